@@ -1,0 +1,32 @@
+"""The library's errors and warnings."""
+
+import os
+import sys
+import warnings
+from types import FrameType
+
+
+class LaguerreError(ValueError):
+    """A refused input. The message names the cause and the way out."""
+
+
+class DeviceError(LaguerreError, RuntimeError):
+    """The requested GPU cannot be used."""
+
+
+class TooLargeError(LaguerreError, MemoryError):
+    """The request needs more memory than there is."""
+
+
+class LaguerreWarning(UserWarning):
+    """The call went through, but its result may not be what was meant."""
+
+
+def warn(message: str) -> None:
+    """Issue a `LaguerreWarning` that points at the caller's line outside this package."""
+    package = os.path.dirname(__file__) + os.sep
+    frame: FrameType | None = sys._getframe()
+    level = 1
+    while frame is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, LaguerreWarning, stacklevel=level)

@@ -1,0 +1,39 @@
+"""How much host memory is free, and the refusal of what would not fit."""
+
+import os
+from contextlib import suppress
+from pathlib import Path
+
+from ._errors import TooLargeError
+
+_ALWAYS_FITS = 64 << 20
+
+
+def format_bytes(count: float) -> str:
+    for unit in ("B", "kB", "MB", "GB"):
+        if count < 999.5:
+            return f"{count:.3g} {unit}"
+        count /= 1000
+    return f"{count:,.1f} TB"
+
+
+def free_memory() -> float:
+    """Bytes that can be allocated without swapping or passing a container's limit."""
+    limits = [float("inf")]
+    with suppress(AttributeError, OSError, ValueError):
+        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+    with suppress(OSError, IndexError):
+        meminfo = Path("/proc/meminfo").read_text()
+        limits.append(1024 * int(meminfo.split("MemAvailable:")[1].split()[0]))
+    with suppress(OSError, ValueError):
+        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    return min(limits)
+
+
+def require_memory(n_bytes: float, what: str, remedy: str) -> None:
+    """Refuse `what` before it is allocated, if it cannot fit."""
+    if n_bytes > _ALWAYS_FITS and n_bytes > (free := free_memory()):
+        raise TooLargeError(
+            f"{what} needs {format_bytes(n_bytes)} of memory and {format_bytes(free)} is free; "
+            f"{remedy}"
+        )
