@@ -1,0 +1,151 @@
+"""The primitives that every algorithm is written against."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
+from scipy.fft import next_fast_len
+
+Array: TypeAlias = Any  # a NumPy or a CuPy array, whichever the back end computes on
+
+
+def fast_length(at_least: int) -> int:
+    """A multiple of 4 with no prime factor above 5, on which every FFT library is quick."""
+    return 4 * int(next_fast_len(-(-at_least // 4), real=True))
+
+
+def complex_type(dtype: DTypeLike) -> np.dtype[Any]:
+    return np.result_type(dtype, np.complex64)
+
+
+@dataclass(frozen=True)
+class Stencil:
+    """Nodes that each link one bin of a spectrum to a few neighbouring points of a grid."""
+
+    first: NDArray[np.int64]  # the first grid point of each node
+    weights: NDArray[Any]  # (node, point), real
+    bins: NDArray[np.int64]
+    mirrored: NDArray[np.bool_]  # whether the bin holds the node's complex conjugate
+    factors: NDArray[Any]  # complex
+    n_bins: int
+    n_points: int
+
+
+@dataclass(frozen=True)
+class Step:
+    """Work on a block of rows, and what a back end must know to size the blocks."""
+
+    run: Callable[[Array, Array, slice], None]  # (block, its output, its place among all rows)
+    row_bytes: int  # scratch memory for one row
+    gemm: bool = False  # a large GEMM dominates, which is quickest on tall blocks
+    inspect: Callable[[NDArray[Any], slice], None] | None = None  # sees each block on the host
+
+
+@dataclass(frozen=True)
+class Rates:
+    """Float32 costs in nanoseconds on one core or one GPU, for choosing a method."""
+
+    multiply_add: float  # in a large GEMM
+    fft: float  # for each unit of L·log₂L
+    move: float  # one value through a simple kernel
+    double_gemm: float = 2.0  # how much slower a float64 GEMM is
+
+
+class Backend(ABC):
+    """One device. Arrays are 2-D and C-contiguous, with a trace in each row.
+
+    Arrays that a primitive returns are scratch: they last until the end of the block.
+    """
+
+    name: str
+    xp: Any  # the array module, for element-wise work
+    rates: Rates
+    workers: int = 1
+    table_bytes: int = 0
+
+    @abstractmethod
+    def map_rows(self, step: Step, rows: Array, out: Array) -> None:
+        """Run `step` on blocks of `rows`, each converted to `out`'s precision."""
+
+    @abstractmethod
+    def upload(self, table: NDArray[Any], dtype: DTypeLike | None = None) -> Array:
+        """Round a host table once, and keep it on the device."""
+
+    @abstractmethod
+    def empty(self, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
+        """Scratch memory."""
+
+    def selected(self) -> AbstractContextManager[Any]:
+        """Make this the current device."""
+        return nullcontext()
+
+    def stage(self, name: str) -> AbstractContextManager[Any]:
+        """A named range for profilers."""
+        return nullcontext()
+
+    @abstractmethod
+    def matmul(self, left: Array, right: Array, out: Array) -> None:
+        """A real GEMM. Either factor may be a transposed view."""
+
+    @abstractmethod
+    def rfft(self, rows: Array) -> Array:
+        """The real FFT of each row, unnormalised."""
+
+    @abstractmethod
+    def irfft(self, spectra: Array, length: int) -> Array:
+        """The inverse real FFT of each row, unnormalised. It may destroy `spectra`."""
+
+    @abstractmethod
+    def extend(self, traces: Array, before: Array, after: Array, length: int) -> Array:
+        """Rows of `length`: the samples, last samples @ after, zeros, first samples @ before."""
+
+    @abstractmethod
+    def fold(self, extended: Array, before: Array, after: Array, out: Array) -> None:
+        """The transpose of `extend`."""
+
+    @abstractmethod
+    def spreader(self, stencil: Stencil) -> Any:
+        """The device's table for `spread`."""
+
+    @abstractmethod
+    def spread(self, spectra: Array, table: Any) -> Array:
+        """grid[first + i] += weights[i]·factor·(spectrum[bin], conjugated if mirrored)."""
+
+    @abstractmethod
+    def gatherer(self, stencil: Stencil) -> Any:
+        """The device's table for `gather`."""
+
+    @abstractmethod
+    def gather(self, grids: Array, table: Any) -> Array:
+        """spectrum[bin] += (factor·Σ_i weights[i]·grid[first + i]), conjugated if mirrored."""
+
+    @abstractmethod
+    def unwrap(self, wrapped: Array, scales: Array, out: Array) -> None:
+        """out[m] = scales[m]·wrapped[m − n//2], where negative places count from the end."""
+
+    @abstractmethod
+    def wrap(self, rows: Array, scales: Array, length: int) -> Array:
+        """The transpose of `unwrap`, into rows of `length`."""
+
+    @abstractmethod
+    def cut_pieces(self, rows: Array, window: Array, start: int, hop: int, count: int) -> Array:
+        """`count` rows from each: window·row[start + i·hop :][: len(window)]."""
+
+    @abstractmethod
+    def multiply_spectra(self, spectra: Array, factors: Array) -> None:
+        """In place. `factors` has one row for all, or one for each."""
+
+    @abstractmethod
+    def add_pairs(self, early: Array, late: Array | None, n_terms: int, *outs: Array) -> None:
+        """Add the first `n_terms` of two sets of rows, and deal the sums in turn to `outs`.
+
+        There are one or two outputs. Rows that are too short are padded with zeros.
+        """
+
+    @abstractmethod
+    def running_sum(self, rows: Array) -> Array:
+        """The cumulative sum of each row, in float64."""

@@ -1,0 +1,110 @@
+"""Blocks of rows on threads: their number, their scratch memory, and BLAS's own threads."""
+
+import os
+import threading
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from functools import cache
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
+from threadpoolctl import ThreadpoolController
+
+
+def default_workers() -> int:
+    """The cores that this process may run on."""
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+def run_on_threads(work: Callable[[int], None], n_tasks: int, n_threads: int) -> None:
+    """Call `work(0)`, `work(1)`, ..., and raise the error of the first one that fails."""
+    tasks = iter(range(n_tasks))
+    lock = threading.Lock()
+    failures: dict[int, BaseException] = {}
+
+    def drain() -> None:
+        while not failures:
+            with lock:
+                task = next(tasks, None)
+            if task is None:
+                return
+            try:
+                work(task)
+            except BaseException as error:
+                failures[task] = error
+
+    helpers = min(n_threads, n_tasks) - 1
+    if helpers > 0:
+        with ThreadPoolExecutor(helpers, "laguerre") as pool:
+            for _ in range(helpers):
+                pool.submit(drain)
+            drain()
+    else:
+        drain()
+    if failures:
+        raise failures[min(failures)]
+
+
+class Arena:
+    """Scratch memory that every block reuses, so that the loop takes no page faults."""
+
+    def __init__(self) -> None:
+        self._buffers: list[NDArray[np.uint8]] = []
+        self._used = 0
+
+    def reset(self) -> None:
+        self._used = 0
+
+    def take(self, shape: tuple[int, ...], dtype: DTypeLike) -> NDArray[Any]:
+        size = np.dtype(dtype).itemsize
+        for extent in shape:
+            size *= extent
+        if self._used == len(self._buffers):
+            self._buffers.append(_aligned(size))
+        elif len(self._buffers[self._used]) < size:
+            self._buffers[self._used] = _aligned(size)
+        self._used += 1
+        return np.ndarray(shape, dtype, self._buffers[self._used - 1])
+
+
+def _aligned(size: int) -> NDArray[np.uint8]:
+    memory = np.empty(size + 64, np.uint8)
+    return memory[-memory.ctypes.data % 64 :][:size]
+
+
+class _SerialBlas:
+    """Holds BLAS to one thread while any of our calls runs, and then restores its setting.
+
+    The setting belongs to the process, so overlapping calls share one count.
+    """
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._users = 0
+        self._limit: Any = None
+
+    @contextmanager
+    def __call__(self) -> Iterator[None]:
+        with self._lock:
+            if not self._users:
+                self._limit = _blas().limit(limits=1)
+            self._users += 1
+        try:
+            yield
+        finally:
+            with self._lock:
+                self._users -= 1
+                if not self._users:
+                    self._limit.restore_original_limits()
+
+
+@cache
+def _blas() -> Any:
+    return ThreadpoolController().select(user_api="blas")
+
+
+serial_blas = _SerialBlas()
