@@ -1,0 +1,1 @@
+"""Float64 tables, built on the host."""

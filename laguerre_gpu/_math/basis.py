@@ -1,0 +1,125 @@
+"""The Laguerre functions l_m(x) = exp(-x/2)·L_m(x), at any order and argument.
+
+Both routes rest on the recurrence in difference form, which loses nothing at small x:
+
+    d ← (m·d − x·p)/(m + 1),   p ← p + d,   from p = exp(−x/2), d = 0.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import fft
+from scipy.linalg.blas import dtbsv
+
+Floats = NDArray[np.float64]
+
+_LN2_HIGH, _LN2_LOW = 0.693147180369123816490, 1.90821492927058770002e-10
+_RESCALE_EVERY = 16
+_LARGEST_SEED = 1300.0  # exp(-650) is still a normal float64
+
+
+def functions(n_terms: int, x: Floats) -> Floats:
+    """l_m(x) for a vector x ≥ 0, shape (len(x), n_terms), by the quicker route."""
+    if _doubling_is_quicker(n_terms, x):
+        return by_doubling(n_terms, x)
+    return by_recurrence(n_terms, x)
+
+
+def function_blocks(n_terms: int, x: Floats, size: int) -> Iterator[tuple[slice, slice, Floats]]:
+    """The same table in blocks of about `size` values: (arguments, terms, values[term, arg])."""
+    if _doubling_is_quicker(n_terms, x):
+        step = max(1, size // n_terms)
+        for start in range(0, len(x), step):
+            arguments = slice(start, start + step)
+            yield arguments, slice(0, n_terms), by_doubling(n_terms, x[arguments]).T
+        return
+    step = 8192  # the recurrence's few vectors stay in cache
+    for start in range(0, len(x), step):
+        arguments = slice(start, start + step)
+        for terms, values in _recur(n_terms, x[arguments], max(1, size // len(x[arguments]))):
+            yield arguments, terms, values
+
+
+def shift_kernel(n_terms: int, x: Floats) -> Floats:
+    """l_j(x) − l_{j−1}(x): convolving coefficients with it delays their signal by x/η."""
+    return np.diff(functions(n_terms, x), axis=1, prepend=0.0)
+
+
+def by_recurrence(n_terms: int, x: Floats) -> Floats:
+    """The rescaled recurrence: a loop over the terms, for all arguments at once."""
+    table = np.empty((len(x), n_terms))
+    for terms, values in _recur(n_terms, x, 256):
+        table[:, terms] = values.T
+    return table
+
+
+def by_doubling(n_terms: int, x: Floats) -> Floats:
+    """Doubling of shifts: {l_m(2x)} is {l_m(x)} shifted by x, one FFT convolution."""
+    table = np.zeros((len(x), n_terms))
+    table[np.isnan(x)] = np.nan
+    length = fft.next_fast_len(2 * n_terms - 1, real=True)
+    for row in np.flatnonzero(x < _underflow(n_terms)):
+        doublings = int(_doublings(x[row]))
+        values = _seed(n_terms, x[row] / 2**doublings)
+        for _ in range(doublings):
+            product = fft.rfft(values, length) * fft.rfft(np.diff(values, prepend=0.0), length)
+            values = fft.irfft(product, length)[:n_terms]
+        table[row] = values
+    return table
+
+
+def _underflow(n_terms: int) -> float:
+    """Past this argument every one of the functions is zero in float64."""
+    return 8.0 * n_terms + 3000.0
+
+
+def _doublings(x: Floats) -> Floats:
+    return np.ceil(np.log2(np.fmax(x / _LARGEST_SEED, 1.0)))
+
+
+def _doubling_is_quicker(n_terms: int, x: Floats) -> bool:
+    """Compare the two routes' measured costs, in nanoseconds."""
+    doublings = _doublings(x[x < _underflow(n_terms)]).sum()
+    doubling = len(x) * (15_000 + 30 * n_terms) + doublings * (40_000 + 60 * n_terms)
+    return bool(doubling < n_terms * (5_000 + 6 * len(x)))
+
+
+def _seed(n_terms: int, x: float) -> Floats:
+    """The recurrence for one small argument, as a banded solve for (p₀, d₁, p₁, d₂, ...)."""
+    m = np.arange(n_terms, dtype=float)
+    band = np.full((3, 2 * n_terms - 1), -1.0, order="F")
+    band[0, 0::2] = 1.0
+    band[0, 1::2] = m[1:]
+    band[1, 0::2] = x
+    band[2, 1::2] = -m[1:]
+    start = np.zeros(2 * n_terms - 1)
+    start[0] = np.exp(-x / 2)
+    solution: Floats = dtbsv(2, band, start, lower=1, overwrite_x=1)
+    return solution[0::2]
+
+
+def _recur(n_terms: int, x: Floats, block: int) -> Iterator[tuple[slice, Floats]]:
+    """Yield (terms, values[term, argument]), carrying the binary exponent apart."""
+    vanishes, undefined = x >= _underflow(n_terms), np.isnan(x)
+    x = np.where(vanishes | undefined, 0.0, x)
+    twos = np.rint(x / (2 * np.log(2)))
+    p = np.exp((twos * _LN2_HIGH - x / 2) + twos * _LN2_LOW)
+    p[vanishes], p[undefined] = 0.0, np.nan
+    exponent = -twos.astype(np.int32)
+    d, work = np.zeros_like(x), np.empty_like(x)
+    for first in range(0, n_terms, block):
+        values = np.empty((min(block, n_terms - first), len(x)))
+        for start in range(0, len(values), _RESCALE_EVERY):
+            rows = values[start : start + _RESCALE_EVERY]
+            for m, row in enumerate(rows, first + start):
+                row[:] = p
+                d *= m
+                d -= np.multiply(x, p, out=work)
+                d /= m + 1
+                p += d
+            with np.errstate(under="ignore"):
+                np.ldexp(rows, exponent, out=rows)
+            growth = np.frexp(np.abs(p) + np.abs(d))[1]
+            p, d, exponent = np.ldexp(p, -growth), np.ldexp(d, -growth), exponent + growth
+        yield slice(first, first + len(values)), values

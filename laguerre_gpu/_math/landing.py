@@ -1,0 +1,20 @@
+"""Where a signal lands among the terms.
+
+Energy at time t and angular frequency k lands near term m = t·(η/4 + k²/η).
+"""
+
+import math
+
+
+def reach(n_terms: int, eta: float, double: bool = True) -> float:
+    """The time past which the first `n_terms` functions are below rounding."""
+    turning_point = 4 * n_terms + 2
+    airy, floor = (24, 40) if double else (14, 20)
+    return float(turning_point + airy * turning_point ** (1 / 3) + floor) / eta
+
+
+def terms_to_hold(duration: float, k_max: float, eta: float) -> int:
+    """Terms that hold a signal which lies within [0, duration] and below `k_max`."""
+    centre = duration * (eta / 4 + k_max * (k_max / eta))
+    # Where η is far above the band, the last function's Airy tail sets the margin.
+    return math.ceil(centre + 6 * centre ** (1 / 3) + 8)

@@ -1,0 +1,135 @@
+"""Tables of the non-uniform FFT that sums c_j·z_j^m over harmonics j, for all terms m.
+
+Each harmonic is spread by a Kaiser–Bessel kernel onto a uniform Hermitian grid of angles φ.
+One inverse real FFT of the grid then gives the sums, times the kernel's own transform.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.special import i0
+
+from .._backends.base import Stencil, fast_length
+from .basis import Floats
+from .harmonics import Complexes, Harmonics, rotation
+
+_CHUNK = 1 << 15
+
+
+@dataclass(frozen=True)
+class Grid:
+    """The oversampled grid for `n_terms` terms."""
+
+    n_terms: int
+    dtype: np.dtype[Any]
+
+    @property
+    def width(self) -> int:
+        return 15 if self.dtype == np.float64 else 9
+
+    @property
+    def length(self) -> int:
+        # Below 1.5, undoing the kernel amplifies float32 rounding past 1e-5 at the first terms.
+        oversampling = 2.0 if self.dtype == np.float64 else 1.5
+        return fast_length(max(math.ceil(oversampling * self.n_terms), 4 * self.width))
+
+    @property
+    def n_points(self) -> int:
+        """Points of the grid's non-negative half."""
+        return self.length // 2 + 1
+
+    @property
+    def _beta(self) -> float:
+        oversampling = min(self.length / self.n_terms, 3.0)
+        return math.pi * math.sqrt((self.width * (1 - 0.5 / oversampling)) ** 2 - 0.8)
+
+    def scales(self) -> Floats:
+        """Factors that undo the kernel, and restore the sign (−1)^m of z^m."""
+        m = np.arange(self.n_terms)
+        angle = np.pi * self.width * (m - self.n_terms // 2) / self.length
+        root = np.sqrt(self._beta**2 - angle**2)
+        scales: Floats = (1 - 2 * (m % 2)) * i0(self._beta) * root / (self.width * np.sinh(root))
+        return scales
+
+    def spreading(
+        self, harmonics: Harmonics, numbers: NDArray[np.int64], period: int, weights: Complexes
+    ) -> Stencil:
+        """From the FFT X of a period to the grid of Σ_±j weights_j·X_j·z_j^m."""
+        bins, mirrored = fold(numbers, period)
+        factors = np.where(numbers == 0, weights / 2, weights)  # its mirror image is the rest
+        return self._stencil(harmonics.turns, bins, mirrored, factors, period // 2 + 1, False)
+
+    def gathering(
+        self, harmonics: Harmonics, numbers: NDArray[np.int64], period: int, weights: Complexes
+    ) -> Stencil:
+        """The transpose: from the grid to the spectrum, for an inverse FFT of the period."""
+        bins, mirrored = fold(numbers, period)
+        # A bin that is its own mirror image receives both signs of its harmonics.
+        twice = np.flatnonzero((bins == 0) | (2 * bins == period))
+        nodes = np.concatenate([np.arange(len(bins)), twice])
+        mirrored = np.concatenate([mirrored, ~mirrored[twice]])
+        factors = np.where(numbers == 0, weights / 2, weights)[nodes]
+        turns = harmonics.turns[nodes]
+        return self._stencil(turns, bins[nodes], mirrored, factors, period // 2 + 1, True)
+
+    def probing(self, harmonics: Harmonics, weights: Complexes) -> Stencil:
+        """From the grid to conj(weights_j·Σ_m a_m·z_j^m), in one bin for each harmonic."""
+        turns = harmonics.turns
+        negative = turns < 0
+        factors = np.where(negative, weights.conj(), weights)
+        return self._stencil(abs(turns), np.arange(len(turns)), negative, factors, len(turns), True)
+
+    def _stencil(
+        self,
+        turns: NDArray[np.longdouble],
+        bins: NDArray[np.int64],
+        mirrored: NDArray[np.bool_],
+        factors: Complexes,
+        n_bins: int,
+        gathers: bool,
+    ) -> Stencil:
+        half, last = self.width / 2, self.n_points - 1
+        position = turns * self.length
+        factors = factors * rotation(turns * (self.n_terms // 2))  # centres the terms on zero
+
+        # Only half the grid is kept. A kernel that crosses an end of it is clipped there, and
+        # the rest is made up by the harmonic of opposite sign.
+        low, high = np.flatnonzero(position < half), np.flatnonzero(position > last - half)
+        images = np.concatenate([low, high])
+        position = np.concatenate([position, -position[low], self.length - position[high]])
+        bins = np.concatenate([bins, bins[images]])
+        mirrored = np.concatenate([mirrored, ~mirrored[images]])
+        factors = np.concatenate([factors, factors[images].conj()])
+
+        first = np.clip(np.ceil(position.astype(float) - half), 0, last + 1 - self.width)
+        offset = (first - position).astype(float)
+        taps = np.arange(self.width)
+        weights = np.empty((len(first), self.width), self.dtype)
+        for start in range(0, len(first), _CHUNK):
+            part = slice(start, start + _CHUNK)
+            inside = 1 - ((offset[part, None] + taps) / half) ** 2
+            kernel = i0(self._beta * np.sqrt(np.abs(inside))) / i0(self._beta)
+            weights[part] = np.where(inside > 0, kernel, 0)
+        if gathers:  # a harmonic and its image both read the grid's end points
+            weights[first == 0, 0] /= 2
+            weights[first == last + 1 - self.width, -1] /= 2
+            factors = factors.conj()
+        return Stencil(
+            first.astype(np.int64),
+            weights,
+            bins,
+            mirrored,
+            factors.astype(np.result_type(self.dtype, np.complex64)),
+            n_bins,
+            self.n_points,
+        )
+
+
+def fold(numbers: NDArray[np.int64], period: int) -> tuple[NDArray[np.int64], NDArray[np.bool_]]:
+    """Each harmonic's bin in a real FFT of the period, and whether it is conjugated there."""
+    alias = numbers % period
+    mirrored = 2 * alias > period
+    return np.where(mirrored, period - alias, alias), mirrored

@@ -1,0 +1,78 @@
+"""Frequency bands that make the inverse transform exact.
+
+A series has content at all frequencies, since it jumps at t = 0, but content above k lives only
+at t < reach/(1 + (2k/η)²). So each band gets a period just long enough for its own support.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.special import erfc
+
+from .._backends.base import fast_length
+from .basis import Floats
+from .landing import reach
+
+
+@dataclass(frozen=True)
+class Edge:
+    """A smooth step down at `k`, complete within `k ± spread`."""
+
+    k: float
+    spread: float
+    sigmas: float
+
+    @property
+    def halo(self) -> float:
+        """The time over which the step smears an event."""
+        return 2 * self.sigmas**2 / self.spread
+
+    def below(self, k: Floats) -> Floats:
+        step: Floats = erfc(self.sigmas * (k - self.k) / self.spread) / 2
+        return step
+
+
+@dataclass(frozen=True)
+class Octave:
+    """The band between two edges: it reaches the first `n_samples`, and repeats at `period`."""
+
+    low: Edge | None
+    high: Edge
+    n_samples: int
+    period: int
+    dt: float
+
+    @property
+    def span(self) -> range:
+        """The numbers of the period's harmonics that lie in the band."""
+        step = 2 * math.pi / (self.period * self.dt)
+        lowest = self.low.k - self.low.spread if self.low else 0.0
+        return range(math.floor(lowest / step), math.ceil((self.high.k + self.high.spread) / step))
+
+    def harmonics(self) -> tuple[NDArray[np.int64], Floats]:
+        """Those numbers, and the window's value at each."""
+        numbers = np.arange(self.span.start, self.span.stop)
+        k = numbers * (2 * math.pi / (self.period * self.dt))
+        return numbers, self.high.below(k) - (self.low.below(k) if self.low else 0.0)
+
+
+def octaves(n_samples: int, dt: float, eta: float, n_terms: int, double: bool) -> list[Octave]:
+    """Bands whose windows sum to one wherever content reaches a sample after the first."""
+    sigmas = 5.2 if double else 3.6
+    longest = reach(n_terms, eta, double)
+    bands: list[Octave] = []
+    low, k, support = None, eta / 2, longest
+    while support > dt and n_samples > 1:
+        # A wide edge costs harmonics on this period, and a narrow one lengthens the next.
+        high = Edge(k, min(k / 2, sigmas * math.sqrt(2 * k / support)), sigmas)
+        halo = max(high.halo, low.halo if low else 0.0)
+        lasts = math.ceil((support + max(0.0, high.halo - (low.halo if low else 0.0))) / dt)
+        reached = min(n_samples, lasts)
+        period = fast_length(max(lasts, reached + math.ceil(halo / dt)))
+        bands.append(Octave(low, high, reached, period, dt))
+        support = longest / (1 + (2 * (k - high.spread) / eta) ** 2) + high.halo
+        # A band of few harmonics costs more in calls than in arithmetic, so it takes two octaves.
+        low, k = high, k * (2 if k * support > 2500 else 4)
+    return bands
