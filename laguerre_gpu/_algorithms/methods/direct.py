@@ -1,0 +1,18 @@
+"""Algorithm 3: the main sum with M, then the periodicity removed from each trace's series."""
+
+from ..._backends.base import Array, Backend
+from ..dense import MainSum
+from ..periodicity import OnePeriod
+from ..problem import Problem
+
+
+class Direct:
+    gemm = True
+
+    def __init__(self, problem: Problem, backend: Backend) -> None:
+        self._one_period = OnePeriod(problem, backend)
+        self._sum = MainSum(self._one_period.problem, self._one_period.period, backend)
+        self.row_bytes = self._one_period.row_bytes
+
+    def forward(self, traces: Array, out: Array) -> None:
+        self._one_period.forward(traces, self._sum, out)

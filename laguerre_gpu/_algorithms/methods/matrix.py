@@ -1,0 +1,77 @@
+"""Algorithm 2: a batched FFT, then one GEMM with the resident matrix M̌."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..._backends.base import Array, Backend, complex_type
+from ..._math.basis import shift_kernel
+from ..._math.nufft import fold
+from ..._memory import require_memory
+from ..problem import Ends, Problem
+
+_CHUNK_VALUES = 1 << 16
+
+
+def corrected_matrix(problem: Problem, period: int, cut: int, dtype: Any) -> NDArray[Any]:
+    """The real matrix from an interleaved spectrum to the series of its first `cut` samples.
+
+    It holds the interpolation's weights, and harmonics above Nyquist are added to the rows of
+    their aliases.
+    """
+    n, dt = problem.n_terms, problem.sampling.dt
+    require_memory(
+        (period + 2) * n * np.dtype(dtype).itemsize,
+        f"the {period + 2:,} × {n:,} matrix",
+        'use method="fast", whose tables are small',
+    )
+    harmonics, numbers, _ = problem.harmonics(period)
+    weights = np.where(numbers == 0, 1, 2) * problem.sampling.harmonics(period)[1]
+    bins, mirrored = fold(numbers, period)
+    tau = np.longdouble(dt) * cut
+    kernel = shift_kernel(n, np.array([problem.eta * tau], float))[0]
+    matrix = np.zeros((period // 2 + 1, 2, n), dtype)
+    chunk = max(1, _CHUNK_VALUES // n)
+    for side in (np.flatnonzero(mirrored), np.flatnonzero(~mirrored)):
+        for start in range(0, len(side), chunk):
+            part = side[start : start + chunk]
+            rows = harmonics[part[0] : part[-1] + 1].restricted(tau, kernel)
+            rows *= weights[part, None]
+            matrix[bins[part], 0] += rows.real
+            matrix[bins[part], 1] += rows.imag if mirrored[part[0]] else -rows.imag
+    matrix[[0, -1], 1] = 0  # these two bins are real
+    return matrix.reshape(-1, n)
+
+
+def transposing_factors(n_bins: int) -> NDArray[np.float64]:
+    """Factors that turn the unnormalised inverse real FFT into the transpose of the real FFT."""
+    return np.concatenate([[1.0], np.full(n_bins - 2, 0.5), [1.0]])
+
+
+class Matrix:
+    gemm = True
+
+    def __init__(self, problem: Problem, backend: Backend) -> None:
+        period, dtype = problem.short_period, problem.dtype
+        self.row_bytes = 3 * period * dtype.itemsize
+        self._backend = backend
+        self._matrix = backend.upload(
+            corrected_matrix(problem, period, problem.sampling.end, dtype)
+        )
+        self._ends = Ends(problem.sampling, period, backend)
+
+    def prepare_transpose(self) -> None:
+        factors = transposing_factors(self._ends.length // 2 + 1)[None]
+        self._halves = self._backend.upload(factors, complex_type(self._matrix.dtype))
+
+    def forward(self, traces: Array, out: Array) -> None:
+        spectra = self._backend.rfft(self._ends.extend(traces))
+        self._backend.matmul(spectra.view(out.dtype), self._matrix, out)
+
+    def adjoint(self, series: Array, out: Array) -> None:
+        backend = self._backend
+        spectra = backend.empty((len(series), self._halves.shape[1]), self._halves.dtype)
+        backend.matmul(series, self._matrix.T, spectra.view(out.dtype))
+        backend.multiply_spectra(spectra, self._halves)
+        self._ends.fold(backend.irfft(spectra, self._ends.length), out)

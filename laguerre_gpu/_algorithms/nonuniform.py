@@ -1,0 +1,34 @@
+"""The non-uniform FFT between a spectrum and the terms, in both directions."""
+
+from typing import Any
+
+from .._backends.base import Array, Backend
+from .._math.nufft import Grid
+
+
+class TermGrid:
+    """Moves between series and their oversampled grid of angles. `gain` scales both ways."""
+
+    def __init__(self, grid: Grid, gain: float, backend: Backend) -> None:
+        self.grid = grid
+        self._length = grid.length
+        self._backend = backend
+        self._scales = backend.upload(gain * grid.scales(), grid.dtype)
+
+    def spread(self, spectra: Array, table: Any) -> Array:
+        with self._backend.stage("spread"):
+            return self._backend.spread(spectra, table)
+
+    def to_terms(self, grids: Array, out: Array) -> None:
+        wrapped = self._backend.irfft(grids, self._length)
+        with self._backend.stage("scale"):
+            self._backend.unwrap(wrapped, self._scales, out)
+
+    def from_terms(self, series: Array) -> Array:
+        with self._backend.stage("scale"):
+            wrapped = self._backend.wrap(series, self._scales, self._length)
+        return self._backend.rfft(wrapped)
+
+    def gather(self, grids: Array, table: Any) -> Array:
+        with self._backend.stage("gather"):
+            return self._backend.gather(grids, table)

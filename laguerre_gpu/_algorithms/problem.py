@@ -1,0 +1,67 @@
+"""What every method is given: the sampling and the series."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._backends.base import Array, Backend, fast_length
+from .._math.harmonics import Complexes, Harmonics
+from .._math.landing import reach
+from .._math.sampling import Sampling
+
+
+@dataclass(frozen=True)
+class Problem:
+    sampling: Sampling
+    eta: float
+    n_terms: int
+    pieces: int | None = None
+    padding: float | None = None
+    energy_cut: bool = True
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        return self.sampling.dtype
+
+    def with_dtype(self, dtype: np.dtype[Any]) -> "Problem":
+        return replace(self, sampling=replace(self.sampling, dtype=dtype))
+
+    @property
+    def short_period(self) -> int:
+        """The least period, in samples, in which the function does not overlap its repeats."""
+        return fast_length(self.sampling.lead + self.sampling.end)
+
+    @property
+    def long_period(self) -> int:
+        """The least period whose first repeat lies past the reach of the last term."""
+        samples = reach(self.n_terms, self.eta, self.sampling.double) / self.sampling.dt
+        return max(self.short_period, fast_length(int(min(samples, 2**50)) + self.sampling.lead))
+
+    def harmonics(self, period: int) -> tuple[Harmonics, NDArray[np.int64], Complexes]:
+        """The function's harmonics, their numbers, and the weights with a_m = dt·Σ_± w·X·z^m.
+
+        `dt` stays out of the weights so that faint traces do not underflow on the way.
+        """
+        numbers, weights = self.sampling.harmonics(period)
+        harmonics = Harmonics.of_period(numbers, period, self.sampling.dt, self.eta)
+        return harmonics, numbers, weights * harmonics.first() / self.sampling.dt
+
+
+class Ends:
+    """Continues traces past both ends, and lays them in one period."""
+
+    def __init__(self, sampling: Sampling, length: int, backend: Backend) -> None:
+        self.length = length
+        self._backend = backend
+        self._before = backend.upload(sampling.before(), sampling.dtype)
+        self._after = backend.upload(sampling.after(), sampling.dtype)
+
+    def extend(self, traces: Array) -> Array:
+        with self._backend.stage("extend"):
+            return self._backend.extend(traces, self._before, self._after, self.length)
+
+    def fold(self, extended: Array, out: Array) -> None:
+        with self._backend.stage("fold"):
+            self._backend.fold(extended, self._before, self._after, out)
