@@ -1,0 +1,94 @@
+// The fast method: spreading, its transpose, and the scaling on either side of the grid's FFT.
+//
+// A node links one bin of the spectrum to `width` neighbouring grid points from first[node].
+// links[node] is 2·bin, plus 1 if the bin holds the conjugate. `weights` is (width, nodes).
+// Each output has one owner, so there are no atomics and results repeat exactly. A thread takes
+// ROWS traces, to read the tables once for all of them.
+
+constexpr int ROWS = 4;
+
+// Nodes are sorted by grid point, and point g receives those in [begins[g], ends[g]).
+template <typename T>
+__global__ void spread(const Complex<T>* spectra, const Index* begins, const Index* ends,
+                       const Index* first, const Index* links, const Complex<T>* factors,
+                       const T* weights, Complex<T>* grids, Index rows, Index n_bins,
+                       Index n_points, Index n_nodes) {
+  const Place at = place_in(n_points);
+  const Index row = at.row * ROWS;
+  if (row >= rows) return;
+  Complex<T> sums[ROWS] = {};
+  for (Index node = begins[at.column]; node < ends[at.column]; ++node) {
+    const T weight = weights[(at.column - first[node]) * n_nodes + node];
+    const Complex<T> factor = {weight * factors[node].re, weight * factors[node].im};
+    const Index link = links[node];
+#pragma unroll
+    for (int r = 0; r < ROWS; ++r) {
+      if (row + r >= rows) continue;
+      Complex<T> value = spectra[(row + r) * n_bins + (link >> 1)];
+      if (link & 1) value.im = -value.im;
+      value = times(value, factor);
+      sums[r].re += value.re;
+      sums[r].im += value.im;
+    }
+  }
+#pragma unroll
+  for (int r = 0; r < ROWS; ++r)
+    if (row + r < rows) grids[(row + r) * n_points + at.column] = sums[r];
+}
+
+// Nodes are sorted by bin, and bin b receives those in [begins[b], ends[b]).
+template <typename T>
+__global__ void gather(const Complex<T>* grids, const Index* begins, const Index* ends,
+                       const Index* first, const Index* links, const Complex<T>* factors,
+                       const T* weights, Complex<T>* spectra, Index rows, Index n_points,
+                       Index n_bins, Index n_nodes, Index width) {
+  const Place at = place_in(n_bins);
+  const Index row = at.row * ROWS;
+  if (row >= rows) return;
+  Complex<T> sums[ROWS] = {};
+  for (Index node = begins[at.column]; node < ends[at.column]; ++node) {
+    const Complex<T>* points = grids + row * n_points + first[node];
+    Complex<T> values[ROWS] = {};
+    for (Index tap = 0; tap < width; ++tap) {
+      const T weight = weights[tap * n_nodes + node];
+#pragma unroll
+      for (int r = 0; r < ROWS; ++r) {
+        if (row + r >= rows) continue;
+        const Complex<T> point = points[r * n_points + tap];
+        values[r].re += weight * point.re;
+        values[r].im += weight * point.im;
+      }
+    }
+    const Complex<T> factor = factors[node];
+    const T sign = links[node] & 1 ? -1 : 1;
+#pragma unroll
+    for (int r = 0; r < ROWS; ++r) {
+      const Complex<T> value = times(values[r], factor);
+      sums[r].re += value.re;
+      sums[r].im += sign * value.im;
+    }
+  }
+#pragma unroll
+  for (int r = 0; r < ROWS; ++r)
+    if (row + r < rows) spectra[(row + r) * n_bins + at.column] = sums[r];
+}
+
+// Term m stands at m − n/2 in the FFT's output, where negative places count from the end.
+template <typename T>
+__global__ void unwrap(const T* wrapped, const T* scales, T* out, Index rows, Index n,
+                       Index length) {
+  const Place at = place_in(n);
+  if (at.row >= rows) return;
+  const Index centred = at.column - n / 2;
+  out[at.row * n + at.column] =
+      scales[at.column] * wrapped[at.row * length + (centred < 0 ? centred + length : centred)];
+}
+
+template <typename T>
+__global__ void wrap(const T* series, const T* scales, T* out, Index rows, Index n, Index length) {
+  const Place at = place_in(length);
+  if (at.row >= rows) return;
+  Index m = at.column + n / 2;
+  if (m >= length) m -= length;
+  out[at.row * length + at.column] = m < n ? scales[m] * series[at.row * n + m] : T(0);
+}

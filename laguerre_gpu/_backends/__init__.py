@@ -1,0 +1,87 @@
+"""The back ends, and the choice between them."""
+
+import importlib.util
+import re
+import sys
+from functools import cache
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._errors import DeviceError, LaguerreError, warn
+from .base import Array, Backend
+from .cpu import NumpyBackend
+
+
+def resolve_device(device: object) -> str:
+    """Turn a request into "cpu" or "cuda:N", for a device that works."""
+    if not isinstance(device, str) or not re.fullmatch(r"auto|cpu|cuda(:\d+)?", device):
+        raise LaguerreError(f'device must be "auto", "cpu", "cuda" or "cuda:N", not {device!r}')
+    if device == "cpu":
+        return device
+    try:
+        return _working_gpu(device)
+    except DeviceError as error:
+        if device != "auto":
+            raise
+        if not isinstance(error, _NoGpuError):
+            _warn_once(f"{error}. Using the CPU")
+    return "cpu"
+
+
+class _NoGpuError(DeviceError):
+    """There is no GPU to try, as opposed to one that fails."""
+
+
+_warn_once = cache(warn)
+
+
+def _working_gpu(device: str) -> str:
+    if importlib.util.find_spec("cupy") is None:
+        raise _NoGpuError(
+            "a GPU needs CuPy, which is not installed; add the extra cuda12 or cuda13 to match "
+            'your driver, or use the device "cpu"'
+        )
+    if failure := _import_failure():
+        raise DeviceError(f"CuPy is installed but cannot be imported: {failure}")
+    from . import gpus
+
+    if missing := gpus.missing_hardware():
+        raise _NoGpuError(
+            f'CuPy finds no GPU ({missing}); check the driver, or use the device "cpu"'
+        )
+    index = int(device[5:]) if ":" in device else gpus.current_device()
+    if failure := gpus.check_device(index):
+        raise DeviceError(f"cuda:{index} cannot be used: {failure}")
+    return f"cuda:{index}"
+
+
+@cache
+def _import_failure() -> str | None:
+    try:
+        from . import gpus  # noqa: F401
+    except Exception as error:
+        return " ".join(str(error).split())
+    return None
+
+
+def create_backend(device: str, workers: int | None = None) -> Backend:
+    """A new back end on a resolved device. Its tables and scratch memory go with it."""
+    if device == "cpu":
+        return NumpyBackend(workers)
+    from .cuda import CudaBackend
+
+    return CudaBackend(int(device[5:]))
+
+
+def device_of(array: Array) -> str:
+    cupy = sys.modules.get("cupy")
+    if isinstance(array, getattr(cupy, "ndarray", ())):
+        return f"cuda:{array.device.id}"
+    return "cpu"
+
+
+def to_host(array: Array) -> NDArray[Any]:
+    """The array in host memory. For an array on a GPU, this waits for its stream."""
+    return np.asarray(array if device_of(array) == "cpu" else array.get())
