@@ -1,0 +1,1 @@
+"""SEG-Y, SU, .npy and the Zarr store. Nothing here knows any mathematics."""

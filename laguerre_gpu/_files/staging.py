@@ -1,0 +1,129 @@
+"""Outputs that appear whole or not at all.
+
+A result grows in `OUT.partial/result`, and one rename puts it in place.
+"""
+
+import os
+import shutil
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import IO
+
+from .._errors import LaguerreError
+from .store_format import foreign_content
+
+_MARKER = "laguerre_gpu.lock"
+
+
+class Staging:
+    def __init__(
+        self, target: str | os.PathLike[str], overwrite: bool, source: Path | None = None
+    ) -> None:
+        self.name = Path(target)
+        self._target = Path(os.path.realpath(target))
+        self._overwrite = overwrite
+        self.folder = self._target.parent / (self._target.name + ".partial")
+        self.result = self.folder / "result"
+        self._aside = self.folder / "replaced"
+        self.keeps = False  # whether the folder holds earlier work that a refusal must spare
+        if source is not None:
+            self._check_apart(Path(os.path.realpath(source)))
+        if not self._target.parent.is_dir():
+            raise LaguerreError(
+                f"{self.name}: the folder {self.name.parent} does not exist; create it"
+            )
+        if self.folder.exists() and not self._is_ours():
+            raise LaguerreError(f"{self.folder} is in the way, and is not our work; move it")
+        self._check_target()
+
+    def _is_ours(self) -> bool:
+        if not self.folder.is_dir():
+            return False
+        return (self.folder / _MARKER).exists() or not any(self.folder.iterdir())
+
+    def _check_apart(self, source: Path) -> None:
+        target = self._target
+        same = target.exists() and source.exists() and target.samefile(source)
+        nested = source in target.parents or {target, self.folder} & set(source.parents)
+        if same or nested:
+            relation = "is the input" if same else "lies in the input, or holds it"
+            raise LaguerreError(f"{self.name}: the output {relation}; choose another name")
+
+    def _check_target(self) -> None:
+        target = self._target
+        if not target.exists():
+            return
+        if not target.is_file() and (reason := foreign_content(target)):
+            raise LaguerreError(
+                f"{self.name} exists and {reason}, so it is never overwritten; choose another name"
+            )
+        if not self._overwrite:
+            raise LaguerreError(
+                f"{self.name} already exists; replace it with --overwrite, or overwrite=True in Python"
+            )
+
+    @contextmanager
+    def held(self, resumable: bool = False) -> Iterator[None]:
+        """Work in the folder, then put the result in place.
+
+        A failure removes the folder, unless the work is `resumable` and the input was not at fault.
+        """
+        self.folder.mkdir(exist_ok=True)
+        with (self.folder / _MARKER).open("a") as marker:
+            self._lock(marker)
+            if self._aside.exists() and not self._target.exists():
+                self._aside.rename(self._target)  # an earlier run died between its two renames
+            try:
+                yield
+            except BaseException as error:
+                if not resumable or (isinstance(error, LaguerreError) and not self.keeps):
+                    self._remove()
+                raise
+            self._commit()
+            self._remove()
+
+    def clear(self) -> None:
+        for entry in self.folder.iterdir():
+            if entry.name != _MARKER:
+                _delete(entry)
+
+    def _remove(self) -> None:
+        self.clear()
+        shutil.rmtree(self.folder, ignore_errors=True)
+
+    def _lock(self, marker: IO[str]) -> None:
+        if sys.platform != "win32":
+            import fcntl
+
+            try:
+                fcntl.flock(marker, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except BlockingIOError:
+                raise LaguerreError(
+                    f"{self.name}: another run is writing it; wait for it"
+                ) from None
+            except OSError:  # some cluster file systems have no locks
+                pass
+
+    def _commit(self) -> None:
+        self._check_target()
+        if self._target.exists():
+            self._flush()  # the old result goes only once the new one is on the disk
+            if self._target.is_dir() or self.result.is_dir():
+                _delete(self._aside)
+                self._target.rename(self._aside)
+        self.result.replace(self._target)
+
+    def _flush(self) -> None:
+        for path in (self.result, *self.result.rglob("*")):
+            if path.is_file():
+                with path.open("r+b") as file:
+                    os.fsync(file.fileno())
+
+
+def _delete(path: Path) -> None:
+    if path.is_dir():
+        shutil.rmtree(path)
+    else:
+        path.unlink(missing_ok=True)
