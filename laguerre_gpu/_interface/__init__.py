@@ -1,0 +1,1 @@
+"""The public functions and classes: they check arguments, choose, and hold the tables."""

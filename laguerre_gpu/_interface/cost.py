@@ -1,0 +1,39 @@
+"""The cost model behind `method="auto"`.
+
+Only "matrix" and "fast" compete. At every size measured, one of them beats the other three.
+"""
+
+import math
+
+from .._algorithms.methods.fast import pads
+from .._algorithms.problem import Problem
+from .._backends.base import Backend
+from .._math.nufft import Grid
+
+_LARGEST_MATRIX_BYTES = 256 << 20
+_LONG_RUN = 100_000  # traces, for a plan whose batch is unknown
+
+# Set-up on the host, in nanoseconds: for each entry of M̌, each harmonic, and each term.
+_ENTRY, _HARMONIC, _TERM = 20, 900, 60
+
+
+def quickest_method(problem: Problem, backend: Backend, n_traces: int | None) -> str:
+    """The method with the least time for set-up and `n_traces` traces."""
+    n, short, size = problem.n_terms, problem.short_period, problem.dtype.itemsize
+    if short * n * size > _LARGEST_MATRIX_BYTES:
+        return "fast"
+    rates, traces = backend.rates, n_traces or _LONG_RUN
+    share = traces / min(backend.workers, traces)
+
+    def through_fft(length: int, itemsize: int) -> float:
+        return length * (rates.fft * math.log2(length) + rates.move) * itemsize / 4
+
+    gemm = short * n * rates.multiply_add * (rates.double_gemm if size == 8 else 1)
+    matrix = _ENTRY * short * (n + 100) + share * (through_fft(short, size) + gemm)
+
+    grid = Grid(n, problem.dtype)
+    period, size, passes = (problem.long_period, size, 1) if pads(problem) else (short, 8, 4)
+    spreading = rates.move * period * grid.width * size / 4
+    trace = passes * (through_fft(period, size) + spreading + through_fft(grid.length, size))
+    fast = _HARMONIC * period / 2 + _TERM * n + share * trace
+    return "matrix" if matrix < fast else "fast"

@@ -1,0 +1,54 @@
+"""The tables of one problem on one device, each built on first use."""
+
+import threading
+from collections.abc import Callable
+from typing import Any
+
+from .._algorithms.methods import METHODS
+from .._algorithms.methods.base import Transposable
+from .._algorithms.problem import Problem
+from .._algorithms.synthesis import DirectSum, fast_synthesis
+from .._backends.base import Array, Backend, Step
+
+
+class Engine:
+    def __init__(self, problem: Problem, method: str, backend: Backend) -> None:
+        self.backend = backend
+        self._problem, self._method = problem, method
+        self._parts: dict[Callable[..., Any], Any] = {}
+        self._steps: dict[str, Step] = {}
+        self._lock = threading.Lock()
+
+    def step(self, direction: str) -> Step:
+        """The work for "forward", "adjoint", "inverse", or "transposed" (of the inverse)."""
+        with self._lock, self.backend.selected():
+            if direction not in self._steps:
+                self._steps[direction] = self._build(direction)
+            return self._steps[direction]
+
+    def _build(self, direction: str) -> Step:
+        if direction in ("inverse", "transposed"):
+            part = self._part(DirectSum if self._method == "matrix" else fast_synthesis)
+        else:
+            part = self._part(METHODS[self._method])
+            if direction == "adjoint" and not isinstance(part, Transposable):
+                part = self._part(METHODS["fast"])  # one linear map, so one transpose
+        if direction in ("adjoint", "transposed"):
+            part.prepare_transpose()
+        # No reference back to the engine: its tables must go at once when the plan does.
+        work, stage, name = (
+            getattr(part, direction),
+            self.backend.stage,
+            f"{self._method} {direction}",
+        )
+
+        def run(block: Array, out: Array, place: slice) -> None:
+            with stage(name):
+                work(block, out)
+
+        return Step(run, part.row_bytes, part.gemm)
+
+    def _part(self, build: Callable[[Problem, Backend], Any]) -> Any:
+        if build not in self._parts:
+            self._parts[build] = build(self._problem, self.backend)
+        return self._parts[build]

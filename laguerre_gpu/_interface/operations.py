@@ -1,0 +1,229 @@
+"""The operations on coefficients, as `Operation`s. `functions` is their public face."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._algorithms import calculus, synthesis
+from .._algorithms.algebra import Conjugation, Shift, Truncation
+from .._backends import device_of, to_host
+from .._backends.base import Array, Backend, Step, complex_type
+from .._errors import LaguerreError, warn
+from .._math.nufft import Grid
+from . import checks
+from .arrays import Operation
+
+
+def _for_each_trace(name: str, values: Array, batch: tuple[int, ...], xp: Any = np) -> Array:
+    """`values` of shape (..., n) as one row for all traces, or one row for each."""
+    width = values.shape[-1]
+    if values.size == width:
+        return values.reshape(1, width)
+    try:
+        return xp.broadcast_to(values, (*batch, width)).reshape(-1, width)
+    except ValueError:
+        raise LaguerreError(
+            f"{name} must be one for all traces or one for each: its shape is "
+            f"{values.shape[:-1]} and the traces' is {batch}"
+        ) from None
+
+
+def _rows(values: Array, place: slice) -> Array:
+    return values if len(values) == 1 else values[place]
+
+
+def energies(rows: Array) -> Array:
+    """Σa² of each row, in float64."""
+    if isinstance(rows, np.ndarray):
+        return np.einsum("ij,ij->i", rows, rows, dtype=np.float64)
+    return (rows.astype(np.float64) ** 2).sum(axis=1)
+
+
+@dataclass
+class Timed(Operation):
+    """S, Q or Q², with one τ or one for each trace."""
+
+    kind: type[Shift] | type[Conjugation] | type[Truncation]
+    tau: NDArray[np.float64]
+    eta: float
+    n_terms: int | None
+    warns: bool = False
+
+    def __post_init__(self) -> None:
+        self.per_trace = self.tau.size != 1
+
+    def n_out(self, n_in: int) -> int:
+        return self.n_terms or n_in
+
+    def step(self, backend: Backend, dtype: Any, batch: tuple[int, ...], n_in: int) -> Step:
+        x = self.eta * _for_each_trace("tau", self.tau[..., None], batch)[:, 0]
+        sizes = n_in, self.n_out(n_in), dtype, backend
+        shared = self.kind(x, *sizes) if len(x) == 1 else None
+
+        def run(block: Array, out: Array, place: slice) -> None:
+            out[...] = (shared or self.kind(x[place], *sizes))(block)
+
+        return Step(run, 96 * (n_in + self.n_out(n_in)))
+
+    def review(self, rows: Array, results: Array) -> None:
+        if not self.warns:
+            return
+        before, after = to_host(energies(rows)), to_host(energies(results))
+        lost = (before - after) / np.where(before > 0, before, 1)
+        worst = int(lost.argmax())
+        if lost[worst] > (3e-6 if results.dtype == np.float32 else 1e-10):
+            warn(
+                f"the shift pushes {lost[worst]:.1e} of the energy of trace {worst} past the last of "
+                f"{results.shape[1]} terms; pass a larger n_terms to keep it"
+            )
+
+
+@dataclass
+class Evaluate(Operation):
+    times: NDArray[np.float64]
+    eta: float
+    target = "time"
+
+    def __post_init__(self) -> None:
+        self.gain = self.eta
+
+    def n_out(self, n_in: int) -> int:
+        return len(self.times)
+
+    def coordinate(self) -> NDArray[Any]:
+        return self.times
+
+    def step(self, backend: Backend, dtype: Any, batch: tuple[int, ...], n_in: int) -> Step:
+        def run(block: Array, out: Array, place: slice) -> None:
+            synthesis.evaluate(backend, block, self.times, self.eta, out)
+
+        # Each block computes the functions again, so blocks are as tall as memory allows.
+        return Step(run, dtype.itemsize * min(len(self.times), 8192), gemm=True)
+
+
+@dataclass
+class Spectrum(Operation):
+    hertz: NDArray[np.float64]
+    eta: float
+    target = "frequency"
+
+    def n_out(self, n_in: int) -> int:
+        return len(self.hertz)
+
+    def dtype(self, given: np.dtype[Any]) -> np.dtype[Any]:
+        return complex_type(checks.precision_for(given))
+
+    def coordinate(self) -> NDArray[Any]:
+        return self.hertz
+
+    def step(self, backend: Backend, dtype: Any, batch: tuple[int, ...], n_in: int) -> Step:
+        grid = Grid(n_in, dtype)
+        spectrum = synthesis.Spectrum(self.hertz, self.eta, grid, backend)
+        row_bytes = dtype.itemsize * (3 * grid.length + 6 * len(self.hertz))
+        return Step(lambda block, out, place: spectrum(block, out), row_bytes)
+
+
+@dataclass
+class Derivative(Operation):
+    eta: float
+    initial: NDArray[np.float64] | None
+
+    def __post_init__(self) -> None:
+        self.gain = self.eta
+        self.per_trace = self.initial is not None and self.initial.size != 1
+
+    def n_out(self, n_in: int) -> int:
+        return n_in
+
+    def step(self, backend: Backend, dtype: Any, batch: tuple[int, ...], n_in: int) -> Step:
+        starts = None
+        if self.initial is not None:
+            starts = backend.upload(_for_each_trace("initial", self.initial[..., None], batch))
+
+        def run(block: Array, out: Array, place: slice) -> None:
+            initial = None if starts is None else _rows(starts, place)
+            calculus.derivative(backend, block, self.eta, initial, out)
+
+        return Step(run, 40 * n_in)
+
+
+@dataclass
+class Integral(Operation):
+    eta: float
+    fade: int
+
+    def __post_init__(self) -> None:
+        self.gain = 1 / self.eta
+
+    def n_out(self, n_in: int) -> int:
+        return n_in + self.fade
+
+    def step(self, backend: Backend, dtype: Any, batch: tuple[int, ...], n_in: int) -> Step:
+        def run(block: Array, out: Array, place: slice) -> None:
+            calculus.integral(backend, block, self.eta, out)
+
+        return Step(run, 48 * self.n_out(n_in))
+
+
+@dataclass
+class Convolve(Operation):
+    """With `other`, whose terms run along its last axis."""
+
+    other: Array
+    n_terms: int | None
+
+    def __post_init__(self) -> None:
+        self.per_trace = math.prod(self.other.shape[:-1]) != 1
+
+    def n_out(self, n_in: int) -> int:
+        return self.n_terms or max(n_in, int(self.other.shape[-1]))
+
+    def dtype(self, given: np.dtype[Any]) -> np.dtype[Any]:
+        return np.result_type(*map(checks.precision_for, (given, self.other.dtype)))
+
+    def step(self, backend: Backend, dtype: Any, batch: tuple[int, ...], n_in: int) -> Step:
+        if device_of(self.other) not in ("cpu", backend.name):
+            raise LaguerreError(
+                f"the two series are on {backend.name} and {device_of(self.other)}; move one"
+            )
+        other = _for_each_trace("b", backend.xp.asarray(self.other, dtype), batch, backend.xp)
+
+        def run(block: Array, out: Array, place: slice) -> None:
+            calculus.convolve(backend, block, _rows(other, place), out)
+
+        return Step(run, 96 * self.n_out(n_in))
+
+
+class Energy(Operation):
+    """∫f² = η·Σa², as a row of one value."""
+
+    def __init__(self, eta: float) -> None:
+        self.eta = eta
+
+    def n_out(self, n_in: int) -> int:
+        return 1
+
+    def dtype(self, given: np.dtype[Any]) -> np.dtype[Any]:
+        return np.dtype(np.float64)
+
+    def step(self, backend: Backend, dtype: Any, batch: tuple[int, ...], n_in: int) -> Step:
+        def run(block: Array, out: Array, place: slice) -> None:
+            out[:, 0] = self.eta * energies(block)
+
+        return Step(run, 24 * n_in)
+
+
+@dataclass
+class Resize(Operation):
+    """Zeros added after the last term."""
+
+    n_terms: int
+
+    def n_out(self, n_in: int) -> int:
+        return self.n_terms
+
+    def step(self, backend: Backend, dtype: Any, batch: tuple[int, ...], n_in: int) -> Step:
+        return Step(lambda block, out, place: backend.add_pairs(block, None, n_in, out), 8 * n_in)

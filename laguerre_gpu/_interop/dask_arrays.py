@@ -1,0 +1,46 @@
+"""Dask arrays, which stay lazy."""
+
+import sys
+from typing import Any
+
+import numpy as np
+
+from .._errors import LaguerreError
+from .._interface import checks
+from .._interface.arrays import Adapter, Operation, apply
+
+
+def _apply_to_chunk(chunk: Any, operation: Operation, axis: int, block_info: Any = None) -> Any:
+    try:
+        return apply(operation, chunk, axis)
+    except LaguerreError as error:
+        corner = tuple(int(start) for start, _ in block_info[0]["array-location"])
+        raise type(error)(f"in the Dask chunk that starts at {corner}: {error}") from None
+
+
+class DaskAdapter(Adapter):
+    def owns(self, data: Any) -> bool:
+        return isinstance(data, getattr(sys.modules.get("dask.array"), "Array", ()))
+
+    def unwrap(self, data: Any) -> Any:
+        return data
+
+    def apply(self, operation: Operation, data: Any, axis: int) -> Any:
+        from dask.delayed import delayed
+
+        checks.require_real(operation.name, data.dtype)
+        if operation.per_trace:
+            raise LaguerreError(
+                "a Dask array takes one parameter for all traces; for one each, use map_blocks"
+            )
+        n_out, dtype = operation.n_out(data.shape[axis]), operation.dtype(data.dtype)
+        data = data.rechunk({axis: -1})
+        return data.map_blocks(
+            _apply_to_chunk,
+            # As a task of its own, the operation reaches each worker once, with its plan.
+            delayed(operation, traverse=False),
+            axis,
+            chunks=(*data.chunks[:axis], (n_out,), *data.chunks[axis + 1 :]),
+            dtype=dtype,
+            meta=np.empty_like(data._meta, dtype),
+        )

@@ -1,0 +1,28 @@
+"""GPU arrays of any library that speaks DLPack, such as JAX. They stay on the device."""
+
+from typing import Any
+
+from .._backends import resolve_device
+from .._interface.arrays import Adapter, Operation, apply
+
+_CUDA, _CUDA_MANAGED = 2, 13
+
+
+class DlpackAdapter(Adapter):
+    def owns(self, data: Any) -> bool:
+        if not hasattr(data, "__dlpack_device__"):
+            return False
+        return data.__dlpack_device__()[0] in (_CUDA, _CUDA_MANAGED)
+
+    def unwrap(self, data: Any) -> Any:
+        index = data.__dlpack_device__()[1]
+        resolve_device(f"cuda:{index}")
+        from .._backends import gpus
+
+        return gpus.from_dlpack(data, index)
+
+    def apply(self, operation: Operation, data: Any, axis: int) -> Any:
+        result = apply(operation, self.unwrap(data), axis)
+        if hasattr(data, "__array_namespace__"):
+            return data.__array_namespace__().from_dlpack(result)
+        return result
