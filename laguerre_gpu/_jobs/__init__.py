@@ -1,0 +1,1 @@
+"""Jobs that move blocks of traces between files and a plan."""

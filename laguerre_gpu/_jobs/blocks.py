@@ -1,0 +1,151 @@
+"""The work on one block of a file: read, transform, write. It runs on any thread or worker."""
+
+import threading
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+from numpy.typing import NDArray
+
+from .._files.checksum import checksum
+from .._files.envelope import Conversion
+from .._files.samples import Bytes
+from .._files.store import StoreReader, StoreWriter
+from .._files.traces import TraceFile, naming
+from .._interface import checks
+from .._interface.accuracy import Worst, round_trip_errors
+from .._interface.parameters import Settings
+from .._interface.plan import Direction, Plan, lazy_plan
+
+_SAMPLED_SHARE = 64  # a lossless run measures the round trip of one trace in this many
+
+
+@dataclass(frozen=True)
+class Record:
+    """A finished block, as the journal keeps it."""
+
+    index: int
+    read: int  # the checksum of its input
+    written: int  # and of its output
+    device: str
+    checked: int = 0  # traces whose round trip was measured
+    error: float = 0.0
+    worst: int = 0
+
+
+class PlanSlot:
+    """The plan of the current job in this process, so that a worker builds it once."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._held: tuple[Settings, Plan] | None = None
+
+    def get(self, settings: Settings) -> Plan:
+        with self._lock:
+            if self._held is None or self._held[0] != settings:
+                self._held = settings, lazy_plan(settings)
+            return self._held[1]
+
+    def __reduce__(self) -> str:
+        return "WORKER_SLOT"  # every copy that reaches a worker is that process's one slot
+
+
+WORKER_SLOT = PlanSlot()
+
+
+@dataclass(frozen=True)
+class Job(ABC):
+    settings: Settings
+    n_traces: int
+    height: int
+    sink: TraceFile | StoreWriter
+
+    @property
+    def n_blocks(self) -> int:
+        return -(-self.n_traces // self.height)
+
+    def span(self, index: int) -> tuple[int, int]:
+        return index * self.height, min((index + 1) * self.height, self.n_traces)
+
+    @abstractmethod
+    def run(self, plan: Plan, index: int) -> Record: ...
+
+    @abstractmethod
+    def input_checksum(self, index: int) -> int: ...
+
+
+def read_traces(
+    source: TraceFile, plan: Plan, start: int, stop: int
+) -> tuple[NDArray[Any], Bytes | None, int]:
+    """Samples that the plan can take, their headers, and the checksum of the bytes."""
+    with naming(source.path):
+        raw = source.raw(start, stop)
+        traces, headers = source.split(raw, start, plan.dtype)
+        limit = Direction(plan, "forward").limit(plan.dtype)
+        checks.require_finite(traces, "sample", start, limit=limit)
+    return traces, headers, checksum(raw)
+
+
+@dataclass(frozen=True)
+class Forward(Job):
+    source: TraceFile
+    checks_all: bool
+
+    def run(self, plan: Plan, index: int) -> Record:
+        start, stop = self.span(index)
+        traces, headers, read = read_traces(self.source, plan, start, stop)
+        series = plan.forward(traces)
+        stride = 1 if self.checks_all else _SAMPLED_SHARE
+        errors = round_trip_errors(plan, traces[::stride], series[::stride])
+        if isinstance(self.sink, StoreWriter):
+            written = self.sink.write(start, series, headers)
+        else:
+            written = self.sink.write(start, series, None, 0.0)
+        worst = start + stride * int(errors.argmax())
+        return Record(index, read, written, plan.device, len(errors), float(errors.max()), worst)
+
+    def input_checksum(self, index: int) -> int:
+        return self.source.checksum(*self.span(index))
+
+    def rehearse(self, plan: Plan, index: int) -> Worst:
+        """The block's worst round trips, with nothing written."""
+        return Worst.of(plan, read_traces(self.source, plan, *self.span(index))[0])
+
+
+@dataclass(frozen=True)
+class Inverse(Job):
+    sink: TraceFile
+    source: Path | TraceFile  # a store, or bare coefficients
+    conversion: Conversion
+    slack: float
+    name: Path  # of the output
+
+    @cached_property
+    def _store(self) -> StoreReader:
+        assert isinstance(self.source, Path)
+        return StoreReader(self.source)
+
+    def _read(self, index: int) -> tuple[NDArray[Any], Bytes | None, int]:
+        start, stop = self.span(index)
+        if isinstance(self.source, TraceFile):
+            raw = self.source.raw(start, stop)
+            return *self.source.split(raw, start, self.settings.dtype), checksum(raw)
+        series, headers = self._store.read(start, stop), self._store.trace_headers(start, stop)
+        return series, headers, checksum(series, 0 if headers is None else checksum(headers))
+
+    def run(self, plan: Plan, index: int) -> Record:
+        start = self.span(index)[0]
+        with naming(self.source if isinstance(self.source, Path) else self.source.path):
+            series, headers, read = self._read(index)
+            limit = Direction(plan, "inverse").limit(plan.dtype)
+            checks.require_finite(series, "term", start, limit=limit)
+        traces = plan.inverse(series)
+        with naming(self.name):
+            headers = self.conversion.trace_headers(headers, start, len(traces))
+            written = self.sink.write(start, traces, headers, self.slack)
+        return Record(index, read, written, plan.device)
+
+    def input_checksum(self, index: int) -> int:
+        return self._read(index)[2]

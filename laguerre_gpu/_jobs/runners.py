@@ -1,0 +1,91 @@
+"""Where blocks run: on threads here, or on a Dask cluster."""
+
+from collections.abc import Callable, Generator, Iterable, Iterator
+from concurrent.futures import FIRST_COMPLETED, Executor, Future, ThreadPoolExecutor, wait
+from contextlib import contextmanager
+from dataclasses import dataclass
+from itertools import islice
+from typing import Any, TypeVar
+
+from .._backends.threads import default_workers
+from .._errors import LaguerreError
+from .._interface.parameters import Settings
+from .._interface.plan import Plan
+from .blocks import WORKER_SLOT, PlanSlot
+
+T = TypeVar("T")
+
+_MOST_THREADS = 16  # each holds a block in memory
+_CLUSTER_WINDOW = 4096
+
+
+def local_threads(workers: int | None) -> int:
+    """One more than the cores, so that they keep computing while a block waits for the disk."""
+    return min(_MOST_THREADS, (workers or default_workers()) + 1)
+
+
+def _run_block(slot: PlanSlot, work: Callable[[Plan, int], T], settings: Settings, index: int) -> T:
+    return work(slot.get(settings), index)
+
+
+@dataclass(frozen=True)
+class Runner:
+    executor: Executor
+    slot: PlanSlot
+    window: int  # blocks submitted at once
+
+    def map(
+        self, work: Callable[[Plan, int], T], settings: Settings, blocks: Iterable[int]
+    ) -> Generator[T, None, None]:
+        """Yield the results as they finish. After a failure, no block is still being written."""
+        waiting = iter(blocks)
+        running: dict[Future[T], int] = {}
+        try:
+            while True:
+                for index in islice(waiting, self.window - len(running)):
+                    future = self.executor.submit(_run_block, self.slot, work, settings, index)
+                    running[future] = index
+                if not running:
+                    return
+                done = wait(running, return_when=FIRST_COMPLETED).done
+                for future in sorted(done, key=running.__getitem__):
+                    if future.exception():
+                        for earlier in running:  # raise for the first block at fault
+                            earlier.result()
+                    del running[future]
+                    yield future.result()
+        finally:
+            wait(running)
+
+
+@contextmanager
+def runner_for(scheduler: Any, workers: int | None) -> Iterator[Runner]:
+    """`scheduler` is None, the address of a Dask scheduler, or a `distributed.Client`."""
+    if scheduler is None:
+        threads = local_threads(workers)
+        with ThreadPoolExecutor(threads, "laguerre-block") as pool:
+            yield Runner(pool, PlanSlot(), 2 * threads)
+        return
+    with _client(scheduler) as client:
+        window = min(_CLUSTER_WINDOW, max(16, 4 * sum(client.nthreads().values())))
+        yield Runner(client.get_executor(pure=False), WORKER_SLOT, window)
+
+
+@contextmanager
+def _client(scheduler: Any) -> Iterator[Any]:
+    try:
+        from distributed import Client, KilledWorker
+    except ImportError:
+        raise LaguerreError("a scheduler needs Dask; install laguerre_gpu's extra dask") from None
+    try:
+        own = not isinstance(scheduler, Client)
+        client = Client(scheduler, set_as_default=False) if own else scheduler
+    except (OSError, ValueError, TypeError) as error:
+        raise LaguerreError(f"the Dask scheduler {scheduler} cannot be reached: {error}") from None
+    try:
+        yield client
+    except KilledWorker as error:
+        raise OSError(f"Dask's workers keep dying on one block: {error}") from None
+    finally:
+        if own:
+            client.close()
