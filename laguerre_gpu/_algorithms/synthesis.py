@@ -1,5 +1,6 @@
 """From series to values: at the samples, at any times, and at any frequencies."""
 
+from dataclasses import replace
 from typing import Any, Protocol
 
 import numpy as np
@@ -9,7 +10,7 @@ from .._backends.base import Array, Backend
 from .._math.basis import Floats, function_blocks
 from .._math.harmonics import Complexes, Harmonics
 from .._math.nufft import Grid
-from .._math.octaves import Octave, octaves
+from .._math.octaves import Octave, direct_samples, octaves
 from .._memory import require_memory
 from .algebra import padded
 from .nonuniform import TermGrid
@@ -35,28 +36,35 @@ def _flushed(values: Floats, gain: float, dtype: Any) -> NDArray[Any]:
     return np.where(negligible, 0, gain * values).astype(dtype)
 
 
+def function_table(problem: Problem) -> NDArray[Any]:
+    """η·l_m(ηt) at the samples, of shape (term, sample)."""
+    n_samples, n, eta = problem.sampling.n_samples, problem.n_terms, problem.eta
+    require_memory(
+        n * n_samples * problem.dtype.itemsize,
+        f"the {n:,} × {n_samples:,} table of the direct sum",
+        'use method="fast", with an eta nearer the band of the data',
+    )
+    table = np.empty((n, n_samples), problem.dtype)
+    x = eta * (problem.sampling.dt * np.arange(n_samples))
+    for times, terms, values in function_blocks(n, x, _BLOCK_VALUES):
+        table[terms, times] = _flushed(values, eta, problem.dtype)
+    return table
+
+
 class DirectSum:
     """η·Σ a_m·l_m(ηt) at the samples, as a GEMM with a resident table."""
 
     gemm = True
 
     def __init__(self, problem: Problem, backend: Backend) -> None:
-        n_samples, n, eta = problem.sampling.n_samples, problem.n_terms, problem.eta
-        require_memory(
-            n * n_samples * problem.dtype.itemsize,
-            f"the {n:,} × {n_samples:,} table of the direct sum",
-            'use method="fast", with an eta nearer the band of the data',
-        )
-        table = np.empty((n, n_samples), problem.dtype)
-        x = eta * (problem.sampling.dt * np.arange(n_samples))
-        for times, terms, values in function_blocks(n, x, _BLOCK_VALUES):
-            table[terms, times] = _flushed(values, eta, problem.dtype)
-        self.row_bytes = n * problem.dtype.itemsize
-        self._backend = backend
-        self._table = backend.upload(table)
+        self.row_bytes = problem.n_terms * problem.dtype.itemsize
+        self._backend, self._eta = backend, problem.eta
+        self._table = backend.upload(function_table(problem))
 
     def inverse(self, series: Array, out: Array) -> None:
         self._backend.matmul(series, self._table, out)
+        # Every l_m is one at time zero, so rounding piles up there: sum that one in float64.
+        out[:, 0] = self._eta * series.sum(axis=1, dtype=np.float64)
 
     def prepare_transpose(self) -> None:
         """The one table serves both ways."""
@@ -71,17 +79,14 @@ def bands_of(problem: Problem) -> list[Octave]:
 
 
 class OctaveSum:
-    """The same sum in O(n log n): the series' spectrum by a non-uniform FFT, band by band.
-
-    Every l_m is one at time zero, so the first sample is simply η·Σa_m.
-    """
+    """The same sum in O(n log n): the series' spectrum by a non-uniform FFT, band by band."""
 
     gemm = False
 
     def __init__(self, problem: Problem, backend: Backend) -> None:
         self._problem, self._backend = problem, backend
         self._bands = bands_of(problem)
-        grid, size = Grid(problem.n_terms, problem.dtype), problem.dtype.itemsize
+        grid, size = Grid(problem.n_terms, problem.dtype, lean=True), problem.dtype.itemsize
         nodes = sum(len(band.span) for band in self._bands)
         periods = sum(band.period for band in self._bands)
         self.row_bytes = size * (3 * grid.length + 2 * nodes + 3 * periods)
@@ -90,6 +95,9 @@ class OctaveSum:
             f"the inverse of {grid.n_terms:,} terms",
             "use fewer terms or a larger eta",
         )
+        self._n_direct = direct_samples(problem.sampling.n_samples, problem.n_terms)
+        head = replace(problem.sampling, n_samples=self._n_direct)
+        self._head = DirectSum(replace(problem, sampling=head), backend)
         self._terms = TermGrid(grid, problem.eta, backend)
         self._gatherers = [backend.gatherer(grid.gathering(*self._nodes(b))) for b in self._bands]
 
@@ -105,32 +113,36 @@ class OctaveSum:
         ]
 
     def inverse(self, series: Array, out: Array) -> None:
+        backend, first = self._backend, self._n_direct
+        head = backend.empty((len(out), first), out.dtype)
+        self._head.inverse(series, head)
+        out[:, :first] = head
+        out[:, first:] = 0
         grids = self._terms.from_terms(series)
-        out[:, 1:] = 0
-        out[:, :1] = out.dtype.type(self._problem.eta) * series.sum(axis=1, keepdims=True)
         for band, table in zip(self._bands, self._gatherers, strict=True):
-            samples = self._backend.irfft(self._terms.gather(grids, table), band.period)
-            out[:, 1 : band.n_samples] += samples[:, 1 : band.n_samples]
+            samples = backend.irfft(self._terms.gather(grids, table), band.period)
+            out[:, first : band.n_samples] += samples[:, first : band.n_samples]
 
     def transposed(self, traces: Array, out: Array) -> None:
-        backend = self._backend
-        grids = None
+        backend, first = self._backend, self._n_direct
+        parts = []
         for band, table in zip(self._bands, self._spreaders, strict=True):
             samples = padded(backend, traces[:, : band.n_samples], band.period)
-            samples[:, 0] = 0
-            part = self._terms.spread(backend.rfft(samples), table)
-            grids = part if grids is None else backend.xp.add(grids, part, out=grids)
-        if grids is None:
-            out[...] = 0
-        else:
-            self._terms.to_terms(grids, out)
-        out += out.dtype.type(self._problem.eta) * traces[:, :1]
+            samples[:, :first] = 0
+            parts.append(self._terms.spread(backend.rfft(samples), table))
+        grids = parts.pop()  # the highest band's grid is the longest
+        for part in parts:
+            grids[:, : part.shape[1]] += part
+        self._terms.to_terms(grids, out)
+        head = backend.empty(out.shape, out.dtype)
+        self._head.transposed(traces[:, :first], head)
+        out += head
 
 
 def fast_synthesis(problem: Problem, backend: Backend) -> Synthesis:
-    """The octaves, unless η is so small that their periods outweigh the whole direct sum."""
+    """The octaves, unless none is needed, or η is so small that they outweigh the direct sum."""
     periods = sum(band.period for band in bands_of(problem))
-    if periods > problem.n_terms * max(64, problem.sampling.n_samples / 16) + 4096:
+    if not periods or periods > problem.n_terms * max(64, problem.sampling.n_samples / 16) + 4096:
         return DirectSum(problem, backend)
     return OctaveSum(problem, backend)
 

@@ -1,6 +1,7 @@
 """The back ends, and the choice between them."""
 
 import importlib.util
+import os
 import re
 import sys
 from functools import cache
@@ -11,6 +12,7 @@ from numpy.typing import NDArray
 
 from .._errors import DeviceError, LaguerreError, warn
 from .base import Array, Backend
+from .compiled import CompiledBackend
 from .cpu import NumpyBackend
 
 
@@ -66,13 +68,18 @@ def _import_failure() -> str | None:
     return None
 
 
-def create_backend(device: str, workers: int | None = None) -> Backend:
+def create_backend(device: str, workers: int | None = None, compiled: bool = False) -> Backend:
     """A new back end on a resolved device. Its tables and scratch memory go with it."""
     if device == "cpu":
-        return NumpyBackend(workers)
+        return CompiledBackend(workers) if compiled and numba_allowed() else NumpyBackend(workers)
     from .cuda import CudaBackend
 
     return CudaBackend(int(device[5:]))
+
+
+def numba_allowed() -> bool:
+    wanted = os.environ.get("LAGUERRE_GPU_NUMBA") != "0"
+    return wanted and importlib.util.find_spec("numba") is not None
 
 
 def device_of(array: Array) -> str:

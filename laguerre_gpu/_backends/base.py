@@ -113,7 +113,10 @@ class Backend(ABC):
 
     @abstractmethod
     def spread(self, spectra: Array, table: Any) -> Array:
-        """grid[first + i] += weights[i]·factor·(spectrum[bin], conjugated if mirrored)."""
+        """grid[first + i] += weights[i]·factor·(spectrum[bin], conjugated if mirrored).
+
+        The grid may end after the last point that a node touches. `irfft` supplies the rest.
+        """
 
     @abstractmethod
     def gatherer(self, stencil: Stencil) -> Any:

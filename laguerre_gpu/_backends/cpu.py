@@ -1,7 +1,6 @@
 """The NumPy back end. Each custom primitive mirrors the CUDA kernel of the same name."""
 
 import threading
-from contextlib import nullcontext
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,18 +11,20 @@ from scipy import fft, sparse
 from .base import Array, Backend, Rates, Stencil, Step, complex_type
 from .threads import Arena, default_workers, run_on_threads, serial_blas
 
-_CACHE_BYTES = 4 << 20
+# Blocks should stay in cache, but small ones lose more by handing the GIL to and fro.
+_CACHE_BYTES = 16 << 20
 _LARGEST_BLOCK_BYTES = 128 << 20
-_KEPT_ARENA_BYTES = 32 << 20
+_KEPT_ARENA_BYTES = 64 << 20
 
 
 @dataclass(frozen=True)
-class _Band:
+class Band:
     """A stencil as sparse matrices, with the mirrored nodes last."""
 
     taps: Any  # (node, point), over `points`
     points: slice
-    bins: Any  # each node's bin for spreading; a (bin, node) matrix for gathering
+    bins: NDArray[np.int64]
+    to_bins: Any  # (bin, node), for gathering
     n_plain: int
     factors: NDArray[Any]
     n_out: int
@@ -62,15 +63,18 @@ class NumpyBackend(Backend):
                 self._local.arena = None
                 self._idle.append(arena)
 
-        with serial_blas() if step.gemm else nullcontext():
+        with serial_blas():
             run_on_threads(work, -(-len(rows) // height), self.workers)
         if height * step.row_bytes > _KEPT_ARENA_BYTES:
-            self._idle.clear()
+            self.release_scratch()
+
+    def release_scratch(self) -> None:
+        self._idle.clear()
 
     def _block_rows(self, step: Step, n_rows: int) -> int:
         most = max(1, _LARGEST_BLOCK_BYTES // step.row_bytes)
         if not step.gemm:
-            most = min(most, max(2 * self.lanes, _CACHE_BYTES // step.row_bytes))
+            most = min(most, max(16, _CACHE_BYTES // step.row_bytes))
         rounds = -(-n_rows // (most * self.workers))
         even = -(-n_rows // (rounds * self.workers))
         return even if even < self.lanes else -(-even // self.lanes) * self.lanes
@@ -115,7 +119,7 @@ class NumpyBackend(Backend):
     def gatherer(self, stencil: Stencil) -> Any:
         return self._band(stencil, gathers=True)
 
-    def _band(self, stencil: Stencil, gathers: bool) -> _Band:
+    def _band(self, stencil: Stencil, gathers: bool) -> Band:
         order = np.argsort(stencil.mirrored, kind="stable")
         n_nodes, width = stencil.weights.shape
         points = slice(int(stencil.first.min()), int(stencil.first.max()) + width)
@@ -129,15 +133,16 @@ class NumpyBackend(Backend):
             ),
             shape=(n_nodes, points.stop - points.start),
         )
-        bins: Any = self.upload(stencil.bins[order])
+        bins, to_bins = self.upload(stencil.bins[order]), None
         if gathers:
             ones = np.ones(n_nodes, stencil.weights.dtype)
             where = (bins.astype(index), np.arange(n_nodes, dtype=index))
-            bins = sparse.csr_array((ones, where), shape=(stencil.n_bins, n_nodes))
-        return _Band(
+            to_bins = sparse.csr_array((ones, where), shape=(stencil.n_bins, n_nodes))
+        return Band(
             taps if gathers else taps.T,
             points,
             bins,
+            to_bins,
             n_nodes - int(stencil.mirrored.sum()),
             self.upload(stencil.factors[order, None]),
             stencil.n_bins if gathers else stencil.n_points,
@@ -145,7 +150,7 @@ class NumpyBackend(Backend):
 
     # The sparse products run with the traces along the fast axis, which vectorises them.
 
-    def spread(self, spectra: Array, table: _Band) -> Array:
+    def spread(self, spectra: Array, table: Band) -> Array:
         nodes = self.empty((len(table.bins), len(spectra)), spectra.dtype)
         np.take(self._transposed(spectra), table.bins, axis=0, out=nodes, mode="clip")
         np.conjugate(nodes[table.n_plain :], out=nodes[table.n_plain :])
@@ -156,11 +161,11 @@ class NumpyBackend(Backend):
         grids[:, table.points.stop :] = 0
         return grids
 
-    def gather(self, grids: Array, table: _Band) -> Array:
+    def gather(self, grids: Array, table: Band) -> Array:
         nodes = _real_product(table.taps, self._transposed(grids[:, table.points]))
         nodes *= table.factors
         np.conjugate(nodes[table.n_plain :], out=nodes[table.n_plain :])
-        return self._transposed(_real_product(table.bins, nodes))
+        return self._transposed(_real_product(table.to_bins, nodes))
 
     def _transposed(self, rows: Array) -> Array:
         columns = self.empty(rows.shape[::-1], rows.dtype)

@@ -17,6 +17,8 @@ from .cost import quickest_method
 from .engine import Engine
 from .parameters import Settings
 
+_COMPILED_VALUES = 1 << 27  # about where Numba saves the half second that it takes to load
+
 
 class Plan:
     """The Laguerre transform of traces of one length, with its tables kept for reuse.
@@ -84,10 +86,12 @@ class Plan:
         self._engine(self.device, self.dtype).step("forward")
 
     def _start(self, settings: Settings, n_traces: int | None) -> None:
+        if n_traces is not None:
+            settings = replace(settings, compiled=n_traces * settings.n_terms >= _COMPILED_VALUES)
         self._settings, self._device = settings, None
         self._engines, self._lock = {}, threading.Lock()
         if settings.method == "auto":
-            backend = create_backend(self.device, settings.workers)
+            backend = create_backend(self.device, settings.workers, settings.compiled)
             method = quickest_method(settings.problem(), backend, n_traces)
             self._settings = replace(settings, method=method)
 
@@ -173,8 +177,11 @@ class Plan:
         with self._lock:
             key = device, dtype.name
             if key not in self._engines:
-                backend = create_backend(resolve_device(device), self._settings.workers)
-                self._engines[key] = Engine(self._settings.problem(dtype), self.method, backend)
+                settings = self._settings
+                backend = create_backend(
+                    resolve_device(device), settings.workers, settings.compiled
+                )
+                self._engines[key] = Engine(settings.problem(dtype), self.method, backend)
             return self._engines[key]
 
 

@@ -109,7 +109,8 @@ class Search:
 
     def _fewest_terms(self, trial: Settings, traces: NDArray[Any], least: int) -> int | None:
         """Bisect on the true round trip. The first terms of a series do not depend on its length."""
-        plan = lazy_plan(replace(trial, method="fast", device="cpu", pieces=None, padding=None))
+        plain = replace(trial, method="fast", device="cpu", pieces=None, padding=None)
+        plan = lazy_plan(plain, len(traces))
         series = plan.forward(traces)
 
         def holds(n_terms: int) -> bool:

@@ -25,6 +25,7 @@ class Grid:
 
     n_terms: int
     dtype: np.dtype[Any]
+    lean: bool = False  # for the inverse, which takes the first samples from the direct sum
 
     @property
     def width(self) -> int:
@@ -32,8 +33,9 @@ class Grid:
 
     @property
     def length(self) -> int:
-        # Below 1.5, undoing the kernel amplifies float32 rounding past 1e-5 at the first terms.
-        oversampling = 2.0 if self.dtype == np.float64 else 1.5
+        # Undoing the kernel amplifies rounding at the outer terms: 17 times at 1.5, and 7 at 1.75.
+        # The first sample is the plain sum of all terms, so it collects that noise.
+        oversampling = 2.0 if self.dtype == np.float64 else 1.5 if self.lean else 1.75
         return fast_length(max(math.ceil(oversampling * self.n_terms), 4 * self.width))
 
     @property

@@ -58,21 +58,34 @@ class Octave:
         return numbers, self.high.below(k) - (self.low.below(k) if self.low else 0.0)
 
 
+def direct_samples(n_samples: int, n_terms: int) -> int:
+    """The first few samples are cheaper to sum directly than the bands that only they see."""
+    return min(n_samples, 16, max(1, (1 << 23) // n_terms))
+
+
 def octaves(n_samples: int, dt: float, eta: float, n_terms: int, double: bool) -> list[Octave]:
-    """Bands whose windows sum to one wherever content reaches a sample after the first."""
+    """Bands whose windows sum to one wherever content reaches past the direct samples."""
     sigmas = 5.2 if double else 3.6
-    longest = reach(n_terms, eta, double)
-    bands: list[Octave] = []
-    low, k, support = None, eta / 2, longest
-    while support > dt and n_samples > 1:
+    longest, direct = reach(n_terms, eta, double), direct_samples(n_samples, n_terms)
+
+    def edge(k: float, support: float) -> tuple[Edge, float]:
+        """The edge at `k` of a band with this support, and the support of all above it."""
         # A wide edge costs harmonics on this period, and a narrow one lengthens the next.
         high = Edge(k, min(k / 2, sigmas * math.sqrt(2 * k / support)), sigmas)
+        return high, longest / (1 + (2 * (k - high.spread) / eta) ** 2) + high.halo
+
+    bands: list[Octave] = []
+    low, support = None, longest
+    while support > direct * dt and n_samples > direct:
+        # A band of few harmonics costs more in calls than in arithmetic, so it may be wider.
+        for ratio in (2,) if low is None or low.k * support > 2500 else (2, 2.5, 3, 3.5, 4):
+            high, above = edge(ratio * (low.k if low else eta / 4), support)
+            if above <= direct * dt:
+                break
         halo = max(high.halo, low.halo if low else 0.0)
-        lasts = math.ceil((support + max(0.0, high.halo - (low.halo if low else 0.0))) / dt)
+        lasts = math.ceil((support + halo - (low.halo if low else 0.0)) / dt)
         reached = min(n_samples, lasts)
         period = fast_length(max(lasts, reached + math.ceil(halo / dt)))
         bands.append(Octave(low, high, reached, period, dt))
-        support = longest / (1 + (2 * (k - high.spread) / eta) ** 2) + high.halo
-        # A band of few harmonics costs more in calls than in arithmetic, so it takes two octaves.
-        low, k = high, k * (2 if k * support > 2500 else 4)
+        low, support = high, above
     return bands
