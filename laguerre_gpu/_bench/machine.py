@@ -1,0 +1,35 @@
+"""What a measurement ran on."""
+
+import platform
+from contextlib import suppress
+from importlib.metadata import version
+from pathlib import Path
+
+from .._backends import numba_allowed, resolve_device
+from .._backends.threads import default_workers
+from .._errors import DeviceError
+
+
+def describe(device: str, workers: int | None) -> dict[str, str]:
+    processor = platform.processor() or platform.machine()
+    with suppress(OSError, IndexError):
+        model = Path("/proc/cpuinfo").read_text().split("model name")[1]
+        processor = model.splitlines()[0].strip("\t: ")
+    libraries = ["numpy", "scipy"] + ["numba"] * numba_allowed()
+    facts = {
+        "laguerre_gpu": version("laguerre_gpu"),
+        "system": f"{platform.system()} {platform.machine()}, Python {platform.python_version()}",
+        "CPU": f"{processor}, {workers or default_workers()} threads",
+        "libraries": ", ".join(f"{name} {version(name)}" for name in libraries),
+    }
+    try:
+        gpu = resolve_device("cuda" if device == "auto" else device)
+    except DeviceError as error:
+        if device != "auto":
+            raise
+        return facts | {"GPU": f"none: {error}"}
+    if gpu == "cpu":
+        return facts
+    from .._backends import gpus
+
+    return facts | gpus.describe(int(gpu[5:]))

@@ -1,0 +1,56 @@
+"""What the library is measured against. Each peer is given its tables and its output array."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import fft
+
+from .._algorithms.problem import Ends, Problem
+from .._backends.cpu import NumpyBackend
+from .._math.nufft import fold
+
+Call = Callable[[], NDArray[Any]]
+
+
+def gemm(left: NDArray[Any], table: NDArray[Any]) -> Call:
+    out = np.empty((len(left), table.shape[1]), left.dtype)
+    return lambda: np.matmul(left, table, out=out)
+
+
+def rfft(series: NDArray[Any], workers: int) -> Call:
+    return lambda: fft.rfft(series, workers=workers)
+
+
+def finufft(problem: Problem, traces: NDArray[Any], workers: int) -> Call | None:
+    """The same transform by a SciPy FFT and FINUFFT's type 1, if that is installed.
+
+    It runs in double precision at a tolerance of 1e-6: single-precision nodes lose n·6e-8.
+    """
+    try:
+        import finufft
+    except ImportError:
+        return None
+    period, n = problem.long_period, problem.n_terms
+    harmonics, numbers, weights = problem.harmonics(period)
+    bins, mirrored = fold(numbers, period)
+    factors = np.where(numbers == 0, 1, 2) * problem.sampling.dt * weights * harmonics.power(n // 2)
+    height = min(len(traces), 32)
+    plan = finufft.Plan(1, (n,), height, eps=1e-6, isign=1, nthreads=workers)
+    plan.setpts((2 * np.pi * (harmonics.turns - 0.5)).astype(float))
+    ends = Ends(problem.sampling, period, NumpyBackend())
+    out = np.empty((len(traces), n), traces.dtype)
+    amplitudes, sums = np.zeros((height, len(bins)), complex), np.empty((height, n), complex)
+    above_nyquist = slice(len(bins) - int(mirrored.sum()), None)
+
+    def call() -> NDArray[Any]:
+        for start in range(0, len(traces), height):
+            picked = fft.rfft(ends.extend(traces[start : start + height]), workers=workers)[:, bins]
+            np.conjugate(picked[:, above_nyquist], out=picked[:, above_nyquist])
+            np.multiply(picked, factors, out=amplitudes[: len(picked)])
+            plan.execute(amplitudes, out=sums)
+            out[start : start + height] = sums[: len(picked)].real
+        return out
+
+    return call

@@ -1,0 +1,54 @@
+"""Results as a table and as a picture."""
+
+from collections.abc import Sequence
+from itertools import groupby
+
+from matplotlib.figure import Figure
+
+from .._memory import format_bytes
+from .suite import Result
+
+_COLUMNS = "", "method", "device", "µs a trace", "× GEMM", "set-up s", "peak memory", "error", ""
+
+
+def markdown(columns: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
+    widths = [max(3, *(len(row[i]) for row in (columns, *rows))) for i in range(len(columns))]
+    lines = [columns, ["-" * width for width in widths], *rows]
+    return "\n".join("| " + " | ".join(map(str.ljust, line, widths)) + " |" for line in lines)
+
+
+def table(results: list[Result]) -> str:
+    """The results of one size. "× GEMM" is the speed over the CPU's bare GEMM."""
+    gemm = {r.direction: r.microseconds for r in results if r.name.startswith("bare GEMM")}
+
+    def cell(value: float | None, form: str) -> str:
+        return "" if value is None else format(value, form)
+
+    def row(r: Result) -> list[str]:
+        peer = gemm.get(r.direction)
+        speed = peer / r.microseconds if peer and r.microseconds else None
+        numbers = cell(r.microseconds, ".1f"), cell(speed, ".2f"), cell(r.setup_seconds, ".3f")
+        memory = "" if r.peak_bytes is None else format_bytes(r.peak_bytes)
+        return [r.direction, r.name, r.device, *numbers, memory, cell(r.error, ".1e"), r.note]
+
+    return f"{results[0].size}, float32\n\n" + markdown(_COLUMNS, [row(r) for r in results])
+
+
+def picture(results: list[Result]) -> Figure:
+    timed = [result for result in results if result.microseconds]
+    sizes = [list(group) for _, group in groupby(timed, lambda result: result.size)]
+    columns, tallest = min(2, len(sizes)), max(map(len, sizes))
+    rows = -(-len(sizes) // columns)
+    figure = Figure(figsize=(6.5 * columns, rows * (1 + 0.2 * tallest)), layout="constrained")
+    for place, group in enumerate(sizes, 1):
+        panel = figure.add_subplot(rows, columns, place)
+        names = [f"{r.direction}: {r.name}" + f", {r.device}" * (r.device != "cpu") for r in group]
+        colours = [
+            "0.6" if r.setup_seconds is None else "C0" if r.device == "cpu" else "C2" for r in group
+        ]
+        bars = panel.barh(names, [r.microseconds or 0 for r in group], color=colours, log=True)
+        panel.bar_label(bars, fmt="%.0f", padding=2, fontsize=8)
+        panel.set(xlabel="µs a trace (peers in grey)", title=str(group[0].size), xmargin=0.12)
+        panel.invert_yaxis()
+        panel.tick_params(labelsize=8)
+    return figure

@@ -1,0 +1,87 @@
+"""Every method and operation on one device, against the CPU in float64."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from .._algorithms.methods import METHODS
+from .._backends import create_backend, resolve_device, to_host
+from .._interface import functions
+from .._interface.accuracy import relative_errors
+from .._interface.plan import Plan
+
+COLUMNS = "check", "device", "dtype", "error", "bound", "result"
+_BOUNDS = {"float32": 3e-6, "float64": 1e-11}
+_SAMPLES, _DT = 300, 0.004
+
+
+@dataclass(frozen=True)
+class Check:
+    name: str
+    device: str
+    dtype: str
+    error: float
+    failure: str = ""
+
+    @property
+    def passed(self) -> bool:
+        return self.error <= _BOUNDS[self.dtype]
+
+    def cells(self) -> list[str]:
+        verdict = "ok" if self.passed else f"FAILED {self.failure}".strip()
+        numbers = f"{self.error:.1e}", f"{_BOUNDS[self.dtype]:.0e}"
+        return [self.name, self.device, self.dtype, *numbers, verdict]
+
+
+def run(device: str) -> list[Check]:
+    device = resolve_device(device)
+    backend, results = create_backend(device), []
+    for dtype in _BOUNDS:
+        for name, call, data, expected in _cases(device, dtype):
+            try:
+                with backend.selected():
+                    given = data.astype(dtype)
+                    found = to_host(call(given if "host" in name else backend.xp.asarray(given)))
+                error = relative_errors(*(a.view(a.real.dtype) for a in (found, expected))).max()
+                results.append(Check(name, device, dtype, float(error)))
+            except Exception as error:  # a report with one broken row is worth more than none
+                results.append(Check(name, device, dtype, np.nan, " ".join(repr(error).split())))
+    return results
+
+
+def _cases(device: str, dtype: str) -> Iterator[tuple[str, Callable[[Any], Any], Any, Any]]:
+    reference = Plan(_SAMPLES, _DT, dtype="float64", method="matrix", device="cpu")
+    traces = np.random.default_rng(0).standard_normal((9, _SAMPLES), np.float32).astype(float)
+    exact = reference.forward(traces)
+    series = exact.astype(np.float32).astype(float)
+
+    def through(method: str, direction: str, data: Any) -> Any:
+        pieces = 4 if method == "split" else None
+        plan = Plan(_SAMPLES, _DT, dtype=dtype, method=method, device=device, pieces=pieces)
+        return getattr(plan, direction)(data)
+
+    for method in METHODS:
+        yield f"forward, {method}", partial(through, method, "forward"), traces, exact
+    if device != "cpu":
+        yield "forward, from the host", partial(through, "fast", "forward"), traces, exact
+    for direction in ("inverse", "adjoint"):
+        expected = getattr(reference, direction)(series)
+        for method in ("matrix", "fast"):
+            yield f"{direction}, {method}", partial(through, method, direction), series, expected
+
+    eta = reference.eta
+    operations: dict[str, Callable[[Any], Any]] = {
+        "shift": partial(functions.shift, tau=0.1, eta=eta, check=False),
+        "conjugate": partial(functions.conjugate, tau=1.0, eta=eta),
+        "truncate": partial(functions.truncate, tau=0.6, eta=eta),
+        "evaluate": partial(functions.evaluate, t=np.linspace(0, 1, 50), eta=eta),
+        "spectrum": partial(functions.spectrum, frequencies=np.linspace(0, 100, 50), eta=eta),
+        "derivative": partial(functions.derivative, eta=eta),
+        "integral": partial(functions.integral, eta=eta),
+        "convolve": lambda a: functions.convolve(a, a),
+    }
+    for name, operation in operations.items():
+        yield name, operation, series, operation(series)

@@ -1,0 +1,28 @@
+"""Options that several commands share."""
+
+from typing import Annotated
+
+from typer import Option
+
+Dt = Annotated[
+    float | None,
+    Option(metavar="S", help="Sample interval in seconds. It overrides the headers."),
+]
+Tol = Annotated[
+    float | None,
+    Option(metavar="E", help="Relative error allowed on every trace. Default: lossless."),
+]
+Eta = Annotated[float | None, Option(metavar="X", help="The scale η, in 1/s.")]
+Terms = Annotated[int | None, Option(metavar="N", help="The number of terms.")]
+Method = Annotated[str, Option(metavar="M", help="auto, fast, matrix, split, direct or padded.")]
+Device = Annotated[str, Option(metavar="D", help="auto, cpu, cuda or cuda:N.")]
+Workers = Annotated[
+    int | None, Option(metavar="N", help="CPU threads. Default: the cores this process may use.")
+]
+Overwrite = Annotated[
+    bool, Option("--overwrite", help="Replace an existing output, once the new one is whole.")
+]
+Resume = Annotated[bool, Option("--resume", help="Finish a run that was cut short.")]
+Scheduler = Annotated[
+    str | None, Option(metavar="ADDRESS", help="Spread the blocks over this Dask cluster.")
+]

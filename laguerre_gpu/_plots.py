@@ -1,0 +1,71 @@
+"""The picture of a gather, its Laguerre spectrum and its residual."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+from numpy.typing import NDArray
+
+from ._errors import LaguerreError
+from ._files.staging import Staging
+from ._interface.accuracy import relative_errors
+from ._interface.series import Series
+
+_DECADES = 6
+_ROWS = 700  # of the spectrum's image
+
+
+def draw(series: Series, original: NDArray[Any] | None, numbers: range, title: str) -> Figure:
+    """`numbers` are the traces' places in their file. Without `original` there is no residual."""
+    back = series.inverse()
+    figure = Figure(figsize=(13 if original is not None else 9, 5.2), layout="constrained")
+    figure.suptitle(f"{title}: η = {series.eta:.6g} 1/s, {series.n_terms} terms", parse_math=False)
+    panels = figure.subplots(1, 2 if original is None else 3)
+    across = numbers[0] - numbers.step / 2, numbers[-1] + numbers.step / 2
+
+    def show(panel: Any, values: Any, down: float, label: str, bar: str, **style: Any) -> None:
+        image = panel.imshow(values.T, aspect="auto", extent=(*across, down, 0), **style)
+        panel.set(xlabel="trace", ylabel=label)
+        figure.colorbar(image, ax=panel, label=bar, pad=0.02)
+
+    def show_traces(panel: Any, values: Any, name: str, colours: str) -> None:
+        clip = float(np.percentile(np.abs(values), 99)) or float(np.abs(values).max()) or 1.0
+        duration, label = series.n_samples * series.dt, "time from the first sample (s)"
+        show(panel, values, duration, label, "amplitude", cmap=colours, vmin=-clip, vmax=clip)
+        panel.set_title(name)
+
+    if original is None:
+        show_traces(panels[0], back, "Gather, from the coefficients", "gray_r")
+    else:
+        show_traces(panels[0], original, "Gather", "gray_r")
+        worst = relative_errors(back, original).max()
+        show_traces(panels[2], back - original, f"Residual (worst trace {worst:.1e})", "RdBu_r")
+
+    starts = np.arange(0, series.n_terms, -(-series.n_terms // _ROWS))
+    envelope = np.maximum.reduceat(np.abs(series.coefficients), starts, axis=1).astype(float)
+    levels = 20 * np.log10(np.maximum(envelope / (envelope.max() or 1), 10.0**-_DECADES))
+    show(
+        panels[1],
+        levels,
+        series.n_terms,
+        "term m",
+        "|coefficient| (dB below the peak)",
+        cmap="magma",
+    )
+    panels[1].set_title("Laguerre spectrum")
+    return figure
+
+
+def picture_format(path: Path) -> str:
+    kind = path.suffix.lower().lstrip(".")
+    if kind not in ("png", "pdf", "svg", "jpg"):
+        raise LaguerreError(f"{path}: a picture's name must end in .png, .pdf, .svg or .jpg")
+    return kind
+
+
+def save(figure: Figure, path: Path, overwrite: bool, source: Path | None = None) -> None:
+    kind, staging = picture_format(path), Staging(path, overwrite, source)
+    with staging.held():
+        staging.clear()
+        figure.savefig(staging.result, format=kind, dpi=100)
