@@ -140,7 +140,9 @@ class OctaveSum:
 
 
 def fast_synthesis(problem: Problem, backend: Backend) -> Synthesis:
-    """The octaves, unless none is needed, or η is so small that they outweigh the direct sum."""
+    """The octaves, unless the traces are so short or η so small that the direct sum is cheaper."""
+    if problem.sampling.n_samples <= 200 and problem.sampling.n_samples * problem.n_terms < 1 << 19:
+        return DirectSum(problem, backend)
     periods = sum(band.period for band in bands_of(problem))
     if not periods or periods > problem.n_terms * max(64, problem.sampling.n_samples / 16) + 4096:
         return DirectSum(problem, backend)

@@ -4,6 +4,7 @@ import importlib.util
 import os
 import re
 import sys
+from contextlib import AbstractContextManager, nullcontext
 from functools import cache
 from typing import Any
 
@@ -83,10 +84,15 @@ def numba_allowed() -> bool:
 
 
 def device_of(array: Array) -> str:
-    cupy = sys.modules.get("cupy")
-    if isinstance(array, getattr(cupy, "ndarray", ())):
+    kind: Any = getattr(sys.modules.get("cupy"), "ndarray", ())
+    if isinstance(array, kind):
         return f"cuda:{array.device.id}"
     return "cpu"
+
+
+def selecting(array: Array) -> AbstractContextManager[Any]:
+    """Make the array's own device the current one."""
+    return nullcontext() if device_of(array) == "cpu" else array.device
 
 
 def to_host(array: Array) -> NDArray[Any]:

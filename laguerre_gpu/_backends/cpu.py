@@ -11,8 +11,7 @@ from scipy import fft, sparse
 from .base import Array, Backend, Rates, Stencil, Step, complex_type
 from .threads import Arena, default_workers, run_on_threads, serial_blas
 
-# Blocks should stay in cache, but small ones lose more by handing the GIL to and fro.
-_CACHE_BYTES = 16 << 20
+_GEMM_ROWS = 1024  # taller blocks gain under 2%
 _LARGEST_BLOCK_BYTES = 128 << 20
 _KEPT_ARENA_BYTES = 64 << 20
 
@@ -37,6 +36,8 @@ class NumpyBackend(Backend):
     xp = np
     rates = Rates(multiply_add=0.031, fft=0.24, move=0.5)
     lanes = 4  # rows that the FFT works on at once
+    # Blocks should stay in cache, but small ones lose more by handing the GIL to and fro.
+    block_bytes = 32 << 20
 
     def __init__(self, workers: int | None = None) -> None:
         self.workers = workers or default_workers()
@@ -58,7 +59,7 @@ class NumpyBackend(Backend):
             arena.reset()
             self._local.arena = arena
             try:
-                step.run(np.require(rows[place], dtype, "CA"), out[place], place)
+                step.run(np.require(rows[place], dtype, ["C", "A"]), out[place], place)
             finally:
                 self._local.arena = None
                 self._idle.append(arena)
@@ -72,9 +73,8 @@ class NumpyBackend(Backend):
         self._idle.clear()
 
     def _block_rows(self, step: Step, n_rows: int) -> int:
-        most = max(1, _LARGEST_BLOCK_BYTES // step.row_bytes)
-        if not step.gemm:
-            most = min(most, max(16, _CACHE_BYTES // step.row_bytes))
+        best = _GEMM_ROWS if step.gemm else max(16, self.block_bytes // step.row_bytes)
+        most = max(1, min(best, _LARGEST_BLOCK_BYTES // step.row_bytes))
         rounds = -(-n_rows // (most * self.workers))
         even = -(-n_rows // (rounds * self.workers))
         return even if even < self.lanes else -(-even // self.lanes) * self.lanes
@@ -123,7 +123,7 @@ class NumpyBackend(Backend):
         order = np.argsort(stencil.mirrored, kind="stable")
         n_nodes, width = stencil.weights.shape
         points = slice(int(stencil.first.min()), int(stencil.first.max()) + width)
-        index = np.int32 if max(n_nodes * width, stencil.n_points) < 2**31 else np.int64
+        index: Any = np.int32 if max(n_nodes * width, stencil.n_points) < 2**31 else np.int64
         first = (stencil.first[order] - points.start).astype(index)
         taps = sparse.csr_array(
             (

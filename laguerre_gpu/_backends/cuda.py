@@ -54,7 +54,7 @@ class CudaBackend(Backend):
         self._lock = threading.Lock()
 
     def selected(self) -> AbstractContextManager[Any]:
-        return cupy.cuda.Device(self._index)  # type: ignore[no-any-return]
+        return cupy.cuda.Device(self._index)
 
     def stage(self, name: str) -> AbstractContextManager[Any]:
         return nvtx.annotate(name, domain="laguerre_gpu") if nvtx else nullcontext()
@@ -128,8 +128,8 @@ class CudaBackend(Backend):
         with self.stage("gemm"):
             if out.dtype == np.float32 and tf32_is_on():
                 warn(
-                    "TF32 is on (CUPY_TF32), and would leave errors of 1e-3; multiplying in float64 "
-                    "instead, which is slower. Turn it off"
+                    "TF32 is on (CUPY_TF32), and would leave errors of 1e-3; multiplying in "
+                    "float64 instead, which is slower. Turn it off"
                 )
                 out[...] = cupy.matmul(left.astype(np.float64), right.astype(np.float64))
             else:

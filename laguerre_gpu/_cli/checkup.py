@@ -19,7 +19,7 @@ def bench(
         list[str] | None,
         Option(
             metavar="SAMPLES,TERMS,ETA,TRACES",
-            help="A size to run, at dt = 8 ms. Repeatable. Default: the paper's four and one trace.",
+            help="A size at dt = 8 ms. Repeatable. Default: the paper's four, and one trace.",
         ),
     ] = None,
     quick: Annotated[bool, Option("--quick", help="Run one small size, in seconds.")] = False,

@@ -97,7 +97,7 @@ def plot(
     device: o.Device = "auto",
     overwrite: o.Overwrite = False,
 ) -> None:
-    """Draw a gather, its Laguerre spectrum and the residual, from up to 1000 evenly spaced traces."""
+    """Draw a gather, its Laguerre spectrum and the residual, for up to 1000 spaced traces."""
     from .. import _plots
 
     target = target or Path(source.stem + ".png")

@@ -62,7 +62,7 @@ def lined_up(headers: Bytes, first: Bytes, envelope: Envelope) -> NDArray[np.boo
         return agrees
     sampling = slice(h.TRACE_SAMPLES[0], h.TRACE_SAMPLES[0] + 4)
     agrees |= (headers[:, sampling] == first[sampling]).all(axis=1) & first[sampling].any()
-    # Where the first header is blank, samples would fill it in. One that is all blank tells nothing.
+    # Where the first header is blank, samples would fill it in. A wholly blank one tells nothing.
     blank = np.flatnonzero(first == 0)
     agrees |= (headers[:, blank] == 0).sum(axis=1) >= 0.75 * len(blank) * first.any()
     return agrees
@@ -247,8 +247,9 @@ def _trace_length(content: _Content, claimed: Envelope) -> Envelope:
     if whole and own.n_samples and own != claimed:
         own_headers = content.trace_headers(own)
         counts = h.field(own_headers, h.TRACE_SAMPLES, own.byte_order)
-        proven = len(counts) > 1 and (counts == own.n_samples).all()
-        if proven and (not lines_up or len(headers) == 1 or own.n_samples < claimed.n_samples):
+        proven = np.count_nonzero(counts == own.n_samples) > max(1, len(counts) / 2)
+        # A length that spans several true traces finds true headers too, and proves nothing.
+        if proven and (own.trace_size % claimed.trace_size or not lines_up):
             if content.divide(own)[1]:
                 raise _truncated(content, own)
             return own

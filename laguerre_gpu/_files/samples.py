@@ -55,7 +55,7 @@ def decode(raw: Bytes, name: str, order: str, dtype: Any) -> NDArray[Any]:
             wide[..., slice(0, 3) if order == ">" else slice(1, 4)] = raw.reshape(*out.shape, 3)
             out[...] = wide.view(order + name[0] + "4")[..., 0] >> 8
         else:
-            out[...] = raw.view(np.dtype(name).newbyteorder(order))  # type: ignore[arg-type]
+            out[...] = raw.view(order + np.dtype(name).str[1:])
     return out
 
 
@@ -95,7 +95,7 @@ def encode(values: NDArray[Any], name: str, order: str, first: int, slack: float
         if values.dtype.itemsize > limits.dtype.itemsize:
             _refuse(np.abs(values.astype(np.float64)) > limits.max, values, name, first)
             _refuse_vanishing(values, float(limits.tiny), name, first)
-        stored = values.astype(np.dtype(name).newbyteorder(order), order="C")  # type: ignore[call-overload]
+        stored = values.astype(order + np.dtype(name).str[1:], order="C")
     else:
         size = sample_size(name)
         whole = _to_integers(values.astype(np.float64), name, first, slack)

@@ -61,7 +61,8 @@ class Staging:
             )
         if not self._overwrite:
             raise LaguerreError(
-                f"{self.name} already exists; replace it with --overwrite, or overwrite=True in Python"
+                f"{self.name} already exists; replace it with --overwrite, "
+                "or overwrite=True in Python"
             )
 
     @contextmanager

@@ -32,13 +32,16 @@ class StoreWriter:
 
     path: Path
     header: StoreHeader
+    chunks: tuple[int, int]
     source: Envelope | None = None
 
     def create(self) -> None:
-        self.path.mkdir()
+        (self.path / form.COEFFICIENTS / "c").mkdir(parents=True)
+        if self.source and self.source.trace_header_size:
+            (self.path / form.TRACE_HEADERS / "c").mkdir(parents=True)
 
     def _chunk_paths(self, start: int) -> list[Path]:
-        height, width = self.header.chunks
+        height, width = self.chunks
         row = Path("c", str(start // height))
         columns = range(-(-self.header.n_terms // width))
         paths = [self.path / form.COEFFICIENTS / row / str(column) for column in columns]
@@ -48,7 +51,7 @@ class StoreWriter:
 
     def write(self, start: int, series: NDArray[Any], headers: Bytes | None = None) -> int:
         """Write one block of traces, and return a checksum of its chunks."""
-        height, width = self.header.chunks
+        height, width = self.chunks
         chunk = np.zeros((height, width), np.dtype(self.header.dtype).newbyteorder("<"))
         sums = []
         for column, path in enumerate(self._chunk_paths(start)):
@@ -58,7 +61,7 @@ class StoreWriter:
             chunk[: len(part), : part.shape[1]] = part
             chunk[:, part.shape[1] :] = 0
             if column == 0 or part is headers:
-                path.parent.mkdir(parents=True, exist_ok=True)
+                path.parent.mkdir(exist_ok=True)
             sums.append(_write_chunk(path, chunk))
         return checksum(np.array(sums))
 
@@ -91,7 +94,7 @@ class StoreWriter:
         group = zarr.open_group(self.path, mode="a", zarr_format=3)
 
         def array(name: str, dims: tuple[str, ...], shape: Any, chunks: Any, dtype: str) -> Any:
-            # Zarr reads a missing chunk as the fill value: NaN, so that no reader takes it for data.
+            # Zarr reads a missing chunk as the fill value: NaN, so that nobody takes it for data.
             return group.create_array(
                 name,
                 shape=shape,
@@ -104,9 +107,9 @@ class StoreWriter:
             )
 
         shape = header.n_traces, header.n_terms
-        array(form.COEFFICIENTS, ("trace", "term"), shape, header.chunks, header.dtype)
+        array(form.COEFFICIENTS, ("trace", "term"), shape, self.chunks, header.dtype)
         if source and (size := source.trace_header_size):
-            shape, chunks = (header.n_traces, size), (header.chunks[0], size)
+            shape, chunks = (header.n_traces, size), (self.chunks[0], size)
             array(form.TRACE_HEADERS, ("trace", "header_byte"), shape, chunks, "uint8")
         if source and source.kind == "segy":
             for name, data in (
@@ -124,9 +127,13 @@ class StoreWriter:
 
 def _write_chunk(path: Path, chunk: NDArray[Any]) -> int:
     crc = checksum(chunk)
-    with path.open("wb") as file:
+    # Dask may run a finished block again, so a chunk is overwritten in place, never emptied first.
+    with open(
+        path, "wb", opener=lambda name, flags: os.open(name, flags & ~os.O_TRUNC, 0o666)
+    ) as file:
         file.write(chunk.data)
         file.write(crc.to_bytes(4, "little"))
+        file.truncate()
     return crc
 
 
@@ -140,7 +147,7 @@ def save_store(
     staging = Staging(path, overwrite)
     with staging.held():
         staging.clear()
-        writer, height = StoreWriter(staging.result, header), header.chunks[0]
+        writer, height = StoreWriter(staging.result, header, header.chunks), header.chunks[0]
         writer.create()
         for start in range(0, header.n_traces, height):
             writer.write(start, block(start, start + height))

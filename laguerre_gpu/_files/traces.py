@@ -120,8 +120,9 @@ class TraceFile:
             true_peaks = np.abs(wide).max(axis=1)
             lost = np.isfinite(true_peaks) & (true_peaks > 0)
             if lost.any():
+                row = lost.argmax()
                 raise LaguerreError(
-                    f"trace {start + rows[lost.argmax()]} peaks at {true_peaks[lost.argmax()]:.3g}, "
+                    f"trace {start + rows[row]} peaks at {true_peaks[row]:.3g}, "
                     "outside the range of float32; use float64 (--dtype, or dtype= in Python)"
                 )
 

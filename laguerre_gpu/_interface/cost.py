@@ -1,11 +1,13 @@
 """The cost model behind `method="auto"`.
 
-Only "matrix" and "fast" compete. At every size measured, one of them beats the other three.
+The fast method wins unless traces are short. Then a GEMM does: "matrix", or "split" in one piece.
+"direct" and "padded" lost at every size measured.
 """
 
 import math
 
 from .._algorithms.methods.fast import pads
+from .._algorithms.methods.split import Layout, default_pieces
 from .._algorithms.problem import Problem
 from .._backends.base import Backend
 from .._math.nufft import Grid
@@ -36,4 +38,11 @@ def quickest_method(problem: Problem, backend: Backend, n_traces: int | None) ->
     spreading = rates.move * period * grid.width * size / 4
     trace = passes * (through_fft(period, size) + spreading + through_fft(grid.length, size))
     fast = _HARMONIC * period / 2 + _TERM * n + share * trace
-    return "matrix" if matrix < fast else "fast"
+    times = {"fast": fast, "matrix": matrix}
+    if default_pieces(problem.sampling.n_samples) == 1:
+        layout = Layout(problem, 1)
+        lead_in = (problem.sampling.halo + layout.overlap) * layout.terms(0)
+        products = lead_in + (layout.hop + layout.overlap) * layout.terms(1)
+        trace = gemm * products / (short * n) + 2 * rates.move * n * problem.dtype.itemsize / 4
+        times["split"] = 3 * _ENTRY * short * (n + 100) + share * trace
+    return min(times, key=times.__getitem__)

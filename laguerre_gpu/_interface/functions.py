@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._algorithms.algebra import Conjugation, Shift, Truncation
-from .._backends import create_backend, device_of
+from .._backends import create_backend, device_of, selecting
 from .._errors import LaguerreError
 from .._math import basis
 from .._memory import require_memory
@@ -19,7 +19,7 @@ from .arrays import Axis, Operation, adapter_of, apply, axis_number, bare, is_la
 
 
 def laguerre_functions(n_terms: int, x: ArrayLike) -> Any:
-    """``l_m(x) = exp(-x/2) L_m(x)`` for ``m < n_terms``, in float64, of shape ``x.shape + (n_terms,)``.
+    """``l_m(x) = exp(-x/2) L_m(x)`` in float64, of shape ``x.shape + (n_terms,)``.
 
     The absolute error is below 1e-12 at any order. NaN gives NaN, and negative `x` is refused.
     """
@@ -68,7 +68,8 @@ def at_points(operation: Operation, a: Any, axis: Axis, shape: tuple[int, ...]) 
         return result[(slice(None),) * number + (0,)]
     if len(shape) == 1:
         return result
-    return result.reshape((*result.shape[:number], *shape, *result.shape[number + 1 :]))
+    with selecting(result):
+        return result.reshape((*result.shape[:number], *shape, *result.shape[number + 1 :]))
 
 
 def _timed(kind: Any, tau: ArrayLike, eta: float, n_terms: int | None) -> operations.Timed:

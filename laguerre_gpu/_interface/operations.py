@@ -76,8 +76,8 @@ class Timed(Operation):
         worst = int(lost.argmax())
         if lost[worst] > (3e-6 if results.dtype == np.float32 else 1e-10):
             warn(
-                f"the shift pushes {lost[worst]:.1e} of the energy of trace {worst} past the last of "
-                f"{results.shape[1]} terms; pass a larger n_terms to keep it"
+                f"the shift pushes {lost[worst]:.1e} of the energy of trace {worst} past the "
+                f"last of {results.shape[1]} terms; pass a larger n_terms to keep it"
             )
 
 

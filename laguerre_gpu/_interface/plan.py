@@ -17,7 +17,7 @@ from .cost import quickest_method
 from .engine import Engine
 from .parameters import Settings
 
-_COMPILED_VALUES = 1 << 27  # about where Numba saves the half second that it takes to load
+_COMPILED_VALUES = 1 << 26  # a smaller job is over in the half second that Numba takes to load
 
 
 class Plan:
@@ -218,7 +218,8 @@ class Direction(Operation):
         self.gain = self.plan.dt if self.direction in ("forward", "adjoint") else self.plan.eta
         if self.direction == "adjoint" and settings_of(self.plan).padding is not None:
             raise LaguerreError(
-                "a plan with padding= has no adjoint: its energy cut is not linear; leave padding out"
+                "a plan with padding= has no adjoint: its energy cut is not linear; "
+                "leave padding out"
             )
 
     def n_out(self, n_in: int) -> int:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._backends import to_host
+from .._backends import selecting, to_host
 from .._errors import LaguerreError
 from .._files.store import StoreReader, save_store
 from .._files.store_format import StoreHeader
@@ -167,13 +167,15 @@ class Series:
                 return a
             return a.reshape((-1,) + (1,) * (-1 - axis))
 
-        total = aligned(self) + aligned(other)
+        with selecting(self.coefficients):
+            total = aligned(self) + aligned(other)
         return self._with(total, axis="term" if hasattr(total, "dims") else axis)
 
     def __mul__(self, factor: float) -> "Series":
         if not isinstance(factor, numbers.Real):
             return NotImplemented
-        return self._with(self.coefficients * float(factor))
+        with selecting(self.coefficients):
+            return self._with(self.coefficients * float(factor))
 
     __rmul__ = __mul__
 
@@ -195,7 +197,8 @@ class Series:
         for place, part in reversed(list(enumerate(index))):
             place += place >= axis
             before = a.ndim
-            a = a[(slice(None),) * place + (part,)]
+            with selecting(a):
+                a = a[(slice(None),) * place + (part,)]
             axis += (a.ndim - before) * (place < axis)
         return self._with(a, axis=axis)
 
@@ -211,7 +214,8 @@ class Series:
         """Write the values to a Zarr store, as the `forward` command does. Labels are not kept."""
         a = bare("coefficients", self.coefficients)
         axis = self.axis % a.ndim
-        rows, dtype = as_rows(a, axis), checks.precision_for(a.dtype)
+        with selecting(a):
+            rows, dtype = as_rows(a, axis), checks.precision_for(a.dtype)
 
         def block(start: int, stop: int) -> Any:
             values = to_host(rows[start:stop])

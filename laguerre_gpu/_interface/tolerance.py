@@ -108,7 +108,7 @@ class Search:
         return best
 
     def _fewest_terms(self, trial: Settings, traces: NDArray[Any], least: int) -> int | None:
-        """Bisect on the true round trip. The first terms of a series do not depend on its length."""
+        """Bisect on the true round trip. A series' first terms do not depend on its length."""
         plain = replace(trial, method="fast", device="cpu", pieces=None, padding=None)
         plan = lazy_plan(plain, len(traces))
         series = plan.forward(traces)

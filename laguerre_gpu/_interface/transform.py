@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike
 
-from .._backends import device_of, to_host
+from .._backends import device_of, selecting, to_host
 from .._backends.base import Array
 from .._errors import LaguerreError
 from .._math.sampling import HEAD, best_continuation
@@ -81,17 +81,18 @@ def transform(
         continuation="bounded" if continuation == "auto" else continuation,
     )
 
-    looks = check and not is_lazy(array)
-    if looks and device_of(array) != "cpu":
-        checks.require_finite(as_rows(array, number), "sample")
-    if looks and continuation == "auto" and precision == np.float64 and n_samples >= HEAD:
-        heads = to_host(as_rows(array[(slice(None),) * number + (slice(HEAD),)], number))
-        if np.isfinite(heads).all():
-            settings = replace(settings, continuation=best_continuation(heads.astype(float)))
-    if tol is not None:
-        tol = checked_tolerance(tol, settings.dtype)
-        search = Search(settings, tol, eta is not None, n_terms is not None)
-        settings = _fitted(search, as_rows(array, number))
+    with selecting(array):
+        looks = check and not is_lazy(array)
+        if looks and device_of(array) != "cpu":
+            checks.require_finite(as_rows(array, number), "sample")
+        if looks and continuation == "auto" and precision == np.float64 and n_samples >= HEAD:
+            heads = to_host(as_rows(array[(slice(None),) * number + (slice(HEAD),)], number))
+            if np.isfinite(heads).all():
+                settings = replace(settings, continuation=best_continuation(heads.astype(float)))
+        if tol is not None:
+            tol = checked_tolerance(tol, settings.dtype)
+            search = Search(settings, tol, eta is not None, n_terms is not None)
+            settings = _fitted(search, as_rows(array, number))
 
     plan = lazy_plan(settings, array.size // n_samples)
     reviews = check and tol is None and not settings.lossless

@@ -95,7 +95,7 @@ def read_gather(
         for start in range(0, count, height):
             stop = min(start + height, count)
             traces[start:stop], block = source.split(source.raw(start, stop), start, precision)
-            if headers is not None:
+            if headers is not None and block is not None:
                 headers[start:stop] = block
     delay = delays_of(envelope, headers, count)
     return Gather(traces, step, delay, _envelope=envelope, _headers=headers)

@@ -29,7 +29,7 @@ def fingerprint(path: Path) -> list[int]:
 
 
 class Journal:
-    """`job.json` says what was asked and chosen. `blocks.jsonl` has a line for each finished block."""
+    """`job.json` says what was asked and chosen, and `blocks.jsonl` lists the finished blocks."""
 
     def __init__(self, staging: Staging, source: Path, request: dict[str, Any]) -> None:
         self._staging = staging
@@ -47,8 +47,8 @@ class Journal:
         staging.keeps = True
         if not resume:
             raise LaguerreError(
-                f"{staging.name}: an unfinished run is in {staging.folder}; finish it with --resume, "
-                "or start again with --overwrite"
+                f"{staging.name}: an unfinished run is in {staging.folder}; finish it with "
+                "--resume, or start again with --overwrite"
             )
         for name, value in self._asked.items():
             if (before := earlier["asked"].get(name)) != value:

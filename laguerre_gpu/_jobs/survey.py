@@ -93,7 +93,8 @@ def forward_file(
     def job_for(settings: Settings) -> Forward:
         sizes = n_samples, settings.n_terms, file.batch, len(file.batch)
         header = StoreHeader(settings.eta, step, *sizes, settings.dtype)
-        sink: StoreWriter | TraceFile = StoreWriter(staging.result, header, file.envelope)
+        sink: StoreWriter | TraceFile
+        sink = StoreWriter(staging.result, header, header.chunks, file.envelope)
         if staging.name.suffix.lower() == ".npy":
             envelope = npy_envelope((*file.batch, settings.n_terms), settings.dtype)
             sink = TraceFile(staging.result, envelope, file.batch)

@@ -54,7 +54,7 @@ class Octave:
     def harmonics(self) -> tuple[NDArray[np.int64], Floats]:
         """Those numbers, and the window's value at each."""
         numbers = np.arange(self.span.start, self.span.stop)
-        k = numbers * (2 * math.pi / (self.period * self.dt))
+        k: Floats = numbers.astype(float) * (2 * math.pi / (self.period * self.dt))
         return numbers, self.high.below(k) - (self.low.below(k) if self.low else 0.0)
 
 

@@ -62,10 +62,15 @@ def _local_matrix(problem: Problem, start: int, stop: int, n_terms: int) -> Floa
     cut = stop + sampling.halo
     period = fast_length(cut + sampling.halo + max(0, -start))
     what = f"the {period:,} × {n_terms:,} local matrix"
-    require_memory(32 * period * n_terms, what, 'use more pieces, or method="fast"')
-    matrix = corrected_matrix(Problem(sampling, problem.eta, n_terms), period, cut, np.float64)
-    spectra = (matrix[0::2] + 1j * matrix[1::2]) * transposing_factors(period // 2 + 1)[:, None]
-    table: Floats = fft.irfft(spectra, period, axis=0, norm="forward")[np.arange(start, stop)]
+    size = 2 * period * n_terms * problem.dtype.itemsize
+    require_memory(size, what, 'use more pieces, or method="fast"')
+    matrix = corrected_matrix(Problem(sampling, problem.eta, n_terms), period, cut, problem.dtype)
+    factors, samples = transposing_factors(period // 2 + 1), np.arange(start, stop)
+    table = np.empty((len(samples), n_terms), problem.dtype)
+    for first in range(0, n_terms, 128):
+        terms = slice(first, first + 128)
+        spectra = np.ascontiguousarray(matrix[:, terms].T, float).view(complex) * factors
+        table[:, terms] = fft.irfft(spectra, period, norm="forward")[:, samples].T
     return table
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._errors import warn
-from ..base import Array, Step, complex_type
+from ..base import Array, Rates, Step, complex_type
 from ..cpu import Band, NumpyBackend
 
 VECTOR_BYTES = 32
@@ -69,7 +69,9 @@ def _fft_tables(length: int, dtype: np.dtype[Any]) -> tuple[NDArray[Any], ...] |
 class CompiledBackend(NumpyBackend):
     """The kernels put one trace in each SIMD lane. Small calls stay with NumPy."""
 
+    rates = Rates(multiply_add=0.031, fft=0.1, move=0.35)
     lanes = 8
+    block_bytes = 12 << 20
 
     def __init__(self, workers: int | None = None) -> None:
         super().__init__(workers)
