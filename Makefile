@@ -1,0 +1,49 @@
+# Each target sets up all that it needs, in .venv.
+PYTHON ?= python3
+BIN := .venv/bin
+INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check
+
+# With an NVIDIA driver, CuPy is the build that matches it. Without one, the tests run CuPy on the
+# host, which takes Linux and g++.
+CUDA := $(shell nvidia-smi 2>/dev/null | sed -n 's/.*CUDA[A-Z ]* Version: *\(1[23]\).*/cuda\1/p')
+HARNESS := $(if $(filter Linux,$(shell uname -s)),$(if $(shell command -v g++),harness))
+TEST_CUDA := $(or $(CUDA),$(HARNESS))
+
+.PHONY: demo test lint bench
+
+demo: .venv/base.ready
+	$(BIN)/laguerre-gpu demo --overwrite
+
+test: .venv/test-$(TEST_CUDA).ready
+	$(if $(TEST_CUDA),,@echo "The CUDA tests will skip: they need a GPU, or Linux with g++.")
+	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4
+
+lint: .venv/lint.ready
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+bench: .venv/bench.ready
+	$(BIN)/laguerre-gpu bench --json laguerre-bench.json --plot laguerre-bench.png --overwrite
+
+$(BIN)/python:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: make PYTHON=python3.11")'
+	$(PYTHON) -m venv .venv
+
+.venv/base.ready: pyproject.toml | $(BIN)/python
+	$(INSTALL) --editable '.$(if $(CUDA),[$(CUDA)])'
+	@touch $@
+
+.venv/test-$(TEST_CUDA).ready: .venv/base.ready
+	$(INSTALL) --editable '.[test]'
+	$(if $(TEST_CUDA),$(INSTALL) --editable '.[$(TEST_CUDA)]' || echo "CuPy did not install, so the CUDA tests will skip.")
+	@touch $@
+
+.venv/lint.ready: .venv/base.ready
+	$(INSTALL) --editable '.[lint]'
+	@touch $@
+
+.venv/bench.ready: .venv/base.ready
+	$(INSTALL) --editable '.[bench,numba]'
+	@touch $@
