@@ -14,6 +14,10 @@ class DeviceError(LaguerreError, RuntimeError):
     """The requested GPU cannot be used."""
 
 
+class NoGpuError(DeviceError):
+    """There is no GPU to try, as opposed to one that fails."""
+
+
 class TooLargeError(LaguerreError, MemoryError):
     """The request needs more memory than there is."""
 

@@ -8,8 +8,10 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 from references import AGREEMENT, METHODS, error, host
+from typer.testing import CliRunner
 
 import laguerre_gpu as lg
+from laguerre_gpu._cli import app
 
 DT = 0.004
 
@@ -298,6 +300,10 @@ def test_a_gpu_that_computes_wrongly_is_not_used(cupy, cuda, monkeypatch):
         assert lg.Plan(9, DT).device == "cpu"
     with pytest.raises(RuntimeError, match="self-check differs"):
         lg.Plan(9, DT, device="cuda")
+    report = CliRunner().invoke(app, ["selftest"])
+    assert report.exit_code == 1
+    assert "FAILED cuda:0 cannot be used" in report.stdout
+    assert "driver" in report.stdout
 
 
 @pytest.mark.parametrize(

@@ -7,6 +7,7 @@ import sys
 
 import numpy as np
 import pytest
+from conftest import REAL_GPU
 from references import ROOT, error
 
 import laguerre_gpu as lg
@@ -33,7 +34,8 @@ def example(monkeypatch, capsys, tmp_path):
 
 
 def test_gather(example, device):
-    assert f"device='{device}" in example("gather", "shot.sgy") or device == "cpu"
+    used = re.search(r"device='(\w+)", example("gather", "shot.sgy"))[1]
+    assert used == ("cuda" if REAL_GPU else device)
     assert error(lg.read_gather("gather_back.sgy").traces, lg.read_gather("shot.sgy").traces) < 1e-5
 
 

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._errors import DeviceError, LaguerreError, warn
+from .._errors import DeviceError, LaguerreError, NoGpuError, warn
 from .base import Array, Backend
 from .compiled import CompiledBackend
 from .cpu import NumpyBackend
@@ -28,13 +28,9 @@ def resolve_device(device: object) -> str:
     except DeviceError as error:
         if device != "auto":
             raise
-        if not isinstance(error, _NoGpuError):
+        if not isinstance(error, NoGpuError):
             _warn_once(f"{error}. Using the CPU")
     return "cpu"
-
-
-class _NoGpuError(DeviceError):
-    """There is no GPU to try, as opposed to one that fails."""
 
 
 _warn_once = cache(warn)
@@ -42,7 +38,7 @@ _warn_once = cache(warn)
 
 def _working_gpu(device: str) -> str:
     if importlib.util.find_spec("cupy") is None:
-        raise _NoGpuError(
+        raise NoGpuError(
             "a GPU needs CuPy, which is not installed; add the extra cuda12 or cuda13 to match "
             'your driver, or use the device "cpu"'
         )
@@ -51,7 +47,7 @@ def _working_gpu(device: str) -> str:
     from . import gpus
 
     if missing := gpus.missing_hardware():
-        raise _NoGpuError(
+        raise NoGpuError(
             f'CuPy finds no GPU ({missing}); check the driver, or use the device "cpu"'
         )
     index = int(device[5:]) if ":" in device else gpus.current_device()

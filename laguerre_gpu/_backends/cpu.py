@@ -11,7 +11,7 @@ from scipy import fft, sparse
 from .base import Array, Backend, Rates, Stencil, Step, complex_type
 from .threads import Arena, default_workers, run_on_threads, serial_blas
 
-_GEMM_ROWS = 1024  # taller blocks gain under 2%
+_GEMM_ROWS = 2048  # BLAS packs the table again for each block
 _LARGEST_BLOCK_BYTES = 128 << 20
 _KEPT_ARENA_BYTES = 64 << 20
 
@@ -23,7 +23,7 @@ class Band:
     taps: Any  # (node, point), over `points`
     points: slice
     bins: NDArray[np.int64]
-    to_bins: Any  # (bin, node), for gathering
+    to_bins: Any  # (bin, node), with the factors, for gathering
     n_plain: int
     factors: NDArray[Any]
     n_out: int
@@ -135,9 +135,11 @@ class NumpyBackend(Backend):
         )
         bins, to_bins = self.upload(stencil.bins[order]), None
         if gathers:
-            ones = np.ones(n_nodes, stencil.weights.dtype)
+            folded = np.where(stencil.mirrored, stencil.factors.conj(), stencil.factors)
             where = (bins.astype(index), np.arange(n_nodes, dtype=index))
-            to_bins = sparse.csr_array((ones, where), shape=(stencil.n_bins, n_nodes))
+            to_bins = sparse.csr_array(
+                (self.upload(folded[order]), where), shape=(stencil.n_bins, n_nodes)
+            )
         return Band(
             taps if gathers else taps.T,
             points,
@@ -163,9 +165,8 @@ class NumpyBackend(Backend):
 
     def gather(self, grids: Array, table: Band) -> Array:
         nodes = _real_product(table.taps, self._transposed(grids[:, table.points]))
-        nodes *= table.factors
         np.conjugate(nodes[table.n_plain :], out=nodes[table.n_plain :])
-        return self._transposed(_real_product(table.to_bins, nodes))
+        return self._transposed(table.to_bins @ nodes)
 
     def _transposed(self, rows: Array) -> Array:
         columns = self.empty(rows.shape[::-1], rows.dtype)

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import cache
 from types import SimpleNamespace
 from typing import Any
@@ -65,8 +65,9 @@ def describe(index: int) -> dict[str, str]:
     runtime = cupy.cuda.runtime
     with cupy.cuda.Device(index) as device:
         free, total = runtime.memGetInfo()
-        name = runtime.getDeviceProperties(index)["name"].decode()
-        capability = device.compute_capability
+        name, capability = "unnamed", device.compute_capability
+        with suppress(runtime.CUDARuntimeError):
+            name = runtime.getDeviceProperties(index)["name"].decode()
     return {
         "device": f"cuda:{index}, {name}, sm_{capability}",
         "GPU memory": f"{free / 1e9:.1f} of {total / 1e9:.1f} GB free",

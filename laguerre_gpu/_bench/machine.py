@@ -7,7 +7,7 @@ from pathlib import Path
 
 from .._backends import numba_allowed, resolve_device
 from .._backends.threads import default_workers
-from .._errors import DeviceError
+from .._errors import DeviceError, NoGpuError
 
 
 def describe(device: str, workers: int | None) -> dict[str, str]:
@@ -22,14 +22,18 @@ def describe(device: str, workers: int | None) -> dict[str, str]:
         "CPU": f"{processor}, {workers or default_workers()} threads",
         "libraries": ", ".join(f"{name} {version(name)}" for name in libraries),
     }
+    if device == "cpu":
+        return facts
     try:
         gpu = resolve_device("cuda" if device == "auto" else device)
-    except DeviceError as error:
+    except NoGpuError as error:
         if device != "auto":
             raise
         return facts | {"GPU": f"none: {error}"}
-    if gpu == "cpu":
-        return facts
-    from .._backends import gpus
+    except DeviceError as error:
+        facts["GPU"], gpu = f"unusable: {error}", device if ":" in device else "cuda:0"
+    with suppress(Exception):  # a broken driver is when the other facts matter most
+        from .._backends import gpus
 
-    return facts | gpus.describe(int(gpu[5:]))
+        facts |= gpus.describe(int(gpu[5:]))
+    return facts

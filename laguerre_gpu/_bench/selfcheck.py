@@ -9,6 +9,7 @@ import numpy as np
 
 from .._algorithms.methods import METHODS
 from .._backends import create_backend, resolve_device, to_host
+from .._errors import DeviceError, NoGpuError
 from .._interface import functions
 from .._interface.accuracy import relative_errors
 from .._interface.plan import Plan
@@ -37,7 +38,12 @@ class Check:
 
 
 def run(device: str) -> list[Check]:
-    device = resolve_device(device)
+    try:
+        device = resolve_device("cuda" if device == "auto" else device)
+    except NoGpuError:
+        device = resolve_device(device)
+    except DeviceError as error:
+        return [Check("first use", device, "float32", np.nan, str(error))]
     backend, results = create_backend(device), []
     for dtype in _BOUNDS:
         for name, call, data, expected in _cases(device, dtype):
@@ -45,8 +51,8 @@ def run(device: str) -> list[Check]:
                 with backend.selected():
                     given = data.astype(dtype)
                     found = to_host(call(given if "host" in name else backend.xp.asarray(given)))
-                error = relative_errors(*(a.view(a.real.dtype) for a in (found, expected))).max()
-                results.append(Check(name, device, dtype, float(error)))
+                miss = relative_errors(*(a.view(a.real.dtype) for a in (found, expected))).max()
+                results.append(Check(name, device, dtype, float(miss)))
             except Exception as error:  # a report with one broken row is worth more than none
                 results.append(Check(name, device, dtype, np.nan, " ".join(repr(error).split())))
     return results

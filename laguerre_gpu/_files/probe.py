@@ -18,6 +18,7 @@ from .envelope import Envelope
 from .samples import SEGY_FORMATS, Bytes
 
 MAX_EXTENDED_TEXTS = 32767
+MAX_HEADER_BYTES = 256 << 20  # before the traces and after them, which are held in memory
 _PROBED_TRACES = 16
 _END_TEXT = re.compile(r"\(\(\s*seg\s*:\s*endtext\s*\)\)", re.IGNORECASE)
 
@@ -201,6 +202,12 @@ def _segy(content: _Content, head: Bytes, order: str) -> Probe:
         raise LaguerreError(
             f"it is truncated or damaged, with 0 whole traces: its headers claim "
             f"{start + trailer + header_size} bytes and the file holds {content.size}"
+        )
+
+    if start + trailer > MAX_HEADER_BYTES:
+        raise LaguerreError(
+            f"its headers claim {start + trailer} bytes outside the traces, and the limit is "
+            f"{MAX_HEADER_BYTES}; it is probably damaged"
         )
 
     prelude, ending = content.at(0, start).tobytes(), content.at(content.size - trailer, trailer)

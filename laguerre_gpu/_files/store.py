@@ -26,7 +26,7 @@ from .traces import naming
 class StoreWriter:
     """Writes whole rows of chunks, from any thread or process, and the metadata last.
 
-    A chunk is its values and their CRC-32C. Writing that directly takes a third of the CPU time
+    A chunk is its values and their CRC-32C. Writing that directly takes a quarter of the CPU time
     that the Zarr library does, and the write is the slowest stage of a survey.
     """
 
@@ -133,7 +133,8 @@ def _write_chunk(path: Path, chunk: NDArray[Any]) -> int:
     ) as file:
         file.write(chunk.data)
         file.write(crc.to_bytes(4, "little"))
-        file.truncate()
+        if file.tell() < os.fstat(file.fileno()).st_size:
+            file.truncate()
     return crc
 
 

@@ -62,13 +62,14 @@ class Search:
             found = self._scan(hard, least)
             plan = lazy_plan(found or self._last_resort(), n_traces)
             worst = Worst.of(plan, sample)
-            if worst.errors[0] <= self.tol and len(sample) < n_traces:
+            allowed = self.tol * (0.995 if found else 1)  # room for another sum's rounding
+            if worst.errors[0] <= allowed and len(sample) < n_traces:
                 worst, passes = check_all(settings_of(plan)), passes + 1
-            if worst.errors[0] <= self.tol:
+            if worst.errors[0] <= allowed:
                 return settings_of(plan), float(worst.errors[0])
             if found is None:
                 break
-            hard = np.concatenate([hard[-24:], worst.traces[worst.errors > self.tol]])
+            hard = np.concatenate([hard[-24:], worst.traces[worst.errors > allowed]])
             if passes > 1 or attempt > 4:  # passes are dear: overshoot rather than creep
                 least = math.ceil(found.n_terms * (1 + 0.01 * 2 ** max(0, passes - 2)))
         raise self._failure(settings_of(plan), float(worst.errors[0]))
