@@ -73,22 +73,28 @@ __global__ void gather(const Complex<T>* grids, const Index* begins, const Index
     if (row + r < rows) spectra[(row + r) * n_bins + at.column] = sums[r];
 }
 
-// Term m stands at m − n/2 in the FFT's output, where negative places count from the end.
+// Sum m stands at m − n_sums/2 in the FFT's output, where negative places count from the end.
+// The n terms are those sums, or their differences if there is one more sum.
 template <typename T>
-__global__ void unwrap(const T* wrapped, const T* scales, T* out, Index rows, Index n,
+__global__ void unwrap(const T* wrapped, const T* scales, T* out, Index rows, Index n, Index n_sums,
                        Index length) {
   const Place at = place_in(n);
   if (at.row >= rows) return;
-  const Index centred = at.column - n / 2;
-  out[at.row * n + at.column] =
-      scales[at.column] * wrapped[at.row * length + (centred < 0 ? centred + length : centred)];
+  const auto sum = [&](Index m) {
+    const Index centred = m - n_sums / 2;
+    return scales[m] * wrapped[at.row * length + (centred < 0 ? centred + length : centred)];
+  };
+  out[at.row * n + at.column] = n_sums > n ? sum(at.column) - sum(at.column + 1) : sum(at.column);
 }
 
 template <typename T>
-__global__ void wrap(const T* series, const T* scales, T* out, Index rows, Index n, Index length) {
+__global__ void wrap(const T* series, const T* scales, T* out, Index rows, Index n, Index n_sums,
+                     Index length) {
   const Place at = place_in(length);
   if (at.row >= rows) return;
-  Index m = at.column + n / 2;
+  Index m = at.column + n_sums / 2;
   if (m >= length) m -= length;
-  out[at.row * length + at.column] = m < n ? scales[m] * series[at.row * n + m] : T(0);
+  T value = m < n ? series[at.row * n + m] : T(0);
+  if (n_sums > n && m > 0 && m <= n) value -= series[at.row * n + m - 1];
+  out[at.row * length + at.column] = m < n_sums ? scales[m] * value : T(0);
 }

@@ -79,10 +79,20 @@ def test_real_gathers_in_every_method(data, name):
     gather = lg.read_gather(data / "gathers" / name, GATHERS[name]["dt"])
     exact = lg.transform(gather.traces.astype(float), gather.dt)
     assert error(exact.inverse(), gather.traces) < 1e-10
+    plan = lg.Plan(gather.traces.shape[1], gather.dt)
+    assert error(plan.inverse(plan.forward(gather.traces)), gather.traces) < 1e-5
     some = slice(None, None, len(gather.traces) // 24)
     for method in METHODS:
         series = lg.transform(gather.traces[some], gather.dt, method=method)
         assert error(series.coefficients, exact.coefficients[some]) < 5e-6  # so 1e-5 of each other
+
+
+@pytest.mark.parametrize("n", [1900, 2345, 30000, 100000])
+def test_a_dc_offset_does_not_pile_up_in_the_first_sample(n, rng):
+    """The batch is large enough for the compiled kernels, where those are installed."""
+    traces = rng.uniform(-200, 200, (300_000 // n + 4, 1)) + rng.standard_normal(n)
+    plan = lg.Plan(n, DT, method="fast", device="cpu")
+    assert error(plan.inverse(plan.forward(traces.astype(np.float32))), traces) < 1e-5
 
 
 AWKWARD = [(1, 1), (2, 2), (1, 257), (257, 1), (257, 257), (331, 2003), (1001, 1201)]

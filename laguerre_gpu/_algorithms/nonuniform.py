@@ -2,12 +2,22 @@
 
 from typing import Any
 
+import numpy as np
+from numpy.typing import NDArray
+
 from .._backends.base import Array, Backend
+from .._math.harmonics import Complexes, Harmonics
 from .._math.nufft import Grid
+
+# What a stencil is made from: harmonics, their numbers, the period, and their weights.
+Nodes = tuple[Harmonics, NDArray[np.int64], int, Complexes]
 
 
 class TermGrid:
-    """Moves between series and their oversampled grid of angles. `gain` scales both ways."""
+    """Moves between series and their oversampled grid of angles. `gain` scales both ways.
+
+    Series of one term fewer than the grid's stand for the differences of its terms.
+    """
 
     def __init__(self, grid: Grid, gain: float, backend: Backend) -> None:
         self.grid = grid

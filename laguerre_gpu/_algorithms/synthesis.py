@@ -8,12 +8,12 @@ from numpy.typing import NDArray
 
 from .._backends.base import Array, Backend
 from .._math.basis import Floats, function_blocks
-from .._math.harmonics import Complexes, Harmonics
+from .._math.harmonics import Harmonics
 from .._math.nufft import Grid
 from .._math.octaves import Octave, direct_samples, octaves
 from .._memory import require_memory
 from .algebra import padded
-from .nonuniform import TermGrid
+from .nonuniform import Nodes, TermGrid
 from .problem import Problem
 
 _BLOCK_VALUES = 1 << 20
@@ -86,7 +86,7 @@ class OctaveSum:
     def __init__(self, problem: Problem, backend: Backend) -> None:
         self._problem, self._backend = problem, backend
         self._bands = bands_of(problem)
-        grid, size = Grid(problem.n_terms, problem.dtype, lean=True), problem.dtype.itemsize
+        grid, size = Grid(problem.n_terms, problem.dtype), problem.dtype.itemsize
         nodes = sum(len(band.span) for band in self._bands)
         periods = sum(band.period for band in self._bands)
         self.row_bytes = size * (3 * grid.length + 2 * nodes + 3 * periods)
@@ -101,7 +101,7 @@ class OctaveSum:
         self._terms = TermGrid(grid, problem.eta, backend)
         self._gatherers = [backend.gatherer(grid.gathering(*self._nodes(b))) for b in self._bands]
 
-    def _nodes(self, band: Octave) -> tuple[Harmonics, NDArray[np.int64], int, Complexes]:
+    def _nodes(self, band: Octave) -> Nodes:
         numbers, window = band.harmonics()
         harmonics = Harmonics.of_period(numbers, band.period, band.dt, self._problem.eta)
         return harmonics, numbers, band.period, window * harmonics.first() / (band.period * band.dt)

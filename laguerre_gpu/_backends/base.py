@@ -128,7 +128,10 @@ class Backend(ABC):
 
     @abstractmethod
     def unwrap(self, wrapped: Array, scales: Array, out: Array) -> None:
-        """out[m] = scales[m]·wrapped[m − n//2], where negative places count from the end."""
+        """b[m] = scales[m]·wrapped[m − len(scales)//2], where negative places count from the end.
+
+        `out` is b, or b[m] − b[m + 1] if it is one shorter. It may destroy `wrapped`.
+        """
 
     @abstractmethod
     def wrap(self, rows: Array, scales: Array, length: int) -> Array:

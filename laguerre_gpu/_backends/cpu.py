@@ -175,11 +175,23 @@ class NumpyBackend(Backend):
 
     def unwrap(self, wrapped: Array, scales: Array, out: Array) -> None:
         n, half = len(scales), len(scales) // 2
-        np.multiply(wrapped[:, wrapped.shape[1] - half :], scales[:half], out=out[:, :half])
-        np.multiply(wrapped[:, : n - half], scales[half:], out=out[:, half:])
+        low, high = wrapped[:, wrapped.shape[1] - half :], wrapped[:, : n - half]
+        if out.shape[1] == n:
+            np.multiply(low, scales[:half], out=out[:, :half])
+            np.multiply(high, scales[half:], out=out[:, half:])
+            return
+        low *= scales[:half]
+        high *= scales[half:]
+        np.subtract(low[:, :-1], low[:, 1:], out=out[:, : half - 1])
+        np.subtract(low[:, -1], high[:, 0], out=out[:, half - 1])
+        np.subtract(high[:, :-1], high[:, 1:], out=out[:, half:])
 
     def wrap(self, rows: Array, scales: Array, length: int) -> Array:
         n, half = len(scales), len(scales) // 2
+        if rows.shape[1] < n:
+            terms, rows = rows, self.empty((len(rows), n), rows.dtype)
+            rows[:, 0], rows[:, -1] = terms[:, 0], -terms[:, -1]
+            np.subtract(terms[:, 1:], terms[:, :-1], out=rows[:, 1:-1])
         wrapped = self.empty((len(rows), length), rows.dtype)
         np.multiply(rows[:, half:], scales[half:], out=wrapped[:, : n - half])
         wrapped[:, n - half : length - half] = 0

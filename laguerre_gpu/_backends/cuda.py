@@ -200,11 +200,11 @@ class CudaBackend(Backend):
         return out
 
     def unwrap(self, wrapped: Array, scales: Array, out: Array) -> None:
-        launch("unwrap", out.size, wrapped, scales, out, *out.shape, wrapped.shape[1])
+        launch("unwrap", out.size, wrapped, scales, out, *out.shape, len(scales), wrapped.shape[1])
 
     def wrap(self, rows: Array, scales: Array, length: int) -> Array:
         out = self.empty((len(rows), length), rows.dtype)
-        launch("wrap", out.size, rows, scales, out, *rows.shape, length)
+        launch("wrap", out.size, rows, scales, out, *rows.shape, len(scales), length)
         return out
 
     def cut_pieces(self, rows: Array, window: Array, start: int, hop: int, count: int) -> Array:

@@ -25,7 +25,6 @@ class Grid:
 
     n_terms: int
     dtype: np.dtype[Any]
-    lean: bool = False  # for the inverse, which takes the first samples from the direct sum
 
     @property
     def width(self) -> int:
@@ -33,9 +32,9 @@ class Grid:
 
     @property
     def length(self) -> int:
-        # Undoing the kernel amplifies rounding at the outer terms: 17 times at 1.5, and 7 at 1.75.
-        # The first sample is the plain sum of all terms, so it collects that noise.
-        oversampling = 2.0 if self.dtype == np.float64 else 1.5 if self.lean else 1.75
+        # Undoing the kernel amplifies rounding at the outer terms: 17 times at 1.5, 200 at 1.25.
+        # Just under 1.5, so that one term past a power of two needs no longer FFT.
+        oversampling = 2.0 if self.dtype == np.float64 else 1.495
         return fast_length(max(math.ceil(oversampling * self.n_terms), 4 * self.width))
 
     @property

@@ -5,7 +5,7 @@ import numpy as np
 from ..._backends.base import Array, Backend
 from ..._math.nufft import Grid
 from ..._memory import require_memory
-from ..nonuniform import TermGrid
+from ..nonuniform import Nodes, TermGrid
 from ..periodicity import OnePeriod
 from ..problem import Ends, Problem
 from .base import Transposable
@@ -21,25 +21,36 @@ def fast(problem: Problem, backend: Backend) -> Transposable:
 
 
 class _MainSum:
-    """From the FFT of one period to the series of the periodic function, and the transpose."""
+    """From the FFT of one period to the series of the periodic function, and the transpose.
+
+    The first sample is η·Σa_m, in which the FFT's float32 rounding would pile up: past 1e-5 for a
+    trace with a DC offset. Since M_m = (z^m − z^(m+1))/η, the terms can instead be differences of
+    n + 1 sums over z^m/η, and then their rounding cancels. That would amplify rounding by about
+    k/η, so it is not done for a small η, which has little to pile up.
+    """
 
     def __init__(self, problem: Problem, period: int, backend: Backend) -> None:
-        grid, size = Grid(problem.n_terms, problem.dtype), problem.dtype.itemsize
+        self._differenced = not problem.sampling.double and problem.eta * problem.sampling.dt >= 1.5
+        grid = Grid(problem.n_terms + self._differenced, problem.dtype)
+        size = problem.dtype.itemsize
         self.row_bytes = size * (4 * period + 2 * grid.length)
         require_memory(
             period * (100 + 2 * size * grid.width) + 48 * grid.length,
-            f"a transform of {problem.sampling.n_samples:,} samples to {grid.n_terms:,} terms",
+            f"a transform of {problem.sampling.n_samples:,} samples to {problem.n_terms:,} terms",
             "use fewer terms or shorter traces",
         )
         self._problem, self._period, self._backend = problem, period, backend
         self._terms = TermGrid(grid, problem.sampling.dt, backend)
-        harmonics, numbers, weights = problem.harmonics(period)
-        self._spreader = backend.spreader(grid.spreading(harmonics, numbers, period, weights))
+        self._spreader = backend.spreader(grid.spreading(*self._nodes()))
+
+    def _nodes(self) -> Nodes:
+        harmonics, numbers, weights = self._problem.harmonics(self._period)
+        if self._differenced:
+            weights = weights / (self._problem.eta * harmonics.first())
+        return harmonics, numbers, self._period, weights
 
     def prepare_transpose(self) -> None:
-        harmonics, numbers, weights = self._problem.harmonics(self._period)
-        stencil = self._terms.grid.gathering(harmonics, numbers, self._period, weights)
-        self._gatherer = self._backend.gatherer(stencil)
+        self._gatherer = self._backend.gatherer(self._terms.grid.gathering(*self._nodes()))
 
     def forward(self, spectra: Array, out: Array) -> None:
         self._terms.to_terms(self._terms.spread(spectra, self._spreader), out)
