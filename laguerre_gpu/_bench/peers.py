@@ -1,4 +1,4 @@
-"""What the library is measured against. Each peer is given its tables and its output array."""
+"""What the library is measured against. Tables are built before the clock starts."""
 
 from collections.abc import Callable
 from typing import Any

@@ -48,7 +48,7 @@ def picture(results: list[Result]) -> Figure:
         ]
         bars = panel.barh(names, [r.microseconds or 0 for r in group], color=colours, log=True)
         panel.bar_label(bars, fmt="%.0f", padding=2, fontsize=8)
-        panel.set(xlabel="µs a trace (peers in grey)", title=str(group[0].size), xmargin=0.12)
+        panel.set(xlabel="µs a trace (peers in grey)", title=str(group[0].size), xmargin=0.16)
         panel.invert_yaxis()
         panel.tick_params(labelsize=8)
     return figure
