@@ -37,7 +37,7 @@ $(BIN)/python:
 
 .venv/test-$(TEST_CUDA).ready: .venv/base.ready
 	$(INSTALL) --editable '.[test]'
-	$(if $(TEST_CUDA),$(INSTALL) --editable '.[$(TEST_CUDA)]' || echo "CuPy did not install, so the CUDA tests will skip.")
+	$(if $(TEST_CUDA),$(INSTALL) --editable '.[$(TEST_CUDA)]' || echo "The CUDA tests will skip: CuPy did not install.")
 	@touch $@
 
 .venv/lint.ready: .venv/base.ready
