@@ -85,6 +85,8 @@ def test_too_few_terms_warn():
         ("forward in.sgy a.zarr --scheduler bad://address", "Dask"),
         ("forward in.sgy nan.npy", "nan.npy already exists.*--overwrite"),
         ("forward in.sgy in.sgy --overwrite", "is the input"),
+        ("forward in.sgy a.su", "a.su: coefficients are not written as su"),
+        ("inverse nan.npy a.zarr --dt 1 --eta 1 --samples 1", "traces are not written as Zarr"),
         ("forward . a.zarr", "folder"),
         ("inverse in.sgy back.sgy", "run forward"),
         ("inverse missing.zarr back.sgy", "missing.zarr: No such file"),

@@ -32,8 +32,10 @@ class Synthesis(Protocol):
 
 def _flushed(values: Floats, gain: float, dtype: Any) -> NDArray[Any]:
     """Scale and round Laguerre functions. Far tails become zero, as denormals slow a GEMM."""
-    negligible = np.abs(values) < np.finfo(dtype).eps ** 2 * (dtype == np.float32)
-    return np.where(negligible, 0, gain * values).astype(dtype)
+    table = np.multiply(values, gain, out=np.empty(values.shape, dtype))
+    if dtype == np.float32:
+        table *= np.abs(table) > np.float32(1e-14 * gain)
+    return table
 
 
 def function_table(problem: Problem) -> NDArray[Any]:
@@ -156,7 +158,7 @@ def evaluate(backend: Backend, series: Array, times: Floats, eta: float, out: Ar
         x = eta * times
     for where, terms, values in function_blocks(series.shape[1], x, _BLOCK_VALUES):
         part = backend.xp.empty((len(out), values.shape[1]), out.dtype)
-        table = backend.xp.asarray(np.ascontiguousarray(_flushed(values, eta, out.dtype)))
+        table = backend.xp.asarray(_flushed(values, eta, out.dtype))
         backend.matmul(series[:, terms], table, part)
         out[:, where] += part
 

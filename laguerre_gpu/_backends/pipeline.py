@@ -57,8 +57,6 @@ def stream_blocks(
     """
     starts = range(start, len(rows), height)
     slots = [_Slot(height, rows.shape[1], out) for _ in starts[:2]]
-    # The pool may have handed over memory that earlier work on the compute stream still uses.
-    streams.upload.wait_event(streams.compute.record())
     try:
         for turn, first in enumerate(starts):
             slot, place = slots[turn % 2], slice(first, min(first + height, len(rows)))

@@ -11,7 +11,7 @@ from . import headers as h
 from .samples import NUMPY_FORMATS, SEGY_CODES, Bytes, sample_size
 
 KINDS = ("segy", "su", "npy")
-_SUFFIXES = {".sgy": "segy", ".segy": "segy", ".su": "su", ".npy": "npy"}
+SUFFIXES = {".sgy": "segy", ".segy": "segy", ".su": "su", ".npy": "npy"}
 
 
 @dataclass(frozen=True)
@@ -35,7 +35,9 @@ class Envelope:
 
 
 def output_kind(path: Path, asked: str | None, source: Envelope | None) -> str:
-    kind = asked or _SUFFIXES.get(path.suffix.lower()) or (source and source.kind)
+    if path.suffix.lower() == ".zarr":
+        raise LaguerreError(f"{path}: traces are not written as Zarr; use .sgy, .su or .npy")
+    kind = asked or SUFFIXES.get(path.suffix.lower()) or (source and source.kind)
     if kind not in KINDS:
         raise LaguerreError(
             f"{path}: the format must be segy, su or npy, not {kind or 'unknown'}; "

@@ -1,6 +1,6 @@
 """Measuring round trips, and telling the user when a series cannot hold the data."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -69,7 +69,8 @@ def warn_if_lossy(settings: Settings, error: float, trace: int) -> None:
         "a tolerance (tol) finds the fewest terms for this data"
     )
     if settings.padding is not None:
-        remedy += ". Leave padding out, so that the periods cannot mix"
+        enough = replace(settings, padding=None).lossless
+        remedy = "Leave padding out, so that the periods cannot mix" + f". {remedy}" * (not enough)
     warn(
         f"eta={eta:g} with {settings.n_terms} terms cannot hold the data: trace {trace} comes back "
         f"with a relative error of {error:.1e}. {remedy}"

@@ -15,7 +15,7 @@ from numpy.typing import DTypeLike
 from .._backends import resolve_device
 from .._backends.threads import default_workers
 from .._errors import LaguerreError
-from .._files.envelope import Conversion, npy_envelope, output_kind
+from .._files.envelope import SUFFIXES, Conversion, npy_envelope, output_kind
 from .._files.samples import holding_precision
 from .._files.staging import Staging
 from .._files.store import StoreReader, StoreWriter
@@ -83,6 +83,9 @@ def forward_file(
     file, precision = open_source(source, dt, dtype, sample_format)
     n_samples, step = file.envelope.n_samples, file.required_dt()
     staging = Staging(target, overwrite, file.path)
+    kind = SUFFIXES.get(staging.name.suffix.lower())
+    if kind not in (None, "npy"):
+        raise LaguerreError(f"{target}: coefficients are not written as {kind}; use .zarr or .npy")
     file = replace(file, path=file.path.absolute()) if scheduler else file
     asked = Settings.checked(n_samples, step, eta, n_terms, precision, method, device, workers)
     tol = None if tol is None else checked_tolerance(tol, asked.dtype)
@@ -95,7 +98,7 @@ def forward_file(
         header = StoreHeader(settings.eta, step, *sizes, settings.dtype)
         sink: StoreWriter | TraceFile
         sink = StoreWriter(staging.result, header, header.chunks, file.envelope)
-        if staging.name.suffix.lower() == ".npy":
+        if kind == "npy":
             envelope = npy_envelope((*file.batch, settings.n_terms), settings.dtype)
             sink = TraceFile(staging.result, envelope, file.batch)
         small = file.n_traces * n_samples <= _CHECKED_IN_FULL

@@ -119,7 +119,7 @@ def _recur(n_terms: int, x: Floats, block: int) -> Iterator[tuple[slice, Floats]
                 d /= m + 1
                 p += d
             with np.errstate(under="ignore"):
-                np.ldexp(rows, exponent, out=rows)
+                rows *= np.ldexp(1.0, exponent) * (exponent > -1000)  # denormals would be slow
             growth = np.frexp(np.abs(p) + np.abs(d))[1]
             p, d, exponent = np.ldexp(p, -growth), np.ldexp(d, -growth), exponent + growth
         yield slice(first, first + len(values)), values
