@@ -161,3 +161,10 @@ def test_between_segy_and_su(tmp_path):
         assert file.header[3][segyio.su.delrt] == 1000
     with pytest.raises(lg.LaguerreError, match="whole milliseconds"):
         lg.write_gather(tmp_path / "half.su", replace(gather, delay=0.0005))
+
+
+def test_a_dt_that_could_pass_for_negative(tmp_path):
+    with pytest.warns(lg.LaguerreWarning, match="over 32767"):
+        lg.write_gather(tmp_path / "a.sgy", lg.Gather(TRACES, 0.04))
+    assert lg.read_gather(tmp_path / "a.sgy").dt == 0.04
+    assert with_obspy(tmp_path / "a.sgy", format="SEGY")[0].stats.delta == 0.04

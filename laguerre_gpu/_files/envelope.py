@@ -172,6 +172,10 @@ def _with_sampling(envelope: Envelope, name: str, n_samples: int, dt: float) -> 
             f"only the extended fields of SEG-Y revision 2 hold {misfit}; a reader that ignores "
             "them will not get it right"
         )
+    elif resampled and interval >= 2**15:
+        warn(
+            f"dt = {dt:g} s is over 32767 µs; a reader that takes that field as signed will miss it"
+        )
     return replace(
         envelope, sample_format=name, n_samples=n_samples, dt=dt, prelude=prelude.tobytes()
     )
