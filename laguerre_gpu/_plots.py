@@ -67,5 +67,4 @@ def picture_format(path: Path) -> str:
 def save(figure: Figure, path: Path, overwrite: bool, source: Path | None = None) -> None:
     kind, staging = picture_format(path), Staging(path, overwrite, source)
     with staging.held():
-        staging.clear()
         figure.savefig(staging.result, format=kind, dpi=100)

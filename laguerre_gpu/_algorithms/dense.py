@@ -4,7 +4,7 @@ import numpy as np
 
 from .._backends.base import Array, Backend, complex_type
 from .._math.harmonics import Complexes
-from .._math.nufft import fold
+from .._math.nufft import fold, sides
 from .._memory import require_memory
 from .problem import Problem
 
@@ -32,7 +32,7 @@ class MainSum:
         self._dt = problem.sampling.dt
         self._n_plain = len(numbers) - int(mirrored.sum())
         self._bins = backend.upload(bins)
-        self._weights = backend.upload(np.where(numbers == 0, 1, 2) * weights)
+        self._weights = backend.upload(sides(numbers) * weights)
         fits = _TABLE_BYTES // (2 * len(numbers) * problem.dtype.itemsize)
         self._block = min(problem.n_terms, max(2, min(512, fits)))
         self._table = backend.upload(real_rows(harmonics.powers(self._block)), problem.dtype)

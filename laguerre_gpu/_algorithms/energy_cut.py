@@ -7,7 +7,7 @@ from scipy.special import roots_legendre
 
 from .._backends.base import Array, Backend
 from .._math.landing import reach
-from .._math.nufft import fold
+from .._math.nufft import fold, sides
 from .._math.sampling import interpolant
 from .problem import Problem
 
@@ -34,7 +34,7 @@ class EnergyCut:
         )
 
         numbers, weights = sampling.harmonics(period)
-        powers = np.where(numbers == 0, 1, 2) * period * weights**2
+        powers = sides(numbers) * period * weights**2
         by_bin = np.bincount(fold(numbers, period)[0], powers)
         self._parseval = backend.upload(np.repeat(by_bin, 2))
 

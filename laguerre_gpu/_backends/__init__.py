@@ -50,7 +50,7 @@ def _working_gpu(device: str) -> str:
         raise NoGpuError(
             f'CuPy finds no GPU ({missing}); check the driver, or use the device "cpu"'
         )
-    index = int(device[5:]) if ":" in device else gpus.current_device()
+    index = gpu_index(device) if ":" in device else gpus.current_device()
     if failure := gpus.check_device(index):
         raise DeviceError(f"cuda:{index} cannot be used: {failure}")
     return f"cuda:{index}"
@@ -71,7 +71,12 @@ def create_backend(device: str, workers: int | None = None, compiled: bool = Fal
         return CompiledBackend(workers) if compiled and numba_allowed() else NumpyBackend(workers)
     from .cuda import CudaBackend
 
-    return CudaBackend(int(device[5:]))
+    return CudaBackend(gpu_index(device))
+
+
+def gpu_index(device: str) -> int:
+    """The N of "cuda:N"."""
+    return int(device.removeprefix("cuda:"))
 
 
 def numba_allowed() -> bool:

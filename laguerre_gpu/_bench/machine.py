@@ -5,7 +5,7 @@ from contextlib import suppress
 from importlib.metadata import version
 from pathlib import Path
 
-from .._backends import numba_allowed, resolve_device
+from .._backends import gpu_index, numba_allowed, resolve_device
 from .._backends.threads import default_workers
 from .._errors import DeviceError, NoGpuError
 
@@ -35,5 +35,5 @@ def describe(device: str, workers: int | None) -> dict[str, str]:
     with suppress(Exception):  # a broken driver is when the other facts matter most
         from .._backends import gpus
 
-        facts |= gpus.describe(int(gpu[5:]))
+        facts |= gpus.describe(gpu_index(gpu))
     return facts

@@ -9,7 +9,7 @@ from scipy import fft
 
 from .._algorithms.problem import Ends, Problem
 from .._backends.cpu import NumpyBackend
-from .._math.nufft import fold
+from .._math.nufft import fold, sides
 
 Call = Callable[[], NDArray[Any]]
 
@@ -35,7 +35,7 @@ def finufft(problem: Problem, traces: NDArray[Any], workers: int) -> Call | None
     period, n = problem.long_period, problem.n_terms
     harmonics, numbers, weights = problem.harmonics(period)
     bins, mirrored = fold(numbers, period)
-    factors = np.where(numbers == 0, 1, 2) * problem.sampling.dt * weights * harmonics.power(n // 2)
+    factors = sides(numbers) * problem.sampling.dt * weights * harmonics.power(n // 2)
     height = min(len(traces), 32)
     plan = finufft.Plan(1, (n,), height, eps=1e-6, isign=1, nthreads=workers)
     plan.setpts((2 * np.pi * (harmonics.turns - 0.5)).astype(float))

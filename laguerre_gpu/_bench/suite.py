@@ -12,7 +12,7 @@ from threadpoolctl import threadpool_limits
 
 from .._algorithms.methods import METHODS
 from .._algorithms.synthesis import function_table
-from .._backends import create_backend, numba_allowed, resolve_device, to_host
+from .._backends import create_backend, gpu_index, numba_allowed, resolve_device, to_host
 from .._backends.threads import default_workers
 from .._demo import shot
 from .._errors import LaguerreError, TooLargeError
@@ -166,7 +166,7 @@ class _Bench:
             result.note = f"chose {plan.method}"
         call = partial(getattr(plan, direction), data, out=out)
         result.error = self.error(direction, call())
-        gpu = None if where == "cpu" else int(where[5:])
+        gpu = None if where == "cpu" else gpu_index(where)
         result.peak_bytes = plan.nbytes + _scratch_bytes(call, plan, gpu)
         return _Entry(result, call, len(data), gpu)
 

@@ -51,7 +51,6 @@ def bench(
         say("\n" + report.table(rows))
     if staging:
         with staging.held():
-            staging.clear()
             document = {"machine": facts, "results": [asdict(row) for row in results]}
             staging.result.write_text(json.dumps(document, indent=1))
     if plot:

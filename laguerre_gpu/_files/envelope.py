@@ -103,7 +103,7 @@ class Conversion:
             h.field(headers, (28, "i2"), order)[:] = 1  # seismic data
         elif source.kind != target.kind:
             su = source.kind == "su"
-            times = np.array([h.milliseconds(given, at, source.byte_order, su) for at in h.TIMES])
+            times = h.get_times(given, source.byte_order, su)
             headers = given[:, : h.TRACE_HEADER].copy()
             headers = headers if source.byte_order == order else h.swapped(headers)
             h.set_times(headers, times, order, not su)

@@ -33,7 +33,7 @@ def field(headers: Bytes, where: tuple[int, str], order: str) -> NDArray[Any]:
     return headers[..., offset : offset + int(kind[1:])].view(order + kind)[..., 0]
 
 
-def milliseconds(headers: Bytes, where: tuple[int, str], order: str, su: bool) -> NDArray[Any]:
+def _milliseconds(headers: Bytes, where: tuple[int, str], order: str, su: bool) -> NDArray[Any]:
     """A time field with its scalar applied. SU leaves those bytes unassigned."""
     scalars = field(headers, TIME_SCALAR, order).astype(float)
     # Revision 0 files may hold anything there, so only a power of ten counts.
@@ -44,7 +44,12 @@ def milliseconds(headers: Bytes, where: tuple[int, str], order: str, su: bool) -
 
 def delays(headers: Bytes, order: str, su: bool) -> NDArray[np.float64]:
     """The time of each trace's first sample, in seconds."""
-    return milliseconds(headers, DELAY, order, su) / 1000
+    return _milliseconds(headers, DELAY, order, su) / 1000
+
+
+def get_times(headers: Bytes, order: str, su: bool) -> NDArray[np.float64]:
+    """All time fields, as `set_times` takes them."""
+    return np.array([_milliseconds(headers, where, order, su) for where in TIMES])
 
 
 def set_times(headers: Bytes, times: NDArray[np.float64], order: str, su: bool) -> None:

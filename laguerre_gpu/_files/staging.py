@@ -69,6 +69,7 @@ class Staging:
     def held(self, resumable: bool = False) -> Iterator[None]:
         """Work in the folder, then put the result in place.
 
+        Work that is not `resumable` starts in an empty folder.
         A failure removes the folder, unless the work is `resumable` and the input was not at fault.
         """
         self.folder.mkdir(exist_ok=True)
@@ -77,6 +78,8 @@ class Staging:
             if self._aside.exists() and not self._target.exists():
                 self._aside.rename(self._target)  # an earlier run died between its two renames
             try:
+                if not resumable:
+                    self.clear()
                 yield
             except BaseException as error:
                 if not resumable or (isinstance(error, LaguerreError) and not self.keeps):

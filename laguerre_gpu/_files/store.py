@@ -147,7 +147,6 @@ def save_store(
     """Write a store of the rows that `block(start, stop)` gives."""
     staging = Staging(path, overwrite)
     with staging.held():
-        staging.clear()
         writer, height = StoreWriter(staging.result, header, header.chunks), header.chunks[0]
         writer.create()
         for start in range(0, header.n_traces, height):

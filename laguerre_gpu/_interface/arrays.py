@@ -104,6 +104,11 @@ def adapter_of(data: Any) -> Adapter | None:
     return next((adapter for adapter in ADAPTERS if adapter.owns(data)), None)
 
 
+def accepted(name: str, data: Any) -> Any:
+    """An adapter's array as it is, and anything else as a real NumPy or CuPy array."""
+    return data if adapter_of(data) else checks.real_array(name, data)
+
+
 def bare(name: str, data: Any) -> Any:
     """The NumPy, CuPy or Dask array under any wrappers."""
     adapter = adapter_of(data)
@@ -145,10 +150,9 @@ def as_rows(array: Any, axis: int) -> Any:
 
 
 def apply(operation: Operation, data: Any, axis: Axis = None, out: Any = None) -> Any:
-    adapter = adapter_of(data)
-    if adapter is None:
-        data = checks.real_array(operation.name, data)
+    data = accepted(operation.name, data)
     number = axis_number(operation.name, data, axis, operation.source)
+    adapter = adapter_of(data)
     if adapter is None:
         return _apply_to_array(operation, data, number, out)
     if out is not None:

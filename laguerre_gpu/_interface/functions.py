@@ -15,7 +15,7 @@ from .._errors import LaguerreError
 from .._math import basis
 from .._memory import require_memory
 from . import checks, operations
-from .arrays import Axis, Operation, adapter_of, apply, axis_number, bare, is_lazy
+from .arrays import Axis, Operation, accepted, adapter_of, apply, axis_number, bare, is_lazy
 
 
 def laguerre_functions(n_terms: int, x: ArrayLike) -> Any:
@@ -59,7 +59,7 @@ def at_points(operation: Operation, a: Any, axis: Axis, shape: tuple[int, ...]) 
     """Apply an operation whose results along the axis are a flattened `shape`."""
     if math.prod(shape) == 0:
         raise LaguerreError(f"there is no {operation.target} to evaluate at: the array is empty")
-    a = a if adapter_of(a) else checks.real_array("coefficients", a)
+    a = accepted("coefficients", a)
     number = axis_number("coefficients", a, axis, "term")
     if len(shape) > 1 and not hasattr(a, "reshape"):
         raise LaguerreError(f"a {type(a).__name__} takes a vector of points, not shape {shape}")
@@ -138,7 +138,7 @@ def convolve(a: Any, b: Any, *, n_terms: int | None = None, axis: Axis = None) -
     One of the two may be a single series, or have a batch shape that broadcasts to the other's.
     The result has as many terms as the longer, or `n_terms`. ``n_a + n_b`` terms hold all of it.
     """
-    a, b = (x if adapter_of(x) else checks.real_array("coefficients", x) for x in (a, b))
+    a, b = accepted("coefficients", a), accepted("coefficients", b)
     axes = [axis_number("coefficients", x, axis if x.ndim > 1 else None, "term") for x in (a, b)]
     sizes = [math.prod(x.shape) // x.shape[n] for x, n in zip((a, b), axes, strict=True)]
     if (sizes[1], b.ndim) > (sizes[0], a.ndim):

@@ -15,7 +15,7 @@ from .._files.store import StoreReader, save_store
 from .._files.store_format import StoreHeader
 from .._memory import require_memory
 from . import checks, functions, operations
-from .arrays import adapter_of, apply, as_rows, axis_number, bare
+from .arrays import accepted, adapter_of, apply, as_rows, axis_number, bare
 from .parameters import Settings
 from .plan import Plan, lazy_plan, settings_of
 
@@ -41,8 +41,7 @@ class Series:
     __array_ufunc__ = None  # so that `numpy.float64(2) * series` comes here
 
     def __post_init__(self) -> None:
-        a = self.coefficients
-        a = a if adapter_of(a) else checks.real_array("coefficients", a)
+        a = accepted("coefficients", self.coefficients)
         vars(self).update(
             coefficients=a,
             eta=checks.positive("eta", self.eta),

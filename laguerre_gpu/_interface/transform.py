@@ -13,7 +13,7 @@ from .._errors import LaguerreError
 from .._math.sampling import HEAD, best_continuation
 from . import checks
 from .accuracy import Worst, block_height, round_trip_errors, warn_if_lossy
-from .arrays import Axis, adapter_of, apply, as_rows, axis_number, bare, is_lazy
+from .arrays import Axis, accepted, adapter_of, apply, as_rows, axis_number, bare, is_lazy
 from .parameters import Settings
 from .plan import Direction, lazy_plan, settings_of
 from .series import Series
@@ -61,8 +61,8 @@ def transform(
 
     The other parameters are those of `Plan`.
     """
+    traces = accepted("traces", traces)
     adapter = adapter_of(traces)
-    traces = traces if adapter else checks.real_array("traces", traces)
     if dim is not None and axis is not None:
         raise LaguerreError("give the time axis once: as axis or as dim")
     number = axis_number("traces", traces, axis if dim is None else dim, "time")

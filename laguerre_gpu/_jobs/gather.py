@@ -139,7 +139,6 @@ def write_gather(
         conversion = Conversion.to(kind, source, traces.shape, dt, precision.name, sample_format)
         target, height = conversion.target, block_height(len(rows), 8 * rows.shape[1])
         with staging.held():
-            staging.clear()
             file = TraceFile(staging.result, target, traces.shape[:-1])
             file.create()
             for start in range(0, len(rows), height):
@@ -154,6 +153,6 @@ def write_gather(
 def _set_delays(headers: Bytes, envelope: Envelope, delay: NDArray[np.float64]) -> None:
     if not np.array_equal(delays_of(envelope, headers, len(delay)), delay):
         order, su = envelope.byte_order, envelope.kind == "su"
-        times = np.array([h.milliseconds(headers, where, order, su) for where in h.TIMES])
+        times = h.get_times(headers, order, su)
         times[h.TIMES.index(h.DELAY)] = 1000 * delay
         h.set_times(headers, times, order, su)

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import i0
 
-from .._backends.base import Stencil, fast_length
+from .._backends.base import Stencil, complex_type, fast_length
 from .basis import Floats
 from .harmonics import Complexes, Harmonics, rotation
 
@@ -60,7 +60,7 @@ class Grid:
     ) -> Stencil:
         """From the FFT X of a period to the grid of Σ_±j weights_j·X_j·z_j^m."""
         bins, mirrored = fold(numbers, period)
-        factors = np.where(numbers == 0, weights / 2, weights)  # its mirror image is the rest
+        factors = weights * sides(numbers) / 2  # mirror images are the other half
         return self._stencil(harmonics.turns, bins, mirrored, factors, period // 2 + 1, False)
 
     def gathering(
@@ -72,7 +72,7 @@ class Grid:
         twice = np.flatnonzero((bins == 0) | (2 * bins == period))
         nodes = np.concatenate([np.arange(len(bins)), twice])
         mirrored = np.concatenate([mirrored, ~mirrored[twice]])
-        factors = np.where(numbers == 0, weights / 2, weights)[nodes]
+        factors = (weights * sides(numbers) / 2)[nodes]
         turns = harmonics.turns[nodes]
         return self._stencil(turns, bins[nodes], mirrored, factors, period // 2 + 1, True)
 
@@ -123,10 +123,15 @@ class Grid:
             weights,
             bins,
             mirrored,
-            factors.astype(np.result_type(self.dtype, np.complex64)),
+            factors.astype(complex_type(self.dtype)),
             n_bins,
             self.n_points,
         )
+
+
+def sides(numbers: NDArray[np.int64]) -> NDArray[np.int64]:
+    """How often each harmonic counts in a real signal: twice, unless it is the constant."""
+    return np.where(numbers == 0, 1, 2)
 
 
 def fold(numbers: NDArray[np.int64], period: int) -> tuple[NDArray[np.int64], NDArray[np.bool_]]:

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from ..._backends.base import Array, Backend, complex_type
 from ..._math.basis import shift_kernel
-from ..._math.nufft import fold
+from ..._math.nufft import fold, sides
 from ..._memory import require_memory
 from ..problem import Ends, Problem
 
@@ -27,7 +27,7 @@ def corrected_matrix(problem: Problem, period: int, cut: int, dtype: Any) -> NDA
         'use method="fast", whose tables are small',
     )
     harmonics, numbers, _ = problem.harmonics(period)
-    weights = np.where(numbers == 0, 1, 2) * problem.sampling.harmonics(period)[1]
+    weights = sides(numbers) * problem.sampling.harmonics(period)[1]
     bins, mirrored = fold(numbers, period)
     tau = np.longdouble(dt) * cut
     kernel = shift_kernel(n, np.array([problem.eta * tau], float))[0]
