@@ -1,12 +1,13 @@
-"""The paper's job as a file: 152,684 traces of 1500 samples to 8192 terms.
+"""A file of IBM floats to a store and back, beside a plain copy of the same bytes.
 
     python benchmarks/survey.py [FOLDER]
 
-It needs 7 GB in the folder and 8 GB of memory. The peer is the transform in memory, plus a plain
-read and write of the same bytes. Neither side waits for the disk to flush.
+The peer reads as many bytes as the command does, writes as many, and flushes them. The command is
+timed from start to exit, and by its own summary, which leaves out Python's start.
 """
 
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -18,8 +19,8 @@ import numpy as np
 
 import laguerre_gpu as lg
 
-TRACES, SAMPLES, TERMS, ETA, DT = 152_684, 1500, 8192, 1800, 0.008
-ROUNDS = 3
+TRACES, SAMPLES, DT = 30_000, 1500, 0.008
+ROUNDS = 5
 
 # The command, which then reports its own peak. A child's ru_maxrss would include its parent's.
 COMMAND = """
@@ -30,61 +31,67 @@ main()
 """
 
 
-def generate(path: Path, count: int) -> np.ndarray:
-    """A SEG-Y file of IBM floats."""
+def generate(path: Path, count: int) -> None:
     traces = np.random.default_rng(0).standard_normal((count, SAMPLES), np.float32)
     lg.write_gather(path, lg.Gather(traces, DT), sample_format="ibm32", overwrite=True)
-    return traces
 
 
-def command(source: Path) -> tuple[float, float]:
-    """Seconds from start to exit, and peak resident megabytes."""
-    store = source.with_suffix(".zarr")
-    options = f"--eta {ETA} --terms {TERMS} --device cpu".split()
+def files(path: Path) -> list[Path]:
+    return [file for file in (path, *path.rglob("*")) if file.is_file()]
+
+
+def command(name: str, source: Path, target: Path) -> tuple[float, float, float]:
+    """Seconds in all, seconds of work, and peak resident megabytes."""
+    shutil.rmtree(target) if target.is_dir() else target.unlink(missing_ok=True)
     os.sync()
     start = time.perf_counter()
     printed = subprocess.check_output(
-        [sys.executable, "-c", COMMAND, "forward", source, store, *options]
+        [sys.executable, "-c", COMMAND, name, source, target, "--device", "cpu"], text=True
     )
     seconds = time.perf_counter() - start
-    shutil.rmtree(store)
-    return seconds, int(printed.split()[-1]) / 1e3
+    return seconds, float(re.search(r"\((\S+) s\)", printed)[1]), int(printed.split()[-1]) / 1e3
 
 
-def peer(source: Path, traces: np.ndarray) -> tuple[float, float, float]:
-    plan, plain = lg.Plan(SAMPLES, DT, ETA, TERMS, device="cpu"), source.with_suffix(".bin")
-    plan.forward(traces[:1000])
-    os.sync()
-    marks = [time.perf_counter()]
+def read(source: Path) -> None:
     buffer = bytearray(16 << 20)
-    with source.open("rb") as file:
-        while file.readinto(buffer):
-            pass
-    marks.append(time.perf_counter())
-    series = plan.forward(traces)
-    marks.append(time.perf_counter())
-    with plain.open("wb") as file:
-        for start in range(0, len(series), 512):
-            file.write(series[start : start + 512].data)
-    marks.append(time.perf_counter())
+    for path in files(source):
+        with path.open("rb", buffering=0) as file:
+            while file.readinto(buffer):
+                pass
+
+
+def peer(source: Path, target: Path) -> float:
+    size, plain = sum(file.stat().st_size for file in files(target)), target.with_suffix(".bin")
+    buffer = memoryview(bytearray(os.urandom(16 << 20)))
+    os.sync()
+    start = time.perf_counter()
+    read(source)
+    with plain.open("wb", buffering=0) as file:
+        for offset in range(0, size, len(buffer)):
+            file.write(buffer[: size - offset])
+        os.fsync(file.fileno())
+    seconds = time.perf_counter() - start
     plain.unlink()
-    return tuple(np.diff(marks))
+    return seconds
 
 
 def main(folder: Path) -> None:
-    source = folder / "survey.sgy"
-    generate(source, TRACES // 10)
-    command(source)  # so that Numba has compiled its kernels
-    small = command(source)[1]
-    traces = generate(source, TRACES)
-    rounds = [(command(source), peer(source, traces)) for _ in range(ROUNDS)]
-    seconds, peak = min(ours[0] for ours, _ in rounds), max(ours[1] for ours, _ in rounds)
-    read, transform, write = min((parts for _, parts in rounds), key=sum)
-    print(f"peer: read {read:.2f} s, transform {transform:.2f} s, write {write:.2f} s")
-    print(f"command: {seconds:.2f} s, {seconds / (read + transform + write):.2f}x the peer")
-    print(
-        f"peak resident memory: {peak:.0f} MB, {peak / small:.2f}x that for a tenth of the traces"
-    )
+    source, store, back = (folder / name for name in ("survey.sgy", "survey.zarr", "back.sgy"))
+    jobs = ("forward", source, store), ("inverse", store, back)
+    generate(source, TRACES // 5)
+    small = [command(*job)[2] for job in jobs]
+    generate(source, TRACES)
+    for job, small_peak in zip(jobs, small, strict=True):
+        rounds = []
+        for _ in range(ROUNDS):
+            read(job[1])  # so that both sides read from memory
+            rounds.append((*command(*job), peer(*job[1:])))
+        whole, work, peak, plain = np.median(rounds, axis=0)
+        print(
+            f"{job[0]}: {whole:.2f} s in all and {work:.2f} s of work, over the peer's {plain:.2f} s: "
+            f"{whole / plain:.2f} and {work / plain:.2f}. Peak {peak:.0f} MB, and "
+            f"{small_peak:.0f} MB for a fifth of the traces"
+        )
 
 
 if __name__ == "__main__":

@@ -1,7 +1,8 @@
 """How much host memory is free, and the refusal of what would not fit."""
 
 import os
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from ._errors import TooLargeError
@@ -37,3 +38,16 @@ def require_memory(n_bytes: float, what: str, remedy: str) -> None:
             f"{what} needs {format_bytes(n_bytes)} of memory and {format_bytes(free)} is free; "
             f"{remedy}"
         )
+
+
+@contextmanager
+def refusing_exhaustion() -> Iterator[None]:
+    """Turn a failed allocation into a refusal."""
+    try:
+        yield
+    except TooLargeError:
+        raise
+    except MemoryError as error:
+        raise TooLargeError(
+            f"memory ran out ({error}); use fewer traces at a time, fewer workers or fewer terms"
+        ) from None

@@ -37,7 +37,7 @@ def pytest_report_header():
     return "CUDA tests: " + ("a real GPU" if REAL_GPU else NO_CUDA or "CuPy on the host harness")
 
 
-def _unavailable(reason):
+def unavailable(reason):
     """In CI nothing may go missing unnoticed."""
     (pytest.fail if os.environ.get("CI") else pytest.skip)(reason)
 
@@ -53,7 +53,7 @@ def _no_emulated_gpu_unless_asked():
 @pytest.fixture
 def cupy(_no_emulated_gpu_unless_asked):
     if NO_CUDA:
-        _unavailable(NO_CUDA)
+        unavailable(NO_CUDA)
     harness.machine.n_devices = 2
     import cupy
 
@@ -94,5 +94,5 @@ def rng():
 @pytest.fixture
 def data():
     if not DATA.is_dir():
-        _unavailable("the public seismic files are not in ../shared/data")
+        unavailable("the public seismic files are not in ../shared/data")
     return DATA

@@ -192,6 +192,7 @@ def test_threads_share_a_plan_and_blas_is_left_as_found(device, rng):
 
 @pytest.mark.parametrize("workers", [1, 3])
 def test_workers_bounds_the_threads(monkeypatch, workers):
+    monkeypatch.setenv("LAGUERRE_GPU_KERNEL", "numpy")
     seen, extend = set(), NumpyBackend.extend
     meeting = threading.Barrier(workers)
 

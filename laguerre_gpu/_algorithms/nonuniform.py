@@ -1,29 +1,34 @@
-"""The non-uniform FFT between a spectrum and the terms, in both directions."""
+"""The non-uniform FFT between samples and terms, one primitive at a time.
+
+The fused kernels do the same in one piece, and are tested against it.
+"""
 
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from .._backends.base import Array, Backend
-from .._math.harmonics import Complexes, Harmonics
-from .._math.nufft import Grid
+from .._backends.base import Array, Backend, Band, Chain, Map
+from .algebra import padded
 
-# What a stencil is made from: harmonics, their numbers, the period, and their weights.
-Nodes = tuple[Harmonics, NDArray[np.int64], int, Complexes]
+
+def linked(chain: Chain, backend: Backend) -> Map:
+    """The chain as the back end runs it best."""
+    return backend.linked(
+        chain, lambda: (_ToTerms if chain.to_terms else _ToSamples)(chain, backend)
+    )
 
 
 class TermGrid:
-    """Moves between series and their oversampled grid of angles. `gain` scales both ways.
+    """Moves between series and their oversampled grid of angles.
 
-    Series of one term fewer than the grid's stand for the differences of its terms.
+    Series of one term fewer than `scales` stand for the differences of its terms.
     """
 
-    def __init__(self, grid: Grid, gain: float, backend: Backend) -> None:
-        self.grid = grid
-        self._length = grid.length
+    def __init__(self, length: int, scales: NDArray[Any], dtype: Any, backend: Backend) -> None:
+        self._length = length
         self._backend = backend
-        self._scales = backend.upload(gain * grid.scales(), grid.dtype)
+        self._scales = backend.upload(scales, dtype)
 
     def spread(self, spectra: Array, table: Any) -> Array:
         with self._backend.stage("spread"):
@@ -42,3 +47,51 @@ class TermGrid:
     def gather(self, grids: Array, table: Any) -> Array:
         with self._backend.stage("gather"):
             return self._backend.gather(grids, table)
+
+
+class _Stepwise:
+    def __init__(self, chain: Chain, backend: Backend) -> None:
+        self._backend, self._first_gain = backend, chain.first_gain
+        self._terms = TermGrid(chain.length, chain.scales, chain.dtype, backend)
+        self._ends = [backend.upload(end, chain.dtype) for end in chain.ends or ()]
+        table = backend.spreader if chain.to_terms else backend.gatherer
+        self._bands = [(band.period, band.n_samples, table(band.stencil)) for band in chain.bands]
+        self.row_bytes = chain.dtype.itemsize * (3 * chain.length + sum(map(_values, chain.bands)))
+
+
+def _values(band: Band) -> int:
+    return 3 * band.period + 2 * len(band.stencil.first)
+
+
+class _ToTerms(_Stepwise):
+    def __call__(self, traces: Array, out: Array) -> None:
+        backend, grids = self._backend, None
+        for period, n_samples, table in self._bands:
+            if self._ends:
+                with backend.stage("extend"):
+                    samples = backend.extend(traces, self._ends[0], self._ends[1], period)
+            else:
+                samples = padded(backend, traces[:, :n_samples], period)
+            if self._first_gain is not None:
+                samples[:, 0] = 0
+            part = self._terms.spread(backend.rfft(samples), table)
+            grids = part if grids is None else backend.xp.add(grids, part, out=grids)
+        self._terms.to_terms(grids, out)
+        if self._first_gain is not None:
+            out += self._first_gain * traces[:, :1]
+
+
+class _ToSamples(_Stepwise):
+    def __call__(self, series: Array, out: Array) -> None:
+        backend, grids = self._backend, self._terms.from_terms(series)
+        if not self._ends:
+            out[...] = 0
+        for period, n_samples, table in self._bands:
+            samples = backend.irfft(self._terms.gather(grids, table), period)
+            if self._ends:
+                with backend.stage("fold"):
+                    backend.fold(samples, self._ends[0], self._ends[1], out)
+            else:
+                out[:, :n_samples] += samples[:, :n_samples]
+        if self._first_gain is not None:
+            out[:, 0] = self._first_gain * series.sum(axis=1, dtype=np.float64)

@@ -5,9 +5,10 @@ from collections.abc import Callable
 import numpy as np
 
 from .._backends.base import Array, Backend
-from .._math.harmonics import Complexes, rotation
 from .algebra import Shift
 from .problem import Ends, Problem
+
+MainSum = Callable[[Array, Array], None]  # between whole periods and their series
 
 
 class OnePeriod:
@@ -27,25 +28,22 @@ class OnePeriod:
         cut, n = problem.sampling.end, problem.n_terms
         x = np.array([problem.eta * cut * problem.sampling.dt])
         self._shift = Shift(x, n, n, np.float64, backend)
-        bins = np.arange(self.period // 2 + 1)
-        advance: Complexes = rotation((bins * cut % self.period) / np.longdouble(self.period))
-        self._advance = backend.upload(advance)
+        self._cut = cut
 
-    def forward(self, traces: Array, main_sum: Callable[[Array, Array], None], out: Array) -> None:
-        backend, count = self._backend, len(traces)
-        spectra = backend.rfft(self._ends.extend(traces.astype(np.float64, copy=False)))
-        both = backend.xp.concatenate([spectra, spectra * self._advance])
+    def forward(self, traces: Array, main_sum: MainSum, out: Array) -> None:
+        backend, xp, count = self._backend, self._backend.xp, len(traces)
+        periods = self._ends.extend(traces.astype(np.float64, copy=False))
         series = backend.empty((2 * count, out.shape[1]), np.float64)
-        main_sum(both, series)
+        main_sum(xp.concatenate([periods, xp.roll(periods, -self._cut, axis=1)]), series)
         with backend.stage("remove periodicity"):
             out[...] = series[:count] - self._shift(series[count:])
 
-    def adjoint(self, series: Array, main_sum: Callable[[Array], Array], out: Array) -> None:
+    def adjoint(self, series: Array, main_sum: MainSum, out: Array) -> None:
         """The transpose of `forward`, given the transpose of its main sum."""
-        backend, count = self._backend, len(series)
+        backend, xp, count = self._backend, self._backend.xp, len(series)
         series = series.astype(np.float64, copy=False)
-        both = main_sum(backend.xp.concatenate([series, self._shift.transposed(series)]))
-        spectra = both[:count] - both[count:] * self._advance.conj()
+        both = backend.empty((2 * count, self.period), np.float64)
+        main_sum(xp.concatenate([series, self._shift.transposed(series)]), both)
         traces = backend.empty(out.shape, np.float64)
-        self._ends.fold(backend.irfft(spectra, self.period), traces)
+        self._ends.fold(both[:count] - xp.roll(both[count:], self._cut, axis=1), traces)
         out[...] = traces

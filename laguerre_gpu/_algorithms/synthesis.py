@@ -1,19 +1,18 @@
 """From series to values: at the samples, at any times, and at any frequencies."""
 
-from dataclasses import replace
 from typing import Any, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 
-from .._backends.base import Array, Backend
+from .._backends.base import Array, Backend, Band, Chain
 from .._math.basis import Floats, function_blocks
 from .._math.harmonics import Harmonics
 from .._math.nufft import Grid
-from .._math.octaves import Octave, direct_samples, octaves
+from .._math.octaves import Octave, octaves
 from .._memory import require_memory
-from .algebra import padded
-from .nonuniform import Nodes, TermGrid
+from .methods.base import Work
+from .nonuniform import TermGrid, linked
 from .problem import Problem
 
 _BLOCK_VALUES = 1 << 20
@@ -23,11 +22,13 @@ class Synthesis(Protocol):
     row_bytes: int
     gemm: bool
 
-    def inverse(self, series: Array, out: Array) -> None: ...
+    @property
+    def inverse(self) -> Work: ...
 
     def prepare_transpose(self) -> None: ...
 
-    def transposed(self, traces: Array, out: Array) -> None: ...
+    @property
+    def transposed(self) -> Work: ...
 
 
 def _flushed(values: Floats, gain: float, dtype: Any) -> NDArray[Any]:
@@ -87,66 +88,48 @@ class OctaveSum:
 
     def __init__(self, problem: Problem, backend: Backend) -> None:
         self._problem, self._backend = problem, backend
-        self._bands = bands_of(problem)
+        self.inverse = linked(self._chain(to_terms=False), backend)
+        self.row_bytes = self.inverse.row_bytes
+
+    def prepare_transpose(self) -> None:
+        self.transposed = linked(self._chain(to_terms=True), self._backend)
+
+    def _chain(self, to_terms: bool) -> Chain:
+        problem, bands = self._problem, bands_of(self._problem)
         grid, size = Grid(problem.n_terms, problem.dtype), problem.dtype.itemsize
-        nodes = sum(len(band.span) for band in self._bands)
-        periods = sum(band.period for band in self._bands)
-        self.row_bytes = size * (3 * grid.length + 2 * nodes + 3 * periods)
+        nodes, periods = sum(len(b.span) for b in bands), sum(b.period for b in bands)
         require_memory(
-            nodes * (50 + (size + 4) * grid.width) + self.row_bytes,
+            nodes * (50 + (size + 4) * (grid.width + 2)) + 3 * size * (grid.length + periods),
             f"the inverse of {grid.n_terms:,} terms",
             "use fewer terms or a larger eta",
         )
-        self._n_direct = direct_samples(problem.sampling.n_samples, problem.n_terms)
-        head = replace(problem.sampling, n_samples=self._n_direct)
-        self._head = DirectSum(replace(problem, sampling=head), backend)
-        self._terms = TermGrid(grid, problem.eta, backend)
-        self._gatherers = [backend.gatherer(grid.gathering(*self._nodes(b))) for b in self._bands]
+        stencil = grid.spreading if to_terms else grid.gathering
 
-    def _nodes(self, band: Octave) -> Nodes:
-        numbers, window = band.harmonics()
-        harmonics = Harmonics.of_period(numbers, band.period, band.dt, self._problem.eta)
-        return harmonics, numbers, band.period, window * harmonics.first() / (band.period * band.dt)
+        def band(octave: Octave) -> Band:
+            (numbers, window), period = octave.harmonics(), octave.period
+            harmonics = Harmonics.of_period(numbers, period, octave.dt, problem.eta)
+            weights = window * harmonics.first() / (period * octave.dt)
+            return Band(stencil(harmonics, numbers, period, weights), period, octave.n_samples)
 
-    def prepare_transpose(self) -> None:
-        grid = self._terms.grid
-        self._spreaders = [
-            self._backend.spreader(grid.spreading(*self._nodes(b))) for b in self._bands
-        ]
-
-    def inverse(self, series: Array, out: Array) -> None:
-        backend, first = self._backend, self._n_direct
-        head = backend.empty((len(out), first), out.dtype)
-        self._head.inverse(series, head)
-        out[:, :first] = head
-        out[:, first:] = 0
-        grids = self._terms.from_terms(series)
-        for band, table in zip(self._bands, self._gatherers, strict=True):
-            samples = backend.irfft(self._terms.gather(grids, table), band.period)
-            out[:, first : band.n_samples] += samples[:, first : band.n_samples]
-
-    def transposed(self, traces: Array, out: Array) -> None:
-        backend, first = self._backend, self._n_direct
-        parts = []
-        for band, table in zip(self._bands, self._spreaders, strict=True):
-            samples = padded(backend, traces[:, : band.n_samples], band.period)
-            samples[:, :first] = 0
-            parts.append(self._terms.spread(backend.rfft(samples), table))
-        grids = parts.pop()  # the highest band's grid is the longest
-        for part in parts:
-            grids[:, : part.shape[1]] += part
-        self._terms.to_terms(grids, out)
-        head = backend.empty(out.shape, out.dtype)
-        self._head.transposed(traces[:, :first], head)
-        out += head
+        return Chain(
+            to_terms=to_terms,
+            dtype=problem.dtype,
+            n_samples=problem.sampling.n_samples,
+            n_terms=problem.n_terms,
+            bands=[band(octave) for octave in bands],
+            length=grid.length,
+            scales=problem.eta * grid.scales(),
+            first_gain=problem.eta,
+        )
 
 
 def fast_synthesis(problem: Problem, backend: Backend) -> Synthesis:
     """The octaves, unless the traces are so short or η so small that the direct sum is cheaper."""
-    if problem.sampling.n_samples <= 200 and problem.sampling.n_samples * problem.n_terms < 1 << 19:
+    n_samples, short = problem.sampling.n_samples, 200 * backend.rates.fused
+    if n_samples <= short and n_samples * problem.n_terms < 1 << 19:
         return DirectSum(problem, backend)
     periods = sum(band.period for band in bands_of(problem))
-    if not periods or periods > problem.n_terms * max(64, problem.sampling.n_samples / 16) + 4096:
+    if not periods or periods > problem.n_terms * max(64, n_samples / 16) + 4096:
         return DirectSum(problem, backend)
     return OctaveSum(problem, backend)
 
@@ -168,7 +151,7 @@ class Spectrum:
 
     def __init__(self, hertz: Floats, eta: float, grid: Grid, backend: Backend) -> None:
         harmonics = Harmonics(hertz.astype(np.longdouble), eta)
-        self._terms = TermGrid(grid, 1.0, backend)
+        self._terms = TermGrid(grid.length, grid.scales(), grid.dtype, backend)
         self._table = backend.gatherer(grid.probing(harmonics, eta * harmonics.first()))
 
     def __call__(self, series: Array, out: Array) -> None:

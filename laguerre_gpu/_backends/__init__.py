@@ -1,7 +1,6 @@
 """The back ends, and the choice between them."""
 
 import importlib.util
-import os
 import re
 import sys
 from contextlib import AbstractContextManager, nullcontext
@@ -11,6 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from .._compiled import chosen_kernel
 from .._errors import DeviceError, LaguerreError, NoGpuError, warn
 from .base import Array, Backend
 from .compiled import CompiledBackend
@@ -65,23 +65,22 @@ def _import_failure() -> str | None:
     return None
 
 
-def create_backend(device: str, workers: int | None = None, compiled: bool = False) -> Backend:
+def create_backend(device: str, workers: int | None = None) -> Backend:
     """A new back end on a resolved device. Its tables and scratch memory go with it."""
     if device == "cpu":
-        return CompiledBackend(workers) if compiled and numba_allowed() else NumpyBackend(workers)
+        return cpu_backend(chosen_kernel(), workers)
     from .cuda import CudaBackend
 
     return CudaBackend(gpu_index(device))
 
 
+def cpu_backend(kernel: str, workers: int | None = None) -> Backend:
+    return NumpyBackend(workers) if kernel == "numpy" else CompiledBackend(kernel, workers)
+
+
 def gpu_index(device: str) -> int:
     """The N of "cuda:N"."""
     return int(device.removeprefix("cuda:"))
-
-
-def numba_allowed() -> bool:
-    wanted = os.environ.get("LAGUERRE_GPU_NUMBA") != "0"
-    return wanted and importlib.util.find_spec("numba") is not None
 
 
 def device_of(array: Array) -> str:

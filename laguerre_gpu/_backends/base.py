@@ -4,13 +4,14 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 from scipy.fft import next_fast_len
 
 Array: TypeAlias = Any  # a NumPy or a CuPy array, whichever the back end computes on
+Inspect = Callable[[NDArray[Any], slice], None]  # (a block on the host, its place among all rows)
 
 
 def fast_length(at_least: int) -> int:
@@ -36,13 +37,60 @@ class Stencil:
 
 
 @dataclass(frozen=True)
+class Band:
+    """The first `n_samples` of a trace in one period, whose spectrum a stencil links to the grid."""
+
+    stencil: Stencil
+    period: int
+    n_samples: int
+
+
+@dataclass(frozen=True, kw_only=True)
+class Chain:
+    """All stages of the fast method, on the host: extend, FFT, spread, FFT and scale.
+
+    Unless it leads `to_terms`, it is their transpose, with the bands' samples added up.
+    """
+
+    to_terms: bool
+    dtype: np.dtype[Any]
+    n_samples: int
+    n_terms: int
+    bands: list[Band]
+    length: int  # of the grid's FFT
+    scales: NDArray[np.float64]  # as for `unwrap`
+    ends: tuple[NDArray[np.float64], NDArray[np.float64]] | None = None  # as for `extend`
+    first_gain: float | None = None  # with it, the first sample is this times the terms' sum
+
+
+class Map(Protocol):
+    """Fills each row of `out` from that of `rows`."""
+
+    row_bytes: int  # scratch memory for one row
+
+    def __call__(self, rows: Array, out: Array, /) -> None: ...
+
+
+class Fused(ABC):
+    """A chain as one kernel. It calls no library, and its scratch memory does not grow with rows."""
+
+    kernel: str
+    row_bytes: int
+    lanes: int = 1  # rows that it works on at once
+
+    @abstractmethod
+    def __call__(self, rows: Array, out: Array, /) -> None: ...
+
+
+@dataclass(frozen=True)
 class Step:
     """Work on a block of rows, and what a back end must know to size the blocks."""
 
     run: Callable[[Array, Array, slice], None]  # (block, its output, its place among all rows)
     row_bytes: int  # scratch memory for one row
     gemm: bool = False  # a large GEMM dominates, which is quickest on tall blocks
-    inspect: Callable[[NDArray[Any], slice], None] | None = None  # sees each block on the host
+    fused: Fused | None = None  # the one kernel that does all of it
+    inspect: Inspect | None = None  # sees each block on the host
 
 
 @dataclass(frozen=True)
@@ -53,6 +101,7 @@ class Rates:
     fft: float  # for each unit of L·log₂L
     move: float  # one value through a simple kernel
     double_gemm: float = 2.0  # how much slower a float64 GEMM is
+    fused: float = 1.0  # the fast method's time, over that of its stages run apart
 
 
 class Backend(ABC):
@@ -62,6 +111,7 @@ class Backend(ABC):
     """
 
     name: str
+    kernel: str  # what runs the fast method
     xp: Any  # the array module, for element-wise work
     rates: Rates
     workers: int = 1
@@ -86,6 +136,10 @@ class Backend(ABC):
     def stage(self, name: str) -> AbstractContextManager[Any]:
         """A named range for profilers."""
         return nullcontext()
+
+    def linked(self, chain: Chain, stepwise: Callable[[], Map]) -> Map:
+        """A fused kernel for the chain, or else what `stepwise` builds from the primitives."""
+        return stepwise()
 
     @abstractmethod
     def matmul(self, left: Array, right: Array, out: Array) -> None:
@@ -113,10 +167,7 @@ class Backend(ABC):
 
     @abstractmethod
     def spread(self, spectra: Array, table: Any) -> Array:
-        """grid[first + i] += weights[i]·factor·(spectrum[bin], conjugated if mirrored).
-
-        The grid may end after the last point that a node touches. `irfft` supplies the rest.
-        """
+        """grid[first + i] += weights[i]·factor·(spectrum[bin], conjugated if mirrored)."""
 
     @abstractmethod
     def gatherer(self, stencil: Stencil) -> Any:

@@ -1,6 +1,6 @@
 """The NumPy back end. Each custom primitive mirrors the CUDA kernel of the same name."""
 
-import threading
+from contextlib import nullcontext
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,16 +8,19 @@ import numpy as np
 from numpy.typing import DTypeLike, NDArray
 from scipy import fft, sparse
 
-from .base import Array, Backend, Rates, Stencil, Step, complex_type
-from .threads import Arena, default_workers, run_on_threads, serial_blas
+from .._compiled import takes
+from .base import Array, Backend, Fused, Rates, Stencil, Step, complex_type
+from .threads import default_workers, run_on_threads, scratch, serial_blas
 
 _GEMM_ROWS = 2048  # BLAS packs the table again for each block
 _LARGEST_BLOCK_BYTES = 128 << 20
-_KEPT_ARENA_BYTES = 64 << 20
+# Values that a fused kernel works through in one block: some 20 ms, after which Python can take an
+# interrupt. And the fewest that are worth a thread.
+_FUSED_VALUES, _THREAD_VALUES = 1 << 24, 1 << 19
 
 
 @dataclass(frozen=True)
-class Band:
+class _Taps:
     """A stencil as sparse matrices, with the mirrored nodes last."""
 
     taps: Any  # (node, point), over `points`
@@ -33,44 +36,46 @@ class NumpyBackend(Backend):
     """Blocks of traces on a pool of threads, each with single-threaded FFT and BLAS."""
 
     name = "cpu"
+    kernel = "numpy"
     xp = np
-    rates = Rates(multiply_add=0.031, fft=0.24, move=0.5)
+    rates = Rates(multiply_add=0.025, fft=0.42, move=0.8)
     lanes = 4  # rows that the FFT works on at once
     # Blocks should stay in cache, but small ones lose more by handing the GIL to and fro.
     block_bytes = 32 << 20
 
     def __init__(self, workers: int | None = None) -> None:
         self.workers = workers or default_workers()
-        self._idle: list[Arena] = []
-        self._local = threading.local()
 
     def map_rows(self, step: Step, rows: Array, out: Array) -> None:
-        height = self._block_rows(step, len(rows))
-        dtype = out.real.dtype
+        if step.fused:
+            height, workers = self._fused_rows(step.fused, len(rows))
+            # A last few rows join the block before them. Alone they would take another route
+            # through the kernel, and their rounding would depend on the number of workers.
+            count = max(1, (len(rows) - 1 - step.fused.lanes // 2) // height + 1)
+        else:
+            height, workers = self._block_rows(step, len(rows)), self.workers
+            count = -(-len(rows) // height)
+        dtype = np.finfo(out.dtype).dtype
+        in_place = step.fused and rows.dtype == dtype and takes(rows)
 
         def work(index: int) -> None:
-            place = slice(index * height, (index + 1) * height)
+            place = slice(index * height, (index + 1) * height if index + 1 < count else len(rows))
+            block = rows[place]
             if step.inspect:
-                step.inspect(rows[place], place)
-            try:
-                arena = self._idle.pop()
-            except IndexError:
-                arena = Arena()
-            arena.reset()
-            self._local.arena = arena
-            try:
-                step.run(np.require(rows[place], dtype, ["C", "A"]), out[place], place)
-            finally:
-                self._local.arena = None
-                self._idle.append(arena)
+                step.inspect(block, place)
+            with scratch:
+                block = block if in_place else np.require(block, dtype, ["C", "A"])
+                step.run(block, out[place], place)
 
-        with serial_blas():
-            run_on_threads(work, -(-len(rows) // height), self.workers)
-        if height * step.row_bytes > _KEPT_ARENA_BYTES:
-            self.release_scratch()
+        with nullcontext() if step.fused else serial_blas():
+            run_on_threads(work, count, workers)
 
-    def release_scratch(self) -> None:
-        self._idle.clear()
+    def _fused_rows(self, fused: Fused, n_rows: int) -> tuple[int, int]:
+        """The height of a block, and the number of threads."""
+        groups, values = -(-n_rows // fused.lanes), fused.lanes * fused.row_bytes // 4
+        workers = max(1, min(self.workers, groups * values // _THREAD_VALUES))
+        rounds = -(-groups * values // (_FUSED_VALUES * workers))
+        return -(-groups // (rounds * workers)) * fused.lanes, workers
 
     def _block_rows(self, step: Step, n_rows: int) -> int:
         best = _GEMM_ROWS if step.gemm else max(16, self.block_bytes // step.row_bytes)
@@ -85,8 +90,7 @@ class NumpyBackend(Backend):
         return table
 
     def empty(self, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
-        arena = getattr(self._local, "arena", None)
-        return arena.take(shape, dtype) if arena else np.empty(shape, dtype)
+        return scratch.take(shape, dtype)
 
     def matmul(self, left: Array, right: Array, out: Array) -> None:
         np.matmul(left, right, out=out)
@@ -98,20 +102,20 @@ class NumpyBackend(Backend):
         return fft.irfft(spectra, length, norm="forward", workers=1)
 
     def extend(self, traces: Array, before: Array, after: Array, length: int) -> Array:
-        n, history = traces.shape[1], len(before)
+        n = traces.shape[1]
         tail, lead = n + after.shape[1], length - before.shape[1]
         extended = self.empty((len(traces), length), traces.dtype)
         extended[:, :n] = traces
-        np.matmul(traces[:, n - history :], after, out=extended[:, n:tail])
+        np.matmul(traces[:, n - len(after) :], after, out=extended[:, n:tail])
         extended[:, tail:lead] = 0
-        np.matmul(traces[:, :history], before, out=extended[:, lead:])
+        np.matmul(traces[:, : len(before)], before, out=extended[:, lead:])
         return extended
 
     def fold(self, extended: Array, before: Array, after: Array, out: Array) -> None:
-        n, history = out.shape[1], len(before)
+        n = out.shape[1]
         out[:] = extended[:, :n]
-        out[:, n - history :] += extended[:, n : n + after.shape[1]] @ after.T
-        out[:, :history] += extended[:, -before.shape[1] :] @ before.T
+        out[:, n - len(after) :] += extended[:, n : n + after.shape[1]] @ after.T
+        out[:, : len(before)] += extended[:, -before.shape[1] :] @ before.T
 
     def spreader(self, stencil: Stencil) -> Any:
         return self._band(stencil, gathers=False)
@@ -119,7 +123,7 @@ class NumpyBackend(Backend):
     def gatherer(self, stencil: Stencil) -> Any:
         return self._band(stencil, gathers=True)
 
-    def _band(self, stencil: Stencil, gathers: bool) -> Band:
+    def _band(self, stencil: Stencil, gathers: bool) -> _Taps:
         order = np.argsort(stencil.mirrored, kind="stable")
         n_nodes, width = stencil.weights.shape
         points = slice(int(stencil.first.min()), int(stencil.first.max()) + width)
@@ -140,7 +144,7 @@ class NumpyBackend(Backend):
             to_bins = sparse.csr_array(
                 (self.upload(folded[order]), where), shape=(stencil.n_bins, n_nodes)
             )
-        return Band(
+        return _Taps(
             taps if gathers else taps.T,
             points,
             bins,
@@ -152,7 +156,7 @@ class NumpyBackend(Backend):
 
     # The sparse products run with the traces along the fast axis, which vectorises them.
 
-    def spread(self, spectra: Array, table: Band) -> Array:
+    def spread(self, spectra: Array, table: _Taps) -> Array:
         nodes = self.empty((len(table.bins), len(spectra)), spectra.dtype)
         np.take(self._transposed(spectra), table.bins, axis=0, out=nodes, mode="clip")
         np.conjugate(nodes[table.n_plain :], out=nodes[table.n_plain :])
@@ -163,7 +167,7 @@ class NumpyBackend(Backend):
         grids[:, table.points.stop :] = 0
         return grids
 
-    def gather(self, grids: Array, table: Band) -> Array:
+    def gather(self, grids: Array, table: _Taps) -> Array:
         nodes = _real_product(table.taps, self._transposed(grids[:, table.points]))
         np.conjugate(nodes[table.n_plain :], out=nodes[table.n_plain :])
         return self._transposed(table.to_bins @ nodes)

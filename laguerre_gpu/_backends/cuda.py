@@ -41,6 +41,7 @@ class _Nodes:
 
 
 class CudaBackend(Backend):
+    kernel = "cuda"
     xp = cupy
     # Estimates for 10 TFLOP/s and 500 GB/s, with a consumer card's float64. No GPU measured them.
     rates = Rates(multiply_add=2e-4, fft=2.5e-3, move=1e-2, double_gemm=32.0)
@@ -161,12 +162,12 @@ class CudaBackend(Backend):
 
     def extend(self, traces: Array, before: Array, after: Array, length: int) -> Array:
         out = self.empty((len(traces), length), traces.dtype)
-        sizes = *traces.shape, length, *before.shape, after.shape[1]
+        sizes = *traces.shape, length, *before.shape, *after.shape
         launch("extend", out.size, traces, before, after, out, *sizes)
         return out
 
     def fold(self, extended: Array, before: Array, after: Array, out: Array) -> None:
-        sizes = *out.shape, extended.shape[1], *before.shape, after.shape[1]
+        sizes = *out.shape, extended.shape[1], *before.shape, *after.shape
         launch("fold", out.size, extended, before, after, out, *sizes)
 
     def spreader(self, stencil: Stencil) -> Any:

@@ -12,6 +12,9 @@ import numpy as np
 from numpy.typing import DTypeLike, NDArray
 from threadpoolctl import ThreadpoolController
 
+_KEPT_ARENA_BYTES = 160 << 20
+_KEPT_ARENAS = 1 + (os.cpu_count() or 1)
+
 
 def default_workers() -> int:
     """The cores that this process may run on."""
@@ -22,6 +25,11 @@ def default_workers() -> int:
 
 def run_on_threads(work: Callable[[int], None], n_tasks: int, n_threads: int) -> None:
     """Call `work(0)`, `work(1)`, ..., and raise the error of the first one that fails."""
+    helpers = min(n_threads, n_tasks) - 1
+    if helpers < 1:
+        for task in range(n_tasks):
+            work(task)
+        return
     tasks = iter(range(n_tasks))
     lock = threading.Lock()
     failures: dict[int, BaseException] = {}
@@ -37,24 +45,27 @@ def run_on_threads(work: Callable[[int], None], n_tasks: int, n_threads: int) ->
             except BaseException as error:
                 failures[task] = error
 
-    helpers = min(n_threads, n_tasks) - 1
-    if helpers > 0:
-        with ThreadPoolExecutor(helpers, "laguerre") as pool:
+    with ThreadPoolExecutor(helpers, "laguerre") as pool:
+        try:
             for _ in range(helpers):
                 pool.submit(drain)
             drain()
-    else:
-        drain()
+        except BaseException as error:  # an interrupt between two tasks must stop the others
+            failures[-1] = error
     if failures:
         raise failures[min(failures)]
 
 
-class Arena:
+class _Arena:
     """Scratch memory that every block reuses, so that the loop takes no page faults."""
 
     def __init__(self) -> None:
         self._buffers: list[NDArray[np.uint8]] = []
         self._used = 0
+
+    @property
+    def nbytes(self) -> int:
+        return sum(map(len, self._buffers))
 
     def reset(self) -> None:
         self._used = 0
@@ -74,6 +85,37 @@ class Arena:
 def _aligned(size: int) -> NDArray[np.uint8]:
     memory = np.empty(size + 64, np.uint8)
     return memory[-memory.ctypes.data % 64 :][:size]
+
+
+class _Scratch:
+    """Within `with scratch:`, a thread takes its arrays from an arena that all plans share."""
+
+    def __init__(self) -> None:
+        self._idle: list[_Arena] = []
+        self._local = threading.local()
+
+    def __enter__(self) -> None:
+        try:
+            arena = self._idle.pop()
+        except IndexError:
+            arena = _Arena()
+        arena.reset()
+        vars(self._local).setdefault("arenas", []).append(arena)
+
+    def __exit__(self, *failure: object) -> None:
+        arena = self._local.arenas.pop()
+        if arena.nbytes <= _KEPT_ARENA_BYTES and len(self._idle) < _KEPT_ARENAS:
+            self._idle.append(arena)
+
+    def take(self, shape: tuple[int, ...], dtype: DTypeLike) -> NDArray[Any]:
+        arenas = getattr(self._local, "arenas", None)
+        return arenas[-1].take(shape, dtype) if arenas else np.empty(shape, dtype)
+
+    def release(self) -> None:
+        self._idle.clear()
+
+
+scratch = _Scratch()
 
 
 class _SerialBlas:

@@ -5,8 +5,9 @@ from contextlib import suppress
 from importlib.metadata import version
 from pathlib import Path
 
-from .._backends import gpu_index, numba_allowed, resolve_device
+from .._backends import gpu_index, resolve_device
 from .._backends.threads import default_workers
+from .._compiled import chosen_kernel, described
 from .._errors import DeviceError, NoGpuError
 
 
@@ -15,11 +16,12 @@ def describe(device: str, workers: int | None) -> dict[str, str]:
     with suppress(OSError, IndexError):
         model = Path("/proc/cpuinfo").read_text().split("model name")[1]
         processor = model.splitlines()[0].strip("\t: ")
-    libraries = ["numpy", "scipy"] + ["numba"] * numba_allowed()
+    libraries = ["numpy", "scipy"]
     facts = {
         "laguerre_gpu": version("laguerre_gpu"),
         "system": f"{platform.system()} {platform.machine()}, Python {platform.python_version()}",
         "CPU": f"{processor}, {workers or default_workers()} threads",
+        "CPU kernel": described(chosen_kernel()),
         "libraries": ", ".join(f"{name} {version(name)}" for name in libraries),
     }
     if device == "cpu":

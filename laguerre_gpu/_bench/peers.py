@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from scipy import fft
 
 from .._algorithms.problem import Ends, Problem
+from .._backends.base import complex_type
 from .._backends.cpu import NumpyBackend
 from .._math.nufft import fold, sides
 
@@ -19,8 +20,24 @@ def gemm(left: NDArray[Any], table: NDArray[Any]) -> Call:
     return lambda: np.matmul(left, table, out=out)
 
 
-def rfft(series: NDArray[Any], workers: int) -> Call:
-    return lambda: fft.rfft(series, workers=workers)
+def mkl() -> Any:
+    try:
+        import mkl_fft
+    except ImportError:
+        return None
+    return mkl_fft
+
+
+def rffts(series: NDArray[Any], workers: int) -> dict[str, Call]:
+    """Each library's real FFT of the output, padded beforehand to the next fast length."""
+    length = fft.next_fast_len(series.shape[1], real=True)
+    if length > series.shape[1]:
+        series = np.pad(series, ((0, 0), (0, length - series.shape[1])))
+    calls: dict[str, Call] = {"SciPy": lambda: fft.rfft(series, workers=workers)}
+    if library := mkl():
+        out = np.empty((len(series), length // 2 + 1), complex_type(series.dtype))
+        calls["MKL"] = lambda: library.rfft(series, out=out)
+    return calls
 
 
 def finufft(problem: Problem, traces: NDArray[Any], workers: int) -> Call | None:

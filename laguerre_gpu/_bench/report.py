@@ -6,9 +6,20 @@ from itertools import groupby
 from matplotlib.figure import Figure
 
 from .._memory import format_bytes
-from .suite import Result
+from .suite import FLOOR, Result
 
-_COLUMNS = "", "method", "device", "µs a trace", "× GEMM", "set-up s", "peak memory", "error", ""
+_COLUMNS = (
+    "",
+    "method",
+    "device",
+    "µs a trace",
+    "÷ FFT",
+    "× GEMM",
+    "set-up s",
+    "peak memory",
+    "error",
+    "",
+)
 
 
 def markdown(columns: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
@@ -18,20 +29,28 @@ def markdown(columns: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
 
 
 def table(results: list[Result]) -> str:
-    """The results of one size. "× GEMM" is the speed over the CPU's bare GEMM."""
+    """The results of one size, without the columns that are empty.
+
+    "÷ FFT" is the time over the floor's, and "× GEMM" the speed over the CPU's bare GEMM.
+    """
     gemm = {r.direction: r.microseconds for r in results if r.name.startswith("bare GEMM")}
+    floor = next(r.microseconds for r in results if r.name == FLOOR)
 
     def cell(value: float | None, form: str) -> str:
         return "" if value is None else format(value, form)
 
+    def ratio(above: float | None, below: float | None) -> str:
+        return f"{above / below:.2f}" if above and below else ""
+
     def row(r: Result) -> list[str]:
-        peer = gemm.get(r.direction)
-        speed = peer / r.microseconds if peer and r.microseconds else None
-        numbers = cell(r.microseconds, ".1f"), cell(speed, ".2f"), cell(r.setup_seconds, ".3f")
+        time, setup = r.microseconds, cell(r.setup_seconds, ".3f")
+        numbers = cell(time, ".1f"), ratio(time, floor), ratio(gemm.get(r.direction), time), setup
         memory = "" if r.peak_bytes is None else format_bytes(r.peak_bytes)
         return [r.direction, r.name, r.device, *numbers, memory, cell(r.error, ".1e"), r.note]
 
-    return f"{results[0].size}, float32\n\n" + markdown(_COLUMNS, [row(r) for r in results])
+    filled = [c for c in zip(_COLUMNS, *map(row, results), strict=True) if any(c[1:])]
+    columns, *rows = zip(*filled, strict=True)
+    return f"{results[0].size}\n\n" + markdown(columns, rows)
 
 
 def picture(results: list[Result]) -> Figure:

@@ -8,10 +8,13 @@ from typing import Any
 import numpy as np
 
 from .._algorithms.methods import METHODS
-from .._backends import create_backend, resolve_device, to_host
+from .._backends import cpu_backend, create_backend, resolve_device, to_host
+from .._compiled import runnable_kernels
 from .._errors import DeviceError, NoGpuError
 from .._interface import functions
 from .._interface.accuracy import relative_errors
+from .._interface.engine import Engine
+from .._interface.parameters import Settings
 from .._interface.plan import Plan
 
 COLUMNS = "check", "device", "dtype", "error", "bound", "result"
@@ -77,6 +80,23 @@ def _cases(device: str, dtype: str) -> Iterator[tuple[str, Callable[[Any], Any],
         expected = getattr(reference, direction)(series)
         for method in ("matrix", "fast"):
             yield f"{direction}, {method}", partial(through, method, direction), series, expected
+
+    def on_kernel(kernel: str, direction: str, data: Any) -> Any:
+        settings = Settings.checked(_SAMPLES, _DT, dtype=dtype)
+        backend = cpu_backend(kernel)
+        out = np.empty((len(data), _SAMPLES + reference.n_terms - data.shape[1]), dtype)
+        backend.map_rows(Engine(settings.problem(), "fast", backend).step(direction), data, out)
+        return out
+
+    for kernel in runnable_kernels() if device == "cpu" else ():
+        for direction, data in (("forward", traces), ("inverse", series)):
+            expected = getattr(reference, direction)(data)
+            yield (
+                f"{direction}, kernel {kernel}",
+                partial(on_kernel, kernel, direction),
+                data,
+                expected,
+            )
 
     eta = reference.eta
     operations: dict[str, Callable[[Any], Any]] = {

@@ -12,51 +12,20 @@ from threadpoolctl import threadpool_limits
 
 from .._algorithms.methods import METHODS
 from .._algorithms.synthesis import function_table
-from .._backends import create_backend, gpu_index, numba_allowed, resolve_device, to_host
-from .._backends.threads import default_workers
+from .._backends import create_backend, gpu_index, resolve_device, to_host
+from .._backends.threads import default_workers, scratch
 from .._demo import shot
-from .._errors import LaguerreError, TooLargeError
-from .._interface import checks
+from .._errors import TooLargeError
 from .._interface.accuracy import relative_errors
 from .._interface.parameters import Settings
 from .._interface.plan import lazy_plan
 from . import peers
+from .sizes import DT, Size
 
-DT = 0.008
+FLOOR = "rfft of the output"
 _CHECKED = 16  # traces compared with the float64 reference
 _FEW_TRACES = 32  # for "direct" and "padded", which keep no matrix and are meant for few
-_ROUNDS, _LEAST_SECONDS = 5, 0.2
-
-
-@dataclass(frozen=True)
-class Size:
-    n_samples: int
-    n_terms: int
-    eta: float
-    n_traces: int
-
-    @classmethod
-    def parse(cls, text: str) -> "Size":
-        try:
-            samples, terms, eta, traces = text.split(",")
-            numbers = int(samples), int(terms), float(eta), int(traces)
-        except ValueError:
-            raise LaguerreError(f"a size looks like 1500,8192,1800,1024, not {text!r}") from None
-        return cls(*numbers[:3], checks.count("the number of traces", numbers[3]))
-
-    def __str__(self) -> str:
-        traces = f"{self.n_traces} trace" + "s" * (self.n_traces > 1)
-        return f"{self.n_samples} samples, n = {self.n_terms}, η = {self.eta:g}, {traces}"
-
-
-SIZES = [
-    Size(1500, 4096, 900, 4096),
-    Size(1500, 8192, 1800, 4096),
-    Size(7500, 32768, 900, 512),
-    Size(15000, 65536, 900, 512),
-    Size(1500, 8192, 1800, 1),
-]
-QUICK = [Size(500, 2560, 900, 512)]
+_ROUNDS, _LEAST_SECONDS = 5, 0.15
 
 
 @dataclass
@@ -93,13 +62,13 @@ class _Entry:
 
 
 class _Bench:
-    def __init__(self, size: Size, workers: int) -> None:
-        self.size, self.workers = size, workers
+    def __init__(self, size: Size, workers: int, all_methods: bool) -> None:
+        self.size, self.workers, self._all_methods = size, workers, all_methods
         self.settings = Settings.checked(
-            size.n_samples, DT, size.eta, size.n_terms, device="cpu", workers=workers
+            size.n_samples, DT, size.eta, size.n_terms, size.dtype, device="cpu", workers=workers
         )
         distinct = shot(np.linspace(100, 3000, min(size.n_traces, 32)), size.n_samples, DT)
-        traces = np.resize(distinct, (size.n_traces, size.n_samples))
+        traces = np.resize(distinct.astype(size.dtype), (size.n_traces, size.n_samples))
         exact = lazy_plan(replace(self.settings, method="fast"), _CHECKED)
         series = exact.forward(traces)
         self.inputs = {"forward": traces, "inverse": series}
@@ -119,11 +88,14 @@ class _Bench:
             return _Entry(result, call, self.size.n_traces)
 
         traces, series, problem = *self.inputs.values(), self.settings.problem()
-        yield entry("forward", "rfft of the output", peers.rfft(series, self.workers))
+        for library, fft in peers.rffts(series, self.workers).items():
+            yield _Entry(Result(self.size, "forward", FLOOR, "cpu", note=library), fft, len(series))
         if call := peers.finufft(problem, traces, self.workers):
             yield entry("forward", "FINUFFT", call, self.error("forward", call()))
         else:
             yield _Entry(Result(self.size, "forward", "FINUFFT", "cpu", note="not installed"), None)
+        if not self._all_methods:
+            return
         try:
             table = function_table(problem)
         except TooLargeError as error:
@@ -164,10 +136,12 @@ class _Bench:
         result.setup_seconds = time.perf_counter() - started
         if settings.method == "auto":
             result.note = f"chose {plan.method}"
+        elif settings.method == "fast":
+            result.note = plan.kernel
         call = partial(getattr(plan, direction), data, out=out)
         result.error = self.error(direction, call())
         gpu = None if where == "cpu" else gpu_index(where)
-        result.peak_bytes = plan.nbytes + _scratch_bytes(call, plan, gpu)
+        result.peak_bytes = plan.nbytes + _scratch_bytes(call, gpu)
         return _Entry(result, call, len(data), gpu)
 
     def entries(self, gpu: str) -> Iterator[_Entry]:
@@ -175,20 +149,17 @@ class _Bench:
         places = [("cpu", False)] + ([] if gpu == "cpu" else [(gpu, True), (gpu, False)])
         for direction, methods in (("forward", METHODS), ("inverse", ("matrix", "fast"))):
             for device, resident in places:
-                for method in (*methods, "auto"):
+                for method in (*methods, "auto") if self._all_methods else ("fast",):
                     settings = replace(self.settings, method=method, device=device)
                     yield self.ours(direction, method, settings, resident)
-                    if (method, device) == ("fast", "cpu") and numba_allowed():
-                        plain = replace(settings, compiled=False)
-                        yield self.ours(direction, "fast without Numba", plain)
 
 
-def _scratch_bytes(call: Callable[[], Any], plan: Any, gpu: int | None) -> int:
+def _scratch_bytes(call: Callable[[], Any], gpu: int | None) -> int:
     if gpu is not None:
         from .._backends import gpus
 
         return gpus.peak_memory(call, gpu)
-    plan._engine("cpu", plan.dtype).backend.release_scratch()
+    scratch.release()
     tracemalloc.start()
     try:
         call()
@@ -197,11 +168,12 @@ def _scratch_bytes(call: Callable[[], Any], plan: Any, gpu: int | None) -> int:
         tracemalloc.stop()
 
 
-def run(size: Size, device: str, workers: int | None) -> list[Result]:
+def run(size: Size, device: str, workers: int | None, all_methods: bool) -> list[Result]:
     """The rounds are interleaved, so that a busy moment of the machine slows all entries alike."""
     threads, gpu = workers or default_workers(), resolve_device(device)
+    peers.mkl()  # loaded first, so that the limit holds for it too
     with threadpool_limits(threads):
-        entries = list(_Bench(size, threads).entries(gpu))
+        entries = list(_Bench(size, threads, all_methods).entries(gpu))
         timed = [entry for entry in entries if entry.call]
         for _ in range(_ROUNDS):
             for entry in timed:
@@ -211,4 +183,7 @@ def run(size: Size, device: str, workers: int | None) -> list[Result]:
                     entry.result.microseconds = min(entry.result.microseconds or each, each)
                     if time.perf_counter() > until:
                         break
-    return sorted((entry.result for entry in entries), key=lambda result: result.direction)
+    results = [entry.result for entry in entries]
+    floor = min((r for r in results if r.name == FLOOR), key=lambda r: r.microseconds or 0)
+    kept = (result for result in results if result.name != FLOOR or result is floor)
+    return sorted(kept, key=lambda result: result.direction)

@@ -19,10 +19,13 @@ def bench(
         list[str] | None,
         Option(
             metavar="SAMPLES,TERMS,ETA,TRACES",
-            help="A size at dt = 8 ms. Repeatable. Default: the paper's four, and one trace.",
+            help="A size at dt = 8 ms. Repeatable. Every method runs at it.",
         ),
     ] = None,
     quick: Annotated[bool, Option("--quick", help="Run one small size, in seconds.")] = False,
+    full: Annotated[
+        bool, Option("--full", help="Run every method at the paper's sizes: minutes, and 12 GB.")
+    ] = False,
     json_path: Annotated[
         Path | None, Option("--json", metavar="FILE", help="Also save the results as JSON.")
     ] = None,
@@ -31,13 +34,12 @@ def bench(
     workers: o.Workers = None,
     overwrite: o.Overwrite = False,
 ) -> None:
-    """Time every method on the CPU and the GPU beside its peers, in one run."""
+    """Time the transform on the CPU and the GPU beside its peers, in one run."""
     from .. import _plots
-    from .._bench import machine, report, suite
+    from .._bench import machine, report, sizes, suite
 
-    sizes = [suite.Size.parse(text) for text in size or ()] or (
-        suite.QUICK if quick else suite.SIZES
-    )
+    asked = [sizes.Size.parse(text) for text in size or ()]
+    asked = asked or sizes.QUICK * quick + sizes.FULL * full
     if plot:
         _plots.picture_format(plot)
         Staging(plot, overwrite)
@@ -46,8 +48,8 @@ def bench(
     staging = json_path and Staging(json_path, overwrite)
     facts, results = machine.describe(device, workers), []
     say_fields(facts)
-    for one in sizes:
-        results += (rows := suite.run(one, device, workers))
+    for one in asked or sizes.DEFAULT:
+        results += (rows := suite.run(one, device, workers, all_methods=bool(asked)))
         say("\n" + report.table(rows))
     if staging:
         with staging.held():

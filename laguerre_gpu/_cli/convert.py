@@ -5,6 +5,7 @@ from typing import Annotated
 
 from typer import Argument, Option
 
+from .._compiled import described
 from .._jobs.survey import Report, forward_file, inverse_file
 from . import options as o
 from .console import progress_bar, say, say_fields
@@ -112,6 +113,7 @@ def _summarise(report: Report, source: Path, target: Path) -> None:
         "terms": f"{report.n_terms} in {report.dtype}",
         "method": report.method,
         "device": report.device,
+        "kernel": described(report.kernel) if report.method == "fast" else _beside_blas(report),
         "rate": f"{rate:,.0f} traces/s ({report.seconds:.2f} s)",
     }
     if report.n_resumed:
@@ -122,3 +124,7 @@ def _summarise(report: Report, source: Path, target: Path) -> None:
             f"{report.error:.1e} (relative, the worst of {among} {report.n_checked} traces)"
         )
     say_fields(fields, "  ")
+
+
+def _beside_blas(report: Report) -> str:
+    return f"BLAS for this method; otherwise {described(report.kernel)}"

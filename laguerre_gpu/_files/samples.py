@@ -1,10 +1,12 @@
 """Sample formats: from a file's bytes to floats, and back."""
 
+import sys
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from .. import _compiled
 from .._errors import LaguerreError
 
 Bytes = NDArray[np.uint8]
@@ -44,6 +46,8 @@ def holding_precision(name: str) -> str:
 def decode(raw: Bytes, name: str, order: str, dtype: Any) -> NDArray[Any]:
     """Samples from rows of bytes. What `dtype` cannot hold becomes infinite."""
     out = np.empty((len(raw), raw.shape[1] // sample_size(name)), dtype)
+    if _by_kernel("decode", raw, out, name, order):
+        return out
     with np.errstate(over="ignore", under="ignore", invalid="ignore"):
         if name == "ibm32":
             height = max(1, _CACHE_VALUES // out.shape[1])
@@ -57,6 +61,17 @@ def decode(raw: Bytes, name: str, order: str, dtype: Any) -> NDArray[Any]:
         else:
             out[...] = raw.view(order + np.dtype(name).str[1:])
     return out
+
+
+def _by_kernel(work: str, given: NDArray[Any], out: NDArray[Any], name: str, order: str) -> bool:
+    """Convert between float32 and a format of four bytes in the compiled kernel, if it can."""
+    floats, raw = (out, given) if work == "decode" else (given, out)
+    fits = name in ("ibm32", "float32") and floats.dtype == np.float32 and raw.strides[1] == 1
+    if not fits or not _compiled.takes(floats) or (kernel := _compiled.chosen_kernel()) == "numpy":
+        return False
+    swap = order != ("<" if sys.byteorder == "little" else ">")
+    getattr(_compiled.module(), work)(kernel, given, out, name == "ibm32", swap)
+    return True
 
 
 def _from_ibm(words: NDArray[np.uint32], out: NDArray[Any]) -> None:
@@ -80,12 +95,16 @@ def unnormalised_share(raw: Bytes, order: str) -> float:
     return float(unnormalised / len(words)) if unnormalised > 2 else 0.0
 
 
-def encode(values: NDArray[Any], name: str, order: str, first: int, slack: float) -> Bytes:
-    """Rows of bytes from finite samples. `first` is the number of the first trace.
+def encode(
+    values: NDArray[Any], out: Bytes, name: str, order: str, first: int, slack: float
+) -> None:
+    """Fill rows of bytes with finite samples. `first` is the number of the first trace.
 
     Integers may overshoot their range by `slack` times their trace's norm, as a round trip's
     error does, and are then clipped.
     """
+    if _by_kernel("encode", values, out, name, order):  # both formats hold any float32
+        return
     if name == "ibm32":
         _refuse(np.abs(values) > np.float64(16.0**63 * (1 - 2.0**-24)), values, name, first)
         _refuse_vanishing(values, 16.0**-65, name, first)
@@ -103,7 +122,7 @@ def encode(values: NDArray[Any], name: str, order: str, first: int, slack: float
         if size == 3:
             words = stored.view(np.uint8).reshape(*values.shape, 4)
             stored = words[..., 1:] if order == ">" else words[..., :3]
-    return np.ascontiguousarray(stored).view(np.uint8).reshape(len(values), -1)
+    out[...] = np.ascontiguousarray(stored).view(np.uint8).reshape(len(values), -1)
 
 
 def _to_ibm(values: NDArray[np.float64]) -> NDArray[np.uint32]:

@@ -7,11 +7,12 @@ import os
 import shutil
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO
 
 from .._errors import LaguerreError
+from .flushing import flush, flush_tree
 from .store_format import foreign_content
 
 _MARKER = "laguerre_gpu.lock"
@@ -112,18 +113,14 @@ class Staging:
 
     def _commit(self) -> None:
         self._check_target()
-        if self._target.exists():
-            self._flush()  # the old result goes only once the new one is on the disk
-            if self._target.is_dir() or self.result.is_dir():
-                _delete(self._aside)
-                self._target.rename(self._aside)
+        flush_tree(self.result)  # it takes its name, and an old result goes, only once it is safe
+        flush(self.folder)
+        if self._target.exists() and (self._target.is_dir() or self.result.is_dir()):
+            _delete(self._aside)
+            self._target.rename(self._aside)
         self.result.replace(self._target)
-
-    def _flush(self) -> None:
-        for path in (self.result, *self.result.rglob("*")):
-            if path.is_file():
-                with path.open("r+b") as file:
-                    os.fsync(file.fileno())
+        with suppress(PermissionError):  # a folder may be writable and not readable
+            flush(self._target.parent)
 
 
 def _delete(path: Path) -> None:

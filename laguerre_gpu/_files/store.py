@@ -5,7 +5,6 @@ import os
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
-from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -16,8 +15,10 @@ from .._errors import LaguerreError
 from . import store_format as form
 from .checksum import checksum
 from .envelope import KINDS, Envelope
+from .flushing import start_flush
 from .samples import SEGY_CODES, Bytes
 from .staging import Staging
+from .store_arrays import StoredArray
 from .store_format import StoreHeader
 from .traces import naming
 
@@ -135,6 +136,7 @@ def _write_chunk(path: Path, chunk: NDArray[Any]) -> int:
         file.write(crc.to_bytes(4, "little"))
         if file.tell() < os.fstat(file.fileno()).st_size:
             file.truncate()
+        start_flush(file)
     return crc
 
 
@@ -175,17 +177,14 @@ class StoreReader:
                 self._open()
             except LaguerreError:
                 raise
-            except (KeyError, TypeError, ValueError, OSError) as error:
+            except (AttributeError, KeyError, TypeError, ValueError, OSError) as error:
                 raise LaguerreError(
                     f"the store is damaged: its metadata is missing or wrong ({error!r})"
                 ) from None
 
     def _open(self) -> None:
-        import zarr
-
-        group = zarr.open_group(self.path, mode="r", use_consolidated=False)
         notes, source = self.attributes, self.attributes.get("source")
-        self._arrays: dict[str, Any] = {form.COEFFICIENTS: group[form.COEFFICIENTS]}
+        self._arrays = {form.COEFFICIENTS: StoredArray(self.path, form.COEFFICIENTS)}
         n_traces, n_terms = self._arrays[form.COEFFICIENTS].shape
         self.header = header = StoreHeader(
             float(notes["eta"]),
@@ -214,11 +213,11 @@ class StoreReader:
             }
             for array, shape in shapes.items():
                 if shape[-1]:
-                    self._arrays[array] = group[array]
+                    self._arrays[array] = StoredArray(self.path, array)
                     if self._arrays[array].shape != shape:
                         raise ValueError(f"the shape of {array}")
             prelude, trailer = (
-                self._read(array, slice(None)).tobytes() if array in self._arrays else b""
+                self._arrays[array].read(slice(None)).tobytes() if array in self._arrays else b""
                 for array in (form.FILE_HEADER, form.FILE_TRAILER)
             )
             sampling = header.n_samples, header.dt, source["trace_header_size"]
@@ -230,47 +229,13 @@ class StoreReader:
         return height, width
 
     def read(self, start: int, stop: int, terms: slice = slice(None)) -> NDArray[Any]:
-        return self._read(form.COEFFICIENTS, slice(start, stop), terms)
+        return self._arrays[form.COEFFICIENTS].read(slice(start, stop), terms)
 
     def trace_headers(self, start: int, stop: int) -> Bytes | None:
         if form.TRACE_HEADERS not in self._arrays:
             return None
-        return self._read(form.TRACE_HEADERS, slice(start, stop), slice(None))
+        return self._arrays[form.TRACE_HEADERS].read(slice(start, stop), slice(None))
 
     def check_complete(self) -> None:
-        for name, array in self._arrays.items():
-            self._present(name, (slice(None),) * array.ndim)
-
-    def _present(self, name: str, region: tuple[slice, ...]) -> list[tuple[str, tuple[slice, ...]]]:
-        """The key and the extent of each chunk in the region. All must exist."""
-        array, spans, found = self._arrays[name], [], []
-        sizes = array.shards or array.chunks
-        for part, extent, size in zip(region, array.shape, sizes, strict=True):
-            start, stop, _ = part.indices(extent)
-            spans.append(range(start // size, -(-stop // size)))
-        for place in product(*spans):
-            key = f"{name}/{array.metadata.encode_chunk_key(place)}"
-            if not (self.path / key).is_file():
-                raise self._damaged(key, "is missing")
-            found.append(
-                (key, tuple(slice(i * n, (i + 1) * n) for i, n in zip(place, sizes, strict=True)))
-            )
-        return found
-
-    def _read(self, name: str, *region: slice) -> NDArray[Any]:
-        chunks = self._present(name, region)
-        try:
-            return np.asarray(self._arrays[name][region])
-        except ValueError:
-            for key, extent in chunks:
-                try:
-                    self._arrays[name][extent]
-                except ValueError:
-                    raise self._damaged(key, "fails its checksum") from None
-            raise
-
-    def _damaged(self, key: str, fault: str) -> LaguerreError:
-        return LaguerreError(
-            f"{self.path}: the store is damaged: the chunk {key} {fault}; restore it from a copy, "
-            "or run forward again"
-        )
+        for array in self._arrays.values():
+            array.check_complete()

@@ -16,11 +16,13 @@ from typing import Any, BinaryIO
 import numpy as np
 from numpy.typing import NDArray
 
+from .. import _compiled
 from .._errors import LaguerreError, warn
 from . import headers as h
 from . import samples
 from .checksum import checksum
 from .envelope import Envelope
+from .flushing import start_flush
 from .probe import Probe, lined_up, probe
 from .samples import Bytes
 
@@ -112,7 +114,7 @@ class TraceFile:
 
     def _check_range(self, raw: Bytes, values: NDArray[Any], start: int) -> None:
         """Refuse traces that float32 would turn into infinity or lose altogether."""
-        peaks = np.maximum(values.max(axis=1), -values.min(axis=1))
+        peaks = _compiled.peaks(values)
         rows = np.flatnonzero((peaks == np.inf) | (peaks < np.finfo(np.float32).tiny))
         if len(rows):
             envelope = self.envelope
@@ -136,12 +138,18 @@ class TraceFile:
     def write(self, start: int, values: NDArray[Any], headers: Bytes | None, slack: float) -> int:
         """Write finite traces in their place, and return the checksum of their bytes."""
         envelope = self.envelope
-        raw = samples.encode(values, envelope.sample_format, envelope.byte_order, start, slack)
+        raw, size = (
+            np.empty((len(values), envelope.trace_size), np.uint8),
+            envelope.trace_header_size,
+        )
+        name, order = envelope.sample_format, envelope.byte_order
+        samples.encode(values, raw[:, size:], name, order, start, slack)
         if headers is not None:
-            raw = np.hstack([headers, raw])
+            raw[:, :size] = headers
         with self.path.open("r+b") as file:
             file.seek(self._offset(start))
             file.write(raw.data)
+            start_flush(file, self._offset(start), raw.size)
         return checksum(raw)
 
     def checksum(self, start: int, stop: int) -> int:

@@ -10,7 +10,7 @@ from .._backends import to_host
 from .._backends.base import Array
 from .._errors import warn
 from .parameters import Settings, default_eta, lossless_terms
-from .plan import Plan
+from .plan import Plan, run_rows
 
 BOUNDS = {"float32": 1e-5, "float64": 1e-10}  # the round trip of a lossless plan
 _BLOCK_VALUES = 1 << 23
@@ -34,9 +34,9 @@ def round_trip_errors(plan: Plan, rows: Array, series: Array = None) -> NDArray[
     """The error of each row, in bounded memory. `series` are its coefficients, if at hand."""
     errors, height = [], block_height(plan)
     for start in range(0, len(rows), height):
-        block = rows[start : start + height]
-        terms = plan.forward(block) if series is None else series[start : start + height]
-        errors.append(relative_errors(plan.inverse(terms), block))
+        place = slice(start, start + height)
+        terms = run_rows(plan, "forward", rows[place]) if series is None else series[place]
+        errors.append(relative_errors(run_rows(plan, "inverse", terms), rows[place]))
     return np.concatenate(errors)
 
 

@@ -6,7 +6,6 @@ NumPy and CuPy arrays are handled here. Other libraries' arrays go through an `A
 import math
 import numbers
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -14,12 +13,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._backends import create_backend, device_of, resolve_device
-from .._backends.base import Array, Backend, Step
+from .._backends.base import Array, Backend, Inspect, Step
+from .._backends.threads import run_on_threads
 from .._errors import LaguerreError
-from .._memory import require_memory
+from .._memory import refusing_exhaustion, require_memory
 from . import checks
 
 Axis = int | str | None
+
+_INSPECTED_VALUES = 1 << 20
 
 
 class Operation(ABC):
@@ -145,8 +147,13 @@ def axis_number(name: str, data: Any, axis: Axis, source: str) -> int:
 
 def as_rows(array: Any, axis: int) -> Any:
     """One trace in each row. This is a view where the layout allows."""
-    order = [other for other in range(array.ndim) if other != axis]
-    return array.transpose(*order, axis).reshape(-1, array.shape[axis])
+    return _axis_last(array, axis).reshape(-1, array.shape[axis])
+
+
+def _axis_last(array: Any, axis: int) -> Any:
+    if axis == array.ndim - 1:
+        return array
+    return array.transpose(*(other for other in range(array.ndim) if other != axis), axis)
 
 
 def apply(operation: Operation, data: Any, axis: Axis = None, out: Any = None) -> Any:
@@ -173,10 +180,10 @@ def _apply_to_array(operation: Operation, data: Array, axis: int, out: Any) -> A
     def inspect(block: NDArray[Any], place: slice) -> None:
         checks.require_finite(block, unit, place.start, batch, limit)
 
-    with backend.selected():
+    with backend.selected(), refusing_exhaustion():
         if out is not None:
             _check_out(out, data, shape, dtype, xp)
-        direct = out is not None and xp.moveaxis(out, axis, -1).flags.c_contiguous
+        direct = out is not None and _axis_last(out, axis).flags.c_contiguous
         if not direct and device == "cpu":
             what = f"a result of shape {shape}"
             require_memory(n_rows * n_out * dtype.itemsize, what, "work on fewer traces at a time")
@@ -184,22 +191,29 @@ def _apply_to_array(operation: Operation, data: Array, axis: int, out: Any) -> A
         rows = as_rows(data, axis)
         results = as_rows(out, axis) if direct else xp.empty((n_rows, n_out), dtype)
         if out is not None and device == "cpu":  # a refused call must leave `out` as it was
-            _inspect_all(inspect, rows)
+            _inspect_all(inspect, rows, backend.workers)
         else:
             step = replace(step, inspect=inspect)
         backend.map_rows(step, rows, results)
         operation.review(rows, results)
-        results = xp.moveaxis(results.reshape(*batch, n_out), -1, axis)
-        if out is not None and not direct:
-            out[...] = results
-    return results if out is None else out
+        if direct:
+            return out
+        results = results.reshape(*batch, n_out)
+        results = results if axis == len(batch) else xp.moveaxis(results, -1, axis)
+        if out is None:
+            return results
+        out[...] = results
+        return out
 
 
-def _inspect_all(inspect: Callable[[NDArray[Any], slice], None], rows: NDArray[Any]) -> None:
-    height = max(1, (1 << 18) // rows.shape[1])  # a block is read twice, so keep it in cache
-    for start in range(0, len(rows), height):
-        place = slice(start, start + height)
+def _inspect_all(inspect: Inspect, rows: NDArray[Any], workers: int) -> None:
+    height = max(1, _INSPECTED_VALUES // rows.shape[1])
+
+    def work(index: int) -> None:
+        place = slice(index * height, (index + 1) * height)
         inspect(rows[place], place)
+
+    run_on_threads(work, -(-len(rows) // height), workers)
 
 
 def _check_out(out: Any, data: Array, shape: tuple[int, ...], dtype: Any, xp: Any) -> None:

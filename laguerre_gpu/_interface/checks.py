@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from .._backends import device_of, to_host
 from .._backends.base import Array
+from .._compiled import peaks
 from .._errors import LaguerreError
 
 MAX_SAMPLES = 1 << 27
@@ -87,7 +88,9 @@ def require_finite(
     rows: Array, unit: str, first: int = 0, batch: tuple[int, ...] = (), limit: float = math.inf
 ) -> None:
     """Refuse NaN, infinity, and values past `limit`. `first` is the number of the first row."""
-    if rows.dtype.kind != "f" or -limit < float(rows.min()) <= float(rows.max()) < limit:
+    if rows.dtype.kind != "f":
+        return
+    if float((peaks(rows) if isinstance(rows, np.ndarray) else abs(rows)).max()) < limit:
         return
     rows = to_host(rows)
     with np.errstate(over="ignore"):

@@ -37,7 +37,7 @@ def quickest_method(problem: Problem, backend: Backend, n_traces: int | None) ->
     period, size, passes = (problem.long_period, size, 1) if pads(problem) else (short, 8, 4)
     spreading = rates.move * period * grid.width * size / 4
     trace = passes * (through_fft(period, size) + spreading + through_fft(grid.length, size))
-    fast = _HARMONIC * period / 2 + _TERM * n + share * trace
+    fast = _HARMONIC * period / 2 + _TERM * n + share * trace * (rates.fused if passes == 1 else 1)
     times = {"fast": fast, "matrix": matrix}
     if default_pieces(problem.sampling.n_samples) == 1:
         layout = Layout(problem, 1)

@@ -5,10 +5,10 @@ from collections.abc import Callable
 from typing import Any
 
 from .._algorithms.methods import METHODS
-from .._algorithms.methods.base import Transposable
 from .._algorithms.problem import Problem
 from .._algorithms.synthesis import DirectSum, fast_synthesis
-from .._backends.base import Array, Backend, Step
+from .._backends.base import Array, Backend, Fused, Step
+from .._memory import refusing_exhaustion
 
 
 class Engine:
@@ -21,17 +21,18 @@ class Engine:
 
     def step(self, direction: str) -> Step:
         """The work for "forward", "adjoint", "inverse", or "transposed" (of the inverse)."""
-        with self._lock, self.backend.selected():
-            if direction not in self._steps:
-                self._steps[direction] = self._build(direction)
-            return self._steps[direction]
+        if direction not in self._steps:
+            with self._lock, self.backend.selected(), refusing_exhaustion():
+                if direction not in self._steps:
+                    self._steps[direction] = self._build(direction)
+        return self._steps[direction]
 
     def _build(self, direction: str) -> Step:
         if direction in ("inverse", "transposed"):
             part = self._part(DirectSum if self._method == "matrix" else fast_synthesis)
         else:
             part = self._part(METHODS[self._method])
-            if direction == "adjoint" and not isinstance(part, Transposable):
+            if direction == "adjoint" and not hasattr(part, "prepare_transpose"):
                 part = self._part(METHODS["fast"])  # one linear map, so one transpose
         if direction in ("adjoint", "transposed"):
             part.prepare_transpose()
@@ -46,7 +47,8 @@ class Engine:
             with stage(name):
                 work(block, out)
 
-        return Step(run, part.row_bytes, part.gemm)
+        row_bytes = getattr(work, "row_bytes", part.row_bytes)
+        return Step(run, row_bytes, part.gemm, work if isinstance(work, Fused) else None)
 
     def _part(self, build: Callable[[Problem, Backend], Any]) -> Any:
         if build not in self._parts:

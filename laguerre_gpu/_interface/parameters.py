@@ -42,7 +42,6 @@ class Settings:
     padding: float | None
     energy_cut: bool
     continuation: str
-    compiled: bool = True  # whether the job is long enough to load Numba for
 
     @classmethod
     def checked(

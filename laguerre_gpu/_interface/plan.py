@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from .._backends import create_backend, resolve_device
-from .._backends.base import Backend, Step
+from .._backends import create_backend, device_of, resolve_device
+from .._backends.base import Array, Backend, Step
 from .._errors import LaguerreError
 from .._memory import format_bytes
 from . import checks
@@ -16,8 +16,6 @@ from .arrays import Axis, Operation, apply
 from .cost import quickest_method
 from .engine import Engine
 from .parameters import Settings
-
-_COMPILED_VALUES = 1 << 26  # a smaller job is over in the half second that Numba takes to load
 
 
 class Plan:
@@ -86,12 +84,10 @@ class Plan:
         self._engine(self.device, self.dtype).step("forward")
 
     def _start(self, settings: Settings, n_traces: int | None) -> None:
-        if n_traces is not None:
-            settings = replace(settings, compiled=n_traces * settings.n_terms >= _COMPILED_VALUES)
         self._settings, self._device = settings, None
         self._engines, self._lock = {}, threading.Lock()
         if settings.method == "auto":
-            backend = create_backend(self.device, settings.workers, settings.compiled)
+            backend = create_backend(self.device, settings.workers)
             method = quickest_method(settings.problem(), backend, n_traces)
             self._settings = replace(settings, method=method)
 
@@ -129,6 +125,15 @@ class Plan:
         if self._device is None:
             self._device = resolve_device(self._settings.device)
         return self._device
+
+    @property
+    def kernel(self) -> str:
+        """What runs the fast method on `device`.
+
+        It is "avx512", "avx2" or "baseline" for the compiled kernel, "numpy" without it, and on a
+        GPU "cuda-fused" or "cuda". The other methods spend their time in BLAS.
+        """
+        return self._engine(self.device, self.dtype).backend.kernel
 
     @property
     def nbytes(self) -> int:
@@ -175,12 +180,10 @@ class Plan:
 
     def _engine(self, device: str, dtype: np.dtype[Any]) -> Engine:
         with self._lock:
-            key = device, dtype.name
+            key = device, dtype.char
             if key not in self._engines:
                 settings = self._settings
-                backend = create_backend(
-                    resolve_device(device), settings.workers, settings.compiled
-                )
+                backend = create_backend(resolve_device(device), settings.workers)
                 self._engines[key] = Engine(settings.problem(dtype), self.method, backend)
             return self._engines[key]
 
@@ -194,6 +197,18 @@ def lazy_plan(settings: Settings, n_traces: int | None = None) -> Plan:
 
 def settings_of(plan: Plan) -> Settings:
     return plan._settings
+
+
+def run_rows(plan: Plan, direction: str, rows: Array) -> Array:
+    """One of the plan's maps, on rows that have been checked already."""
+    operation = Direction(plan, direction)
+    dtype, device = operation.dtype(rows.dtype), device_of(rows)
+    backend = operation.backend(device, dtype)
+    with backend.selected():
+        xp = np if device == "cpu" else backend.xp
+        out = xp.empty((len(rows), operation.n_out(rows.shape[1])), dtype)
+        backend.map_rows(operation.step(backend, dtype, (), 0), rows, out)
+    return out
 
 
 _TRANSPOSES = {

@@ -17,7 +17,8 @@ from .._memory import require_memory
 from . import checks, functions, operations
 from .arrays import accepted, adapter_of, apply, as_rows, axis_number, bare
 from .parameters import Settings
-from .plan import Plan, lazy_plan, settings_of
+from .plan import Plan, settings_of
+from .plan_cache import cached_plan, trimming
 
 _INTEGRAL_FADE = 256
 
@@ -83,8 +84,9 @@ class Series:
             if plan is not None:
                 made = settings_of(plan)
                 settings = replace(settings, device=made.device, workers=made.workers)
-            plan = lazy_plan(settings, math.prod(self._batch))
-        traces = plan.inverse(self.coefficients, self.axis)
+            plan = cached_plan(settings, math.prod(self._batch))
+        with trimming():
+            traces = plan.inverse(self.coefficients, self.axis)
         adapter = adapter_of(traces)
         if adapter and self._times is not None and n_samples == self.n_samples:
             return adapter.with_times(traces, self.axis, self._times)

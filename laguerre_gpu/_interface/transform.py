@@ -16,6 +16,7 @@ from .accuracy import Worst, block_height, round_trip_errors, warn_if_lossy
 from .arrays import Axis, accepted, adapter_of, apply, as_rows, axis_number, bare, is_lazy
 from .parameters import Settings
 from .plan import Direction, lazy_plan, settings_of
+from .plan_cache import cached_plan, trimming
 from .series import Series
 from .tolerance import Search, checked_tolerance, sample_size
 
@@ -94,9 +95,11 @@ def transform(
             search = Search(settings, tol, eta is not None, n_terms is not None)
             settings = _fitted(search, as_rows(array, number))
 
-    plan = lazy_plan(settings, array.size // n_samples)
     reviews = check and tol is None and not settings.lossless
-    coefficients = apply((_Reviewed if reviews else Direction)(plan, "forward"), traces, number)
+    plan = cached_plan(settings, array.size // n_samples)
+    with trimming():
+        operation = (_Reviewed if reviews else Direction)(plan, "forward")
+        coefficients = apply(operation, traces, number)
     series = Series(coefficients, plan.eta, plan.dt, n_samples, number - array.ndim)
     return series._made_by(plan, labels)
 

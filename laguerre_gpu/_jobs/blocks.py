@@ -17,7 +17,7 @@ from .._files.traces import TraceFile, naming
 from .._interface import checks
 from .._interface.accuracy import Worst, round_trip_errors
 from .._interface.parameters import Settings
-from .._interface.plan import Direction, Plan, lazy_plan
+from .._interface.plan import Direction, Plan, lazy_plan, run_rows
 
 _SAMPLED_SHARE = 64  # a lossless run measures the round trip of one trace in this many
 
@@ -33,6 +33,7 @@ class Record:
     checked: int = 0  # traces whose round trip was measured
     error: float = 0.0
     worst: int = 0
+    kernel: str = ""
 
 
 class PlanSlot:
@@ -96,7 +97,7 @@ class Forward(Job):
     def run(self, plan: Plan, index: int) -> Record:
         start, stop = self.span(index)
         traces, headers, read = read_traces(self.source, plan, start, stop)
-        series = plan.forward(traces)
+        series = run_rows(plan, "forward", traces)
         stride = 1 if self.checks_all else _SAMPLED_SHARE
         errors = round_trip_errors(plan, traces[::stride], series[::stride])
         if isinstance(self.sink, StoreWriter):
@@ -104,7 +105,8 @@ class Forward(Job):
         else:
             written = self.sink.write(start, series, None, 0.0)
         worst = start + stride * int(errors.argmax())
-        return Record(index, read, written, plan.device, len(errors), float(errors.max()), worst)
+        measured = len(errors), float(errors.max()), worst
+        return Record(index, read, written, plan.device, *measured, plan.kernel)
 
     def input_checksum(self, index: int) -> int:
         return self.source.checksum(*self.span(index))
@@ -141,11 +143,11 @@ class Inverse(Job):
             series, headers, read = self._read(index)
             limit = Direction(plan, "inverse").limit(plan.dtype)
             checks.require_finite(series, "term", start, limit=limit)
-        traces = plan.inverse(series)
+        traces = run_rows(plan, "inverse", series)
         with naming(self.name):
             headers = self.conversion.trace_headers(headers, start, len(traces))
             written = self.sink.write(start, traces, headers, self.slack)
-        return Record(index, read, written, plan.device)
+        return Record(index, read, written, plan.device, kernel=plan.kernel)
 
     def input_checksum(self, index: int) -> int:
         return self._read(index)[2]

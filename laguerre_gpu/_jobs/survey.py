@@ -52,6 +52,7 @@ class Report:
     n_resumed: int
     n_checked: int
     error: float | None
+    kernel: str = ""
 
 
 def forward_file(
@@ -234,7 +235,8 @@ def _placed(job: Any, asked: Settings) -> Any:
 
 
 def _resumed(chosen: dict[str, Any], asked: Settings) -> Settings:
-    return replace(Settings(**chosen["settings"]), device=asked.device)
+    known = {name: value for name, value in chosen["settings"].items() if name in vars(asked)}
+    return replace(Settings(**known), device=asked.device)
 
 
 def _sample(file: TraceFile, settings: Settings) -> Any:
@@ -271,6 +273,7 @@ def _report(
     job: Job, records: list[Record], started: float, resumed: int, checked: int, error: float | None
 ) -> Report:
     s, devices = job.settings, ", ".join(sorted({record.device for record in records}))
+    kernels = ", ".join(sorted({record.kernel for record in records} - {""}))
     sizes = job.n_traces, s.n_samples, s.dt, s.eta, s.n_terms
     seconds = time.perf_counter() - started
-    return Report(*sizes, s.dtype, s.method, devices, seconds, resumed, checked, error)
+    return Report(*sizes, s.dtype, s.method, devices, seconds, resumed, checked, error, kernels)

@@ -58,15 +58,10 @@ class Octave:
         return numbers, self.high.below(k) - (self.low.below(k) if self.low else 0.0)
 
 
-def direct_samples(n_samples: int, n_terms: int) -> int:
-    """The first few samples are cheaper to sum directly than the bands that only they see."""
-    return min(n_samples, 16, max(1, (1 << 23) // n_terms))
-
-
 def octaves(n_samples: int, dt: float, eta: float, n_terms: int, double: bool) -> list[Octave]:
-    """Bands whose windows sum to one wherever content reaches past the direct samples."""
+    """Bands whose windows sum to one wherever content reaches past the first sample."""
     sigmas = 5.2 if double else 3.6
-    longest, direct = reach(n_terms, eta, double), direct_samples(n_samples, n_terms)
+    longest = reach(n_terms, eta, double)
 
     def edge(k: float, support: float) -> tuple[Edge, float]:
         """The edge at `k` of a band with this support, and the support of all above it."""
@@ -76,11 +71,11 @@ def octaves(n_samples: int, dt: float, eta: float, n_terms: int, double: bool) -
 
     bands: list[Octave] = []
     low, support = None, longest
-    while support > direct * dt and n_samples > direct:
+    while support > dt and n_samples > 1:
         # A band of few harmonics costs more in calls than in arithmetic, so it may be wider.
         for ratio in (2,) if low is None or low.k * support > 2500 else (2, 2.5, 3, 3.5, 4):
             high, above = edge(ratio * (low.k if low else eta / 4), support)
-            if above <= direct * dt:
+            if above <= dt:
                 break
         halo = max(high.halo, low.halo if low else 0.0)
         lasts = math.ceil((support + halo - (low.halo if low else 0.0)) / dt)

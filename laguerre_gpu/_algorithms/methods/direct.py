@@ -10,9 +10,12 @@ class Direct:
     gemm = True
 
     def __init__(self, problem: Problem, backend: Backend) -> None:
-        self._one_period = OnePeriod(problem, backend)
+        self._one_period, self._backend = OnePeriod(problem, backend), backend
         self._sum = MainSum(self._one_period.problem, self._one_period.period, backend)
         self.row_bytes = self._one_period.row_bytes
 
     def forward(self, traces: Array, out: Array) -> None:
-        self._one_period.forward(traces, self._sum, out)
+        self._one_period.forward(traces, self._main_sum, out)
+
+    def _main_sum(self, periods: Array, out: Array) -> None:
+        self._sum(self._backend.rfft(periods), out)

@@ -1,0 +1,113 @@
+"""The tables of a chain, laid out for the fused kernels. `kernels/cpu/tables.h` names the fields."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .base import Band, Chain, Stencil, complex_type
+
+Indices = NDArray[np.uint32]
+
+
+@dataclass(frozen=True)
+class Fourier:
+    """A real FFT of length 2·points, in place, with the signal in digit-reversed order."""
+
+    points: int
+    radices: Indices  # from the longest span to the shortest
+    twiddles: NDArray[Any]
+    turns: NDArray[Any]
+    slots: Indices  # where each value of the signal stands
+
+
+@dataclass(frozen=True)
+class PackedBand:
+    period: Fourier
+    n_samples: int
+    first: Indices
+    bins: Indices
+    twists: NDArray[Any]  # each node's factor and conjugation, as a real 2 × 2 matrix
+    weights: NDArray[Any]
+
+
+@dataclass(frozen=True)
+class PackedChain:
+    n_samples: int
+    n_terms: int
+    width: int
+    scales: NDArray[Any]
+    grid: Fourier
+    before: NDArray[Any]
+    after: NDArray[Any]
+    first_gain: float | None
+    bands: list[PackedBand]
+
+
+def radices_of(points: int) -> list[int]:
+    """Few passes, with radix 8 last, where a pass needs no twiddles."""
+    odd, twos = [], (points & -points).bit_length() - 1
+    for radix in (5, 3):
+        while points % radix == 0:
+            odd.append(radix)
+            points //= radix
+    eights, rest = divmod(twos, 3)
+    if rest == 1 and eights:
+        return [*odd, 4, 4, *[8] * (eights - 1)]
+    return [*odd, *[1 << rest] * (rest > 0), *[8] * eights]
+
+
+def fourier(length: int, dtype: np.dtype[Any], lead: int = 0) -> Fourier:
+    """`length` is a `fast_length`. The signal starts `lead` values before time zero."""
+    points, radices = length // 2, radices_of(length // 2)
+    twiddles, span = [np.empty(0, complex)], points
+    for radix in radices[:-1]:
+        exponents = np.outer(np.arange(span // radix), np.arange(1, radix))
+        twiddles.append(np.exp(2j * np.pi / span * exponents).ravel())
+        span //= radix
+    turns = 1j * np.exp(1j * np.pi / points * np.arange(points // 2 + 1))
+    places = np.arange(0, length, 2, dtype=np.uint32).reshape(radices).T.reshape(-1, 1)
+    return Fourier(
+        points,
+        np.array(radices, np.uint32),
+        np.concatenate(twiddles).astype(complex_type(dtype)).view(dtype),
+        turns.astype(complex_type(dtype)).view(dtype),
+        np.roll((places + np.arange(2, dtype=np.uint32)).ravel(), lead),
+    )
+
+
+def _twists(stencil: Stencil, spreads: bool) -> NDArray[Any]:
+    factors = stencil.factors / 2  # the kernels' forward FFT leaves twice the spectrum
+    re, im, signs = factors.real, factors.imag, (1 - 2 * stencil.mirrored).astype(np.int8)
+    if spreads:
+        return np.stack([re, -im * signs, im, re * signs], axis=1)
+    return np.stack([re, -im, im * signs, re * signs], axis=1)
+
+
+def _band(band: Band, chain: Chain) -> PackedBand:
+    stencil = band.stencil
+    return PackedBand(
+        fourier(band.period, chain.dtype),
+        band.n_samples,
+        stencil.first.astype(np.uint32),
+        stencil.bins.astype(np.uint32),
+        _twists(stencil, chain.to_terms),
+        np.ascontiguousarray(stencil.weights),
+    )
+
+
+def packed(chain: Chain) -> PackedChain:
+    dtype = chain.dtype
+    before, after = (np.ascontiguousarray(end, dtype) for end in chain.ends or np.empty((2, 0, 0)))
+    return PackedChain(
+        n_samples=chain.n_samples,
+        n_terms=chain.n_terms,
+        width=chain.bands[0].stencil.weights.shape[1],
+        scales=chain.scales.astype(dtype),
+        grid=fourier(chain.length, dtype, len(chain.scales) // 2),
+        before=before,
+        after=after,
+        first_gain=chain.first_gain,
+        bands=[_band(band, chain) for band in chain.bands],
+    )

@@ -1,0 +1,49 @@
+"""The sizes that the benchmark runs."""
+
+from dataclasses import dataclass
+
+from .._errors import LaguerreError
+from .._interface import checks
+from .._interface.parameters import default_eta, lossless_terms
+
+DT = 0.008
+
+
+@dataclass(frozen=True)
+class Size:
+    n_samples: int
+    n_terms: int
+    eta: float
+    n_traces: int
+    dtype: str = "float32"
+
+    @classmethod
+    def parse(cls, text: str) -> "Size":
+        try:
+            samples, terms, eta, traces = text.split(",")
+            numbers = int(samples), int(terms), float(eta), int(traces)
+        except ValueError:
+            raise LaguerreError(f"a size looks like 1500,8192,1800,1024, not {text!r}") from None
+        return cls(*numbers[:3], checks.count("the number of traces", numbers[3]))
+
+    def __str__(self) -> str:
+        traces = f"{self.n_traces} trace" + "s" * (self.n_traces > 1)
+        return f"{self.n_samples} samples, n = {self.n_terms}, η = {self.eta:g}, {traces}, {self.dtype}"
+
+
+# The fast method alone runs at these: the tables of the others would take gigabytes.
+DEFAULT = [
+    Size(1500, 8192, 1800, 2048),
+    Size(15000, 65536, 900, 256),
+    Size(1126, lossless_terms(1126, DT, default_eta(DT)), default_eta(DT), 2048),
+    Size(1500, 8192, 1800, 1024, "float64"),
+    Size(1500, 8192, 1800, 1),
+]
+FULL = [
+    Size(1500, 4096, 900, 4096),
+    Size(1500, 8192, 1800, 4096),
+    Size(7500, 32768, 900, 512),
+    Size(15000, 65536, 900, 512),
+    Size(1500, 8192, 1800, 1),
+]
+QUICK = [Size(500, 2560, 900, 512)]
