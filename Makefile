@@ -2,6 +2,9 @@
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check
+extras = $(shell $(BIN)/python -c "import shlex, sys, tomllib; \
+	all = tomllib.load(open('pyproject.toml', 'rb'))['project']['optional-dependencies']; \
+	print(shlex.join(p for name in sys.argv[1:] for p in all[name] if 'laguerre' not in p))" $(1))
 
 # With an NVIDIA driver, CuPy is the build that matches it. Without one, the tests run CuPy on the
 # host, which takes Linux and g++.
@@ -9,7 +12,9 @@ CUDA := $(shell nvidia-smi 2>/dev/null | sed -n 's/.*CUDA[A-Z ]* Version: *\(1[2
 HARNESS := $(if $(filter Linux,$(shell uname -s)),$(if $(shell command -v g++),harness))
 TEST_CUDA := $(or $(CUDA),$(HARNESS))
 
-.PHONY: demo test lint bench
+KERNELS := $(wildcard kernels/*/*)
+
+.PHONY: demo test lint bench sanitize
 
 demo: .venv/base.ready
 	$(BIN)/laguerre-gpu demo --overwrite
@@ -21,8 +26,12 @@ test: .venv/test-$(TEST_CUDA).ready
 lint: .venv/lint.ready
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
+	$(BIN)/clang-format --dry-run --Werror $(KERNELS)
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+sanitize: .venv/test-$(TEST_CUDA).ready
+	bash .ci/sanitize $(BIN)/python
 
 bench: .venv/bench.ready
 	$(BIN)/laguerre-gpu bench --json laguerre-bench.json --plot laguerre-bench.png --overwrite
@@ -31,19 +40,20 @@ $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: make PYTHON=python3.11")'
 	$(PYTHON) -m venv .venv
 
-.venv/base.ready: pyproject.toml | $(BIN)/python
+# The one step that compiles the kernel. The other steps add an extra's packages alone.
+.venv/base.ready: pyproject.toml CMakeLists.txt $(KERNELS) | $(BIN)/python
 	$(INSTALL) --editable '.$(if $(CUDA),[$(CUDA)])'
 	@touch $@
 
 .venv/test-$(TEST_CUDA).ready: .venv/base.ready
-	$(INSTALL) --editable '.[test]'
-	$(if $(TEST_CUDA),$(INSTALL) --editable '.[$(TEST_CUDA)]' || echo "The CUDA tests will skip: CuPy did not install.")
+	$(INSTALL) $(call extras,test bench dask)
+	$(if $(TEST_CUDA),$(INSTALL) $(call extras,$(TEST_CUDA)) || echo "The CUDA tests will skip: CuPy did not install.")
 	@touch $@
 
 .venv/lint.ready: .venv/base.ready
-	$(INSTALL) --editable '.[lint]'
+	$(INSTALL) $(call extras,lint)
 	@touch $@
 
 .venv/bench.ready: .venv/base.ready
-	$(INSTALL) --editable '.[bench,numba]'
+	$(INSTALL) $(call extras,bench)
 	@touch $@

@@ -88,8 +88,8 @@ def main(folder: Path) -> None:
             rounds.append((*command(*job), peer(*job[1:])))
         whole, work, peak, plain = np.median(rounds, axis=0)
         print(
-            f"{job[0]}: {whole:.2f} s in all and {work:.2f} s of work, over the peer's {plain:.2f} s: "
-            f"{whole / plain:.2f} and {work / plain:.2f}. Peak {peak:.0f} MB, and "
+            f"{job[0]}: {whole:.2f} s in all and {work:.2f} s of work, over the peer's "
+            f"{plain:.2f} s: {whole / plain:.2f} and {work / plain:.2f}. Peak {peak:.0f} MB, and "
             f"{small_peak:.0f} MB for a fifth of the traces"
         )
 

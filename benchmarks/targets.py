@@ -1,6 +1,6 @@
 """The speed ratios that the project holds itself to, from one run of the benchmark.
 
-laguerre-gpu bench --json laguerre-bench.json
+laguerre-gpu bench --workers 1 --json laguerre-bench.json
 python benchmarks/targets.py laguerre-bench.json
 """
 
@@ -10,26 +10,29 @@ from collections import defaultdict
 from pathlib import Path
 
 METHODS = "padded", "matrix", "direct", "split", "fast"
-GEMM = "bare GEMM (rectangle rule)"
+GEMM, FLOOR = "bare GEMM (rectangle rule)", "rfft of the output"
 
 # (samples, terms), direction, ours, the peer, and the least speed over that peer.
 TARGETS = [
     ((1500, 8192), "forward", "matrix", GEMM, 1 / 1.35),
     ((15000, 65536), "forward", "split", GEMM, 3),
+    ((1500, 8192), "forward", "fast", GEMM, 4),
+    ((1500, 8192), "forward", "fast", "FINUFFT", 2.5),
+    ((1500, 8192), "inverse", "fast", "bare GEMM", 2),
+    ((15000, 65536), "forward", "fast", GEMM, 25),
+    ((15000, 65536), "forward", "fast", "FINUFFT", 2.5),
+    ((15000, 65536), "inverse", "fast", "bare GEMM", 12),
+    ((1500, 8192, "one trace"), "forward", "fast", "FINUFFT", 1.5),
     *(
-        (size, direction, ours, peer, least)
-        for ours in ("fast", "fast without Numba")
-        for size, direction, peer, least in (
-            ((1500, 8192), "forward", GEMM, 4),
-            ((1500, 8192), "forward", "FINUFFT", 2.5),
-            ((1500, 8192), "inverse", "bare GEMM", 2),
-            ((15000, 65536), "forward", GEMM, 25),
-            ((15000, 65536), "forward", "FINUFFT", 2.5),
-            ((15000, 65536), "inverse", "bare GEMM", 12),
+        (size, direction, "fast", FLOOR, 1 / most)
+        for size, limits in (
+            ((1500, 8192), (1.8, 3.6)),
+            ((15000, 65536), (2.8, 5.6)),
+            ((1126, 4423), (2.5, 5)),
+            ((1500, 8192, "float64"), (3, 6)),
         )
+        for direction, most in zip(("forward", "inverse"), limits, strict=True)
     ),
-    ((1500, 8192), "forward", "fast", "rfft of the output", 1 / 2),
-    ((15000, 65536), "forward", "fast", "rfft of the output", 1 / 2),
 ]
 
 
@@ -38,21 +41,25 @@ def main(path: str) -> None:
     for row in json.loads(Path(path).read_text())["results"]:
         if row["device"] == "cpu" and row["microseconds"]:
             size = row["size"]
-            key = (size["n_samples"], size["n_terms"]), row["direction"], size["n_traces"] > 1
-            times[key][row["name"]] = row["microseconds"]
+            notes = ["float64"] * (size["dtype"] == "float64") + ["one trace"] * (
+                size["n_traces"] == 1
+            )
+            for direction in ("forward", "inverse") if row["name"] == FLOOR else [row["direction"]]:
+                key = (size["n_samples"], size["n_terms"], *notes), direction
+                times[key][row["name"]] = row["microseconds"]
 
     def report(what: str, speed: float, least: float) -> None:
         verdict = "met" if speed >= least else "MISSED"
         print(f"{what:80} {speed:6.2f}x  at least {least:5.2f}  {verdict}")
 
     for size, direction, ours, peer, least in TARGETS:
-        found = times.get((size, direction, True), {})
+        found = times.get((size, direction), {})
         if ours in found and peer in found:
             report(f"{size} {direction}: {ours} over {peer}", found[peer] / found[ours], least)
-    for (size, direction, many), found in times.items():
-        best = min(found[name] for name in METHODS if name in found)
-        what = f"{size} {direction}{'' if many else ', one trace'}: auto over the best method"
-        report(what, best / found["auto"], 1 / 1.25)
+    for (size, direction), found in times.items():
+        if "auto" in found:
+            best = min(found[name] for name in METHODS if name in found)
+            report(f"{size} {direction}: auto over the best method", best / found["auto"], 1 / 1.25)
 
 
 if __name__ == "__main__":

@@ -3,7 +3,8 @@
 // A row becomes: its samples, last samples @ after, zeros, first samples @ before.
 template <typename T>
 __global__ void extend(const T* traces, const T* before, const T* after, T* out, Index rows,
-                       Index n, Index length, Index n_first, Index n_before, Index n_last, Index n_after) {
+                       Index n, Index length, Index n_first, Index n_before, Index n_last,
+                       Index n_after) {
   const Place at = place_in(length);
   if (at.row >= rows) return;
   const T* trace = traces + at.row * n;
@@ -22,7 +23,8 @@ __global__ void extend(const T* traces, const T* before, const T* after, T* out,
 
 template <typename T>
 __global__ void fold(const T* extended, const T* before, const T* after, T* out, Index rows,
-                     Index n, Index length, Index n_first, Index n_before, Index n_last, Index n_after) {
+                     Index n, Index length, Index n_first, Index n_before, Index n_last,
+                     Index n_after) {
   const Place at = place_in(n);
   if (at.row >= rows) return;
   const T* row = extended + at.row * length;

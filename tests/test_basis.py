@@ -1,13 +1,15 @@
 import mpmath
 import numpy as np
 import pytest
+import scipy
 from hypothesis import given
 from hypothesis import strategies as st
 from references import error, exponential
 from scipy.special import roots_legendre
 
 import laguerre_gpu as lg
-from laguerre_gpu._math import basis
+from laguerre_gpu._backends.base import fast_length
+from laguerre_gpu._math import basis, special
 from laguerre_gpu._math.landing import reach
 
 
@@ -103,3 +105,16 @@ def test_the_spectrum_matches_the_laplace_transform(xp, dtype):
     assert found.dtype == np.result_type(dtype, np.complex64)
     expected = (1 / (k - s) + 1 / (k - np.conj(s))) / 2
     assert error(found, expected) < {"float32": 3e-6, "float64": 1e-12}[dtype]
+
+
+def test_the_special_functions_agree_with_scipy():
+    x, u = np.linspace(-9, 9, 1001), np.linspace(0, 1, 101)
+    assert np.abs(special.erfc(x) - scipy.special.erfc(x)).max() < 1e-15
+    for beta in (14.0, 39.0):
+        assert special.bessel_of_root(beta, u) == pytest.approx(
+            scipy.special.i0(beta * u**0.5), 1e-14
+        )
+    lengths = [*range(1, 3000), 10**9 + 7]
+    assert [fast_length(n) for n in lengths] == [
+        4 * scipy.fft.next_fast_len(-(-n // 4), real=True) for n in lengths
+    ]

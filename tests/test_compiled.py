@@ -230,7 +230,7 @@ def test_the_environment_chooses(module, monkeypatch):
     monkeypatch.setenv("LAGUERRE_GPU_NUMBA", "0")
     assert lg.Plan(300, DT, device="cpu").kernel == "numpy"
     monkeypatch.setenv("LAGUERRE_GPU_KERNEL", "neon")
-    with pytest.raises(lg.LaguerreError, match="LAGUERRE_GPU_KERNEL is 'neon'.*avx2"):
+    with pytest.raises(lg.LaguerreError, match=r"LAGUERRE_GPU_KERNEL is 'neon'.*avx2"):
         lg.Plan(300, DT, device="cpu")
     monkeypatch.setenv("LAGUERRE_GPU_KERNEL", "avx512")
     monkeypatch.setattr(module, "INSTRUCTION_SETS", ("baseline",))

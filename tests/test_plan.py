@@ -214,6 +214,7 @@ def test_the_default_workers_respect_affinity(monkeypatch):
 
 def test_importing_loads_nothing_heavy():
     heavy = ["matplotlib", "zarr", "dask", "torch", "cupy", "numba", "xarray", "segyio", "typer"]
+    heavy += ["scipy.fft", "scipy.special", "scipy.linalg"]
     code = f"import sys, laguerre_gpu; sys.exit(', '.join(set({heavy}) & set(sys.modules)) or 0)"
     result = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
     assert result.returncode == 0, result.stderr

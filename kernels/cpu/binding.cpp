@@ -68,7 +68,7 @@ class Transform {
   size_t bytes() const { return tables_.bytes(); }
 
   size_t scratch_bytes(bool wide) const {
-    return scratch_values(tables_.chain()) * sizeof(T) * (wide ? lanes() : 1) + ALIGNMENT;
+    return scratch_values(tables_.chain(), wide ? lanes() : 1) * sizeof(T) + ALIGNMENT;
   }
 
   template <bool ToTerms>

@@ -16,26 +16,27 @@ class Group {
  public:
   Group(const Chain<T>& chain, void* scratch)
       : chain_(chain),
-        grid_(static_cast<Complex<V>*>(scratch)),
+        spare_(static_cast<Complex<V>*>(scratch)),
+        grid_(spare_ + spare_points(chain, lanes)),
         period_(grid_ + chain.grid.points + 1),
         samples_(&period_[chain.longest + 1].re) {}
 
   void to_terms(Rows<const T> traces, Rows<T> terms) {
     const Band<T>& band = chain_.bands[0];
     load_period(band, traces);
-    forward_fft(band.period, period_, band.period.points + 1);
+    forward_fft(band.period, period_, band.period.points + 1, spare_);
     spread(band);
-    inverse_fft(chain_.grid, grid_, chain_.top);
+    inverse_fft(chain_.grid, grid_, chain_.top, spare_);
     store_terms(terms);
   }
 
   void to_samples(Rows<const T> terms, Rows<T> traces) {
     load_terms(terms);
-    forward_fft(chain_.grid, grid_, chain_.top);
+    forward_fft(chain_.grid, grid_, chain_.top, spare_);
     clear(samples_, chain_.n_samples);
     for (const Band<T>* band = chain_.bands; band < chain_.bands + chain_.n_bands; ++band) {
       gather(*band);
-      inverse_fft(band->period, period_, band->period.points + 1);
+      inverse_fft(band->period, period_, band->period.points + 1, spare_);
       add_period(*band);
     }
     if (chain_.sums_first) samples_[0] = first_sample_;
@@ -50,31 +51,43 @@ class Group {
     __builtin_memset(values, 0, count * sizeof *values);
   }
 
+  // A signal's values in time order. Their slots are scattered, so each is fetched well ahead.
+  struct Scattered {
+    V* values;
+    const uint32_t* slots;
+    V& operator[](size_t i) const {
+      if (lanes > 1) __builtin_prefetch(values + slots[i + SLOTS_AHEAD], 1, 2);
+      return values[slots[i]];
+    }
+  };
+
   // The samples, those predicted after them, zeros, and those predicted before them.
   LAGUERRE_STAGE void load_period(const Band<T>& band, Rows<const T> traces) {
-    V *values = &period_->re, *samples = samples_;
     const uint32_t* slots = band.period.slots;
+    const Scattered values = {&period_->re, slots};
     const size_t n = chain_.n_samples, lead = 2 * band.period.points - chain_.before.count;
-    load_columns<V>(traces, [=](size_t i, V sample) { values[slots[i]] = samples[i] = sample; });
-    for (size_t i = n + chain_.after.count; i < lead; ++i) values[slots[i]] = V{};
-    predict(chain_.after, samples + n - chain_.after.history, slots + n);
-    predict(chain_.before, samples, slots + lead);
+    load_columns<V>(traces, [=](size_t i, V sample) { values[i] = sample; });
+    for (size_t i = n + chain_.after.count; i < lead; ++i) values[i] = V{};
+    predict(chain_.after, slots + n - chain_.after.history, slots + n);
+    predict(chain_.before, slots, slots + lead);
   }
 
-  void predict(const End<T>& end, const V* known, const uint32_t* slots) {
+  void predict(const End<T>& end, const uint32_t* known, const uint32_t* slots) {
+    V *values = &period_->re, *samples = samples_;
+    for (size_t k = 0; k < end.history; ++k) samples[k] = values[known[k]];
     for (size_t i = 0; i < end.count; ++i) {
       V sum = {};
-      for (size_t k = 0; k < end.history; ++k) sum += known[k] * end.matrix[k * end.count + i];
-      (&period_->re)[slots[i]] = sum;
+      for (size_t k = 0; k < end.history; ++k) sum += samples[k] * end.matrix[k * end.count + i];
+      values[slots[i]] = sum;
     }
   }
 
   // The transpose of load_period.
   LAGUERRE_STAGE void add_period(const Band<T>& band) {
-    const V* values = &period_->re;
     const uint32_t* slots = band.period.slots;
+    const Scattered values = {&period_->re, slots};
     const size_t n = band.n_samples, lead = 2 * band.period.points - chain_.before.count;
-    for (size_t i = 0; i < n; ++i) samples_[i] += values[slots[i]];
+    for (size_t i = 0; i < n; ++i) samples_[i] += values[i];
     fold(chain_.after, samples_ + n - chain_.after.history, slots + n);
     fold(chain_.before, samples_, slots + lead);
   }
@@ -122,8 +135,8 @@ class Group {
   }
 
   LAGUERRE_STAGE void store_terms(Rows<T> terms) {
-    const auto sum = [values = &grid_->re, slots = chain_.grid.slots,
-                      scales = chain_.scales](size_t m) { return values[slots[m]] * scales[m]; };
+    const Scattered values = {&grid_->re, chain_.grid.slots};
+    const auto sum = [values, scales = chain_.scales](size_t m) { return values[m] * scales[m]; };
     if (chain_.n_sums == chain_.n_terms) return store_columns<V>(terms, sum);
     V next = sum(0);
     store_columns<V>(terms, [&](size_t m) {
@@ -146,21 +159,20 @@ class Group {
 
   // The transpose of store_terms, and the first sample as a sum in float64.
   LAGUERRE_STAGE void load_terms(Rows<const T> terms) {
-    V* values = &grid_->re;
-    const uint32_t* slots = chain_.grid.slots;
+    const Scattered values = {&grid_->re, chain_.grid.slots};
     const T* scales = chain_.scales;
     const size_t n = chain_.n_terms;
     if (chain_.n_sums == n) {
-      load_columns<V>(terms, [=](size_t m, V term) { values[slots[m]] = term * scales[m]; });
+      load_columns<V>(terms, [=](size_t m, V term) { values[m] = term * scales[m]; });
     } else {
       V last = {};
       load_columns<V>(terms, [&](size_t m, V term) {
-        values[slots[m]] = (term - last) * scales[m];
+        values[m] = (term - last) * scales[m];
         last = term;
       });
-      values[slots[n]] = -last * scales[n];
+      values[n] = -last * scales[n];
     }
-    for (size_t m = chain_.n_sums; m < 2 * chain_.grid.points; ++m) values[slots[m]] = V{};
+    for (size_t m = chain_.n_sums; m < 2 * chain_.grid.points; ++m) values[m] = V{};
     if (!chain_.sums_first) return;
     T firsts[lanes] = {};
     for (size_t i = 0; i < terms.count; ++i) firsts[i] = T(chain_.first_gain * total(terms[i], n));
@@ -183,7 +195,7 @@ class Group {
   }
 
   const Chain<T>& chain_;
-  Complex<V>*grid_, *period_;
+  Complex<V>*spare_, *grid_, *period_;
   V* samples_;
   V first_sample_ = {};
 };

@@ -65,7 +65,7 @@ class CheckedChain {
             "contiguous tables of the right dtype");
     require(array.nbytes() % sizeof(Value) == 0, "whole entries in its tables");
     count = array.nbytes() / sizeof(Value);
-    const std::shared_ptr<Value[]> values(new Value[count]);
+    const std::shared_ptr<Value[]> values(new Value[count + SLOTS_AHEAD]());
     if (count) std::memcpy(values.get(), array.data(), array.nbytes());
     owned_.push_back(values);
     bytes_ += array.nbytes();

@@ -3,7 +3,7 @@
 #pragma once
 
 #include "../common/butterflies.h"
-#include "tables.h"
+#include "lanes.h"
 
 namespace laguerre {
 namespace {
@@ -66,11 +66,46 @@ void passes(Complex<V>* data, size_t count, size_t span, const uint32_t* radices
   if (!Inverse) pass<false>(radix, data, count, span, twiddles);
 }
 
+// All passes of a single trace. After the longest ones, its independent parts fill the lanes.
+template <bool Inverse, typename T>
+void passes_of_one(Complex<T>* data, size_t count, size_t span, const uint32_t* radices,
+                   const Complex<T>* twiddles, Complex<Vector<T>>* spare) {
+  using V = Vector<T>;
+  constexpr size_t lanes = LANES<T, V>;
+  if (2 * count < lanes * span) {
+    const size_t radix = *radices, step = span / radix;
+    if (Inverse) pass<true>(radix, data, count, span, twiddles);
+    if (step > 1)
+      passes_of_one<Inverse>(data, count, step, radices + 1, twiddles + step * (radix - 1), spare);
+    if (!Inverse) pass<false>(radix, data, count, span, twiddles);
+    return;
+  }
+  V* values = &spare->re;
+  for (size_t start = 0; start < count; start += lanes * span) {
+    const size_t left = (count - start) / span, parts = left < lanes ? left : lanes;
+    const Rows<T> rows = {&data[start].re, parts, 2 * span, ptrdiff_t(2 * span)};
+    const Rows<const T> given = {rows.data, rows.count, rows.length, rows.stride};
+    load_columns<V>(given, [=](size_t i, V value) { values[i] = value; });
+    passes<Inverse>(spare, span, span, radices, twiddles);
+    store_columns<V>(rows, [=](size_t i) { return values[i]; });
+  }
+}
+
+// For a single trace, `spare` has room for twice the points.
+template <bool Inverse, typename T, typename V>
+void all_passes(const Fourier<T>& fft, Complex<V>* data, [[maybe_unused]] void* spare) {
+  if constexpr (LANES<T, V> == 1)
+    passes_of_one<Inverse>(data, fft.points, fft.points, fft.radices, fft.twiddles,
+                           static_cast<Complex<Vector<T>>*>(spare));
+  else
+    passes<Inverse>(data, fft.points, fft.points, fft.radices, fft.twiddles);
+}
+
 // From a signal in its slots to twice its spectrum, of which the bins below `top` are wanted.
 template <typename T, typename V>
-void forward_fft(const Fourier<T>& fft, Complex<V>* data, size_t top) {
+void forward_fft(const Fourier<T>& fft, Complex<V>* data, size_t top, void* spare) {
   const size_t points = fft.points;
-  passes<false>(data, points, points, fft.radices, fft.twiddles);
+  all_passes<false>(fft, data, spare);
   data[points] = data[0];
   for (size_t k = 0; k < top && 2 * k <= points; ++k) {
     Complex<V> low = data[k], high = data[points - k];
@@ -82,7 +117,7 @@ void forward_fft(const Fourier<T>& fft, Complex<V>* data, size_t top) {
 
 // From the bins below `top` to the signal in its slots. The other bins count as zero.
 template <typename T, typename V>
-void inverse_fft(const Fourier<T>& fft, Complex<V>* data, size_t top) {
+void inverse_fft(const Fourier<T>& fft, Complex<V>* data, size_t top, void* spare) {
   const size_t points = fft.points;
   data[0].im = data[points].im = V{};
   for (size_t k = 0; 2 * k <= points; ++k) {
@@ -95,7 +130,7 @@ void inverse_fft(const Fourier<T>& fft, Complex<V>* data, size_t top) {
     data[k] = low;
     data[points - k] = high;
   }
-  passes<true>(data, points, points, fft.radices, fft.twiddles);
+  all_passes<true>(fft, data, spare);
 }
 
 }  // namespace

@@ -9,6 +9,8 @@
 
 namespace laguerre {
 
+constexpr size_t SLOTS_AHEAD = 32;  // spare entries after the slots, for fetching ahead
+
 // A real FFT of length 2·points.
 template <typename T>
 struct Fourier {
@@ -76,10 +78,18 @@ struct InstructionSet {
   void (*encode)(Rows<const float>, Rows<uint8_t>, bool ibm, bool swap);
 };
 
-// Scratch memory in values for each lane: the grid, a period, and the samples.
+// Room for a single trace to spread over the lanes.
 template <typename T>
-static inline size_t scratch_values(const Chain<T>& chain) {
-  return 2 * (chain.grid.points + 1) + 2 * (chain.longest + 1) + chain.n_samples;
+static inline size_t spare_points(const Chain<T>& chain, size_t lanes) {
+  return lanes > 1 ? 0
+                   : 2 * (chain.grid.points > chain.longest ? chain.grid.points : chain.longest);
+}
+
+// Scratch memory in values: that room, and for each lane the grid, a period and the samples.
+template <typename T>
+static inline size_t scratch_values(const Chain<T>& chain, size_t lanes) {
+  const size_t points = spare_points(chain, lanes) + chain.grid.points + chain.longest + 2;
+  return lanes * (2 * points + chain.n_samples);
 }
 
 extern const InstructionSet baseline, avx2, avx512;

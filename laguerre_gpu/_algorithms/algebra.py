@@ -3,7 +3,7 @@
 from typing import Any
 
 import numpy as np
-from scipy import fft
+import scipy
 
 from .._backends.base import Array, Backend, complex_type, fast_length
 from .._math.basis import Floats, functions, shift_kernel
@@ -12,7 +12,7 @@ from .._math.harmonics import Complexes
 
 def kernel_spectra(kernels: Floats, length: int) -> Complexes:
     """Spectra for `convolved`, with the inverse FFT's normalisation folded in."""
-    spectra: Complexes = fft.rfft(kernels, length, norm="forward")
+    spectra: Complexes = scipy.fft.rfft(kernels, length, norm="forward")
     return spectra
 
 

@@ -4,9 +4,9 @@ Sums along the terms and differences between them are formed in float64.
 """
 
 import numpy as np
-from scipy.special import erfc
 
 from .._backends.base import Array, Backend, fast_length
+from .._math.special import erfc
 from .algebra import convolved, padded
 
 

@@ -3,7 +3,7 @@
 import bisect
 
 import numpy as np
-from scipy.special import roots_legendre
+import scipy
 
 from .._backends.base import Array, Backend
 from .._math.landing import reach
@@ -39,7 +39,7 @@ class EnergyCut:
         self._parseval = backend.upload(np.repeat(by_bin, 2))
 
         # The period also holds the function before time zero. Quadrature gives that energy.
-        nodes, node_weights = roots_legendre(3 * sampling.lead)
+        nodes, node_weights = scipy.special.roots_legendre(3 * sampling.lead)
         times = (nodes - 1) * sampling.lead / 2
         samples = np.arange(-sampling.n_before, sampling.halo)
         lead = interpolant(times - samples[:, None]) * np.sqrt(node_weights * sampling.lead / 2)

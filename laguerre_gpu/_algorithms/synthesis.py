@@ -125,8 +125,8 @@ class OctaveSum:
 
 def fast_synthesis(problem: Problem, backend: Backend) -> Synthesis:
     """The octaves, unless the traces are so short or η so small that the direct sum is cheaper."""
-    n_samples, short = problem.sampling.n_samples, 200 * backend.rates.fused
-    if n_samples <= short and n_samples * problem.n_terms < 1 << 19:
+    n_samples = problem.sampling.n_samples
+    if n_samples <= 200 and n_samples * problem.n_terms < 1 << 19:
         return DirectSum(problem, backend)
     periods = sum(band.period for band in bands_of(problem))
     if not periods or periods > problem.n_terms * max(64, n_samples / 16) + 4096:

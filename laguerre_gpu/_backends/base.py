@@ -1,14 +1,13 @@
 """The primitives that every algorithm is written against."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
-from scipy.fft import next_fast_len
 
 Array: TypeAlias = Any  # a NumPy or a CuPy array, whichever the back end computes on
 Inspect = Callable[[NDArray[Any], slice], None]  # (a block on the host, its place among all rows)
@@ -16,7 +15,18 @@ Inspect = Callable[[NDArray[Any], slice], None]  # (a block on the host, its pla
 
 def fast_length(at_least: int) -> int:
     """A multiple of 4 with no prime factor above 5, on which every FFT library is quick."""
-    return 4 * int(next_fast_len(-(-at_least // 4), real=True))
+    quarter = -(-int(at_least) // 4)
+    return 4 * min(odd << ((quarter - 1) // odd).bit_length() for odd in _odd_parts(quarter))
+
+
+def _odd_parts(quarter: int) -> Iterator[int]:
+    fives = 1
+    while fives < 2 * quarter:
+        odd = fives
+        while odd < 2 * quarter:
+            yield odd
+            odd *= 3
+        fives *= 5
 
 
 def complex_type(dtype: DTypeLike) -> np.dtype[Any]:
@@ -38,7 +48,7 @@ class Stencil:
 
 @dataclass(frozen=True)
 class Band:
-    """The first `n_samples` of a trace in one period, whose spectrum a stencil links to the grid."""
+    """The first `n_samples` of a trace in a period, whose spectrum a stencil links to the grid."""
 
     stencil: Stencil
     period: int
@@ -72,7 +82,7 @@ class Map(Protocol):
 
 
 class Fused(ABC):
-    """A chain as one kernel. It calls no library, and its scratch memory does not grow with rows."""
+    """A chain as one kernel. It calls no library, and needs no scratch memory for each row."""
 
     kernel: str
     row_bytes: int

@@ -17,7 +17,7 @@ class CompiledBackend(NumpyBackend):
         super().__init__(workers)
         self.kernel = kernel
         slower = {"avx512": 1.0, "avx2": 1.3, "baseline": 2.2}[kernel]
-        self.rates = Rates(multiply_add=0.025, fft=0.42, move=0.8, fused=0.14 * slower)
+        self.rates = Rates(multiply_add=0.025, fft=0.42, move=0.8, fused=0.26 * slower)
 
     def linked(self, chain: Chain, stepwise: Callable[[], Map]) -> Map:
         if chain.to_terms and chain.first_gain is not None:  # only gradients take this way
@@ -34,10 +34,10 @@ class _Kernel(Fused):
         self._run = tables.to_terms if chain.to_terms else tables.to_samples
         self._empty = backend.empty
         self._scratch_bytes = tables.scratch_bytes(False), tables.scratch_bytes(True)
-        self.row_bytes = self._scratch_bytes[False]
+        self.row_bytes = self._scratch_bytes[True] // tables.lanes
         fits = self._scratch_bytes[True] <= _LARGEST_GROUP_BYTES
         self.lanes = tables.lanes if fits else 1
 
     def __call__(self, rows: Array, out: Array) -> None:
-        wide = self.lanes > 1 and len(rows) > 1 + self.lanes // 8  # else one by one is quicker
+        wide = self.lanes > 1 and len(rows) > max(1, self.lanes // 5)  # else one by one is quicker
         self._run(rows, out, self._empty((self._scratch_bytes[wide],), np.uint8), wide)

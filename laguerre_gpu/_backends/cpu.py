@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import scipy
 from numpy.typing import DTypeLike, NDArray
-from scipy import fft, sparse
 
 from .._compiled import takes
 from .base import Array, Backend, Fused, Rates, Stencil, Step, complex_type
@@ -96,10 +96,10 @@ class NumpyBackend(Backend):
         np.matmul(left, right, out=out)
 
     def rfft(self, rows: Array) -> Array:
-        return fft.rfft(rows, workers=1)
+        return scipy.fft.rfft(rows, workers=1)
 
     def irfft(self, spectra: Array, length: int) -> Array:
-        return fft.irfft(spectra, length, norm="forward", workers=1)
+        return scipy.fft.irfft(spectra, length, norm="forward", workers=1)
 
     def extend(self, traces: Array, before: Array, after: Array, length: int) -> Array:
         n = traces.shape[1]
@@ -129,7 +129,7 @@ class NumpyBackend(Backend):
         points = slice(int(stencil.first.min()), int(stencil.first.max()) + width)
         index: Any = np.int32 if max(n_nodes * width, stencil.n_points) < 2**31 else np.int64
         first = (stencil.first[order] - points.start).astype(index)
-        taps = sparse.csr_array(
+        taps = scipy.sparse.csr_array(
             (
                 self.upload(stencil.weights[order].ravel()),
                 self.upload((first[:, None] + np.arange(width, dtype=index)).ravel()),
@@ -141,7 +141,7 @@ class NumpyBackend(Backend):
         if gathers:
             folded = np.where(stencil.mirrored, stencil.factors.conj(), stencil.factors)
             where = (bins.astype(index), np.arange(n_nodes, dtype=index))
-            to_bins = sparse.csr_array(
+            to_bins = scipy.sparse.csr_array(
                 (self.upload(folded[order]), where), shape=(stencil.n_bins, n_nodes)
             )
         return _Taps(

@@ -1,4 +1,4 @@
-"""The tables of a chain, laid out for the fused kernels. `kernels/cpu/tables.h` names the fields."""
+"""The tables of a chain, laid out for the fused kernels. The C++ code names the same fields."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -46,7 +46,7 @@ class PackedChain:
 
 
 def radices_of(points: int) -> list[int]:
-    """Few passes, with radix 8 last, where a pass needs no twiddles."""
+    """Few passes. Radix 8 goes first, to fit the cache soon, and last, to need no twiddles."""
     odd, twos = [], (points & -points).bit_length() - 1
     for radix in (5, 3):
         while points % radix == 0:
@@ -54,8 +54,10 @@ def radices_of(points: int) -> list[int]:
             points //= radix
     eights, rest = divmod(twos, 3)
     if rest == 1 and eights:
-        return [*odd, 4, 4, *[8] * (eights - 1)]
-    return [*odd, *[1 << rest] * (rest > 0), *[8] * eights]
+        eights, others = eights - 1, [*odd, 4, 4]
+    else:
+        others = [*odd, *[1 << rest] * (rest > 0)]
+    return [*[8] * (eights - 1), *others, *[8] * (eights > 0)]
 
 
 def fourier(length: int, dtype: np.dtype[Any], lead: int = 0) -> Fourier:

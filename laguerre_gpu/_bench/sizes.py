@@ -28,7 +28,8 @@ class Size:
 
     def __str__(self) -> str:
         traces = f"{self.n_traces} trace" + "s" * (self.n_traces > 1)
-        return f"{self.n_samples} samples, n = {self.n_terms}, η = {self.eta:g}, {traces}, {self.dtype}"
+        series = f"n = {self.n_terms}, η = {self.eta:g}"
+        return f"{self.n_samples} samples, {series}, {traces}, {self.dtype}"
 
 
 # The fast method alone runs at these: the tables of the others would take gigabytes.

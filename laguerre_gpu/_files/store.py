@@ -1,7 +1,9 @@
 """Writing and reading the Zarr store of coefficients."""
 
 import errno
+import importlib
 import os
+import threading
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -37,6 +39,8 @@ class StoreWriter:
     source: Envelope | None = None
 
     def create(self) -> None:
+        if self.header.n_traces > 8 * self.chunks[0]:  # `finish` needs it, and it loads slowly
+            threading.Thread(target=importlib.import_module, args=["zarr"]).start()
         (self.path / form.COEFFICIENTS / "c").mkdir(parents=True)
         if self.source and self.source.trace_header_size:
             (self.path / form.TRACE_HEADERS / "c").mkdir(parents=True)

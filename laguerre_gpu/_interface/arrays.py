@@ -177,7 +177,7 @@ def _apply_to_array(operation: Operation, data: Array, axis: int, out: Any) -> A
     limit = operation.limit(real)
     unit = "sample" if operation.source == "time" else "term"
 
-    def inspect(block: NDArray[Any], place: slice) -> None:
+    def inspect(block: Array, place: slice) -> None:
         checks.require_finite(block, unit, place.start, batch, limit)
 
     with backend.selected(), refusing_exhaustion():

@@ -7,7 +7,7 @@ The fast method wins unless traces are short. Then a GEMM does: "matrix", or "sp
 import math
 
 from .._algorithms.methods.fast import pads
-from .._algorithms.methods.split import Layout, default_pieces
+from .._algorithms.methods.split import default_pieces
 from .._algorithms.problem import Problem
 from .._backends.base import Backend
 from .._math.nufft import Grid
@@ -40,9 +40,8 @@ def quickest_method(problem: Problem, backend: Backend, n_traces: int | None) ->
     fast = _HARMONIC * period / 2 + _TERM * n + share * trace * (rates.fused if passes == 1 else 1)
     times = {"fast": fast, "matrix": matrix}
     if default_pieces(problem.sampling.n_samples) == 1:
-        layout = Layout(problem, 1)
-        lead_in = (problem.sampling.halo + layout.overlap) * layout.terms(0)
-        products = lead_in + (layout.hop + layout.overlap) * layout.terms(1)
-        trace = gemm * products / (short * n) + 2 * rates.move * n * problem.dtype.itemsize / 4
+        trace = (
+            gemm * problem.sampling.n_samples / short + rates.move * n * problem.dtype.itemsize / 4
+        )
         times["split"] = 3 * _ENTRY * short * (n + 100) + share * trace
     return min(times, key=times.__getitem__)

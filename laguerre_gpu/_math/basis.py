@@ -8,9 +8,8 @@ Both routes rest on the recurrence in difference form, which loses nothing at sm
 from collections.abc import Iterator
 
 import numpy as np
+import scipy
 from numpy.typing import NDArray
-from scipy import fft
-from scipy.linalg.blas import dtbsv
 
 Floats = NDArray[np.float64]
 
@@ -58,13 +57,15 @@ def by_doubling(n_terms: int, x: Floats) -> Floats:
     """Doubling of shifts: {l_m(2x)} is {l_m(x)} shifted by x, one FFT convolution."""
     table = np.zeros((len(x), n_terms))
     table[np.isnan(x)] = np.nan
-    length = fft.next_fast_len(2 * n_terms - 1, real=True)
+    length = scipy.fft.next_fast_len(2 * n_terms - 1, real=True)
     for row in np.flatnonzero(x < _underflow(n_terms)):
         doublings = int(_doublings(x[row]))
         values = _seed(n_terms, x[row] / 2**doublings)
         for _ in range(doublings):
-            product = fft.rfft(values, length) * fft.rfft(np.diff(values, prepend=0.0), length)
-            values = fft.irfft(product, length)[:n_terms]
+            product = scipy.fft.rfft(values, length) * scipy.fft.rfft(
+                np.diff(values, prepend=0.0), length
+            )
+            values = scipy.fft.irfft(product, length)[:n_terms]
         table[row] = values
     return table
 
@@ -95,7 +96,7 @@ def _seed(n_terms: int, x: float) -> Floats:
     band[2, 1::2] = -m[1:]
     start = np.zeros(2 * n_terms - 1)
     start[0] = np.exp(-x / 2)
-    solution: Floats = dtbsv(2, band, start, lower=1, overwrite_x=1)
+    solution: Floats = scipy.linalg.blas.dtbsv(2, band, start, lower=1, overwrite_x=1)
     return solution[0::2]
 
 

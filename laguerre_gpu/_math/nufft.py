@@ -10,13 +10,13 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.special import i0
 
 from .._backends.base import Stencil, complex_type, fast_length
 from .basis import Floats
 from .harmonics import Complexes, Harmonics, rotation
+from .special import bessel_of_root
 
-_CHUNK = 1 << 15
+_CHUNK = 1 << 12
 
 
 @dataclass(frozen=True)
@@ -47,12 +47,16 @@ class Grid:
         oversampling = min(self.length / self.n_terms, 3.0)
         return math.pi * math.sqrt((self.width * (1 - 0.5 / oversampling)) ** 2 - 0.8)
 
+    @property
+    def _peak(self) -> float:
+        return float(bessel_of_root(self._beta, 1.0))
+
     def scales(self) -> Floats:
         """Factors that undo the kernel, and restore the sign (−1)^m of z^m."""
         m = np.arange(self.n_terms)
         angle = np.pi * self.width * (m - self.n_terms // 2) / self.length
         root = np.sqrt(self._beta**2 - angle**2)
-        scales: Floats = (1 - 2 * (m % 2)) * i0(self._beta) * root / (self.width * np.sinh(root))
+        scales: Floats = (1 - 2 * (m % 2)) * self._peak * root / (self.width * np.sinh(root))
         return scales
 
     def spreading(
@@ -107,12 +111,12 @@ class Grid:
 
         first = np.clip(np.ceil(position.astype(float) - half), 0, last + 1 - self.width)
         offset = (first - position).astype(float)
-        taps = np.arange(self.width)
+        taps, peak = np.arange(self.width), self._peak
         weights = np.empty((len(first), self.width), self.dtype)
         for start in range(0, len(first), _CHUNK):
             part = slice(start, start + _CHUNK)
             inside = 1 - ((offset[part, None] + taps) / half) ** 2
-            kernel = i0(self._beta * np.sqrt(np.abs(inside))) / i0(self._beta)
+            kernel = bessel_of_root(self._beta, inside) / peak
             weights[part] = np.where(inside > 0, kernel, 0)
         if gathers:  # a harmonic and its image both read the grid's end points
             weights[first == 0, 0] /= 2

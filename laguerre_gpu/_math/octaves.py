@@ -9,11 +9,11 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.special import erfc
 
 from .._backends.base import fast_length
 from .basis import Floats
 from .landing import reach
+from .special import erfc
 
 
 @dataclass(frozen=True)

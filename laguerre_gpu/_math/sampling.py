@@ -15,9 +15,9 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.special import erfc
 
 from .basis import Floats
+from .special import erfc
 
 STEEPNESS = 38.0
 HISTORY = 16  # samples that a prediction is made from

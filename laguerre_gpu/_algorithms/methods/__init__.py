@@ -9,12 +9,12 @@ from .direct import Direct
 from .fast import fast
 from .matrix import Matrix
 from .padded import Padded
-from .split import Split
+from .split import split
 
 METHODS: dict[str, Callable[[Problem, Backend], Method]] = {
     "padded": Padded,
     "matrix": Matrix,
     "direct": Direct,
-    "split": Split,
+    "split": split,
     "fast": fast,
 }

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import fft
+import scipy
 
 from ..._backends.base import Array, Backend, fast_length
 from ..._math.basis import Floats
@@ -12,6 +12,7 @@ from ..._math.sampling import Sampling
 from ..._memory import require_memory
 from ..algebra import Shift, convolved
 from ..problem import Ends, Problem
+from .base import Method
 from .matrix import corrected_matrix, transposing_factors
 
 _OVERLAP = 8
@@ -70,16 +71,42 @@ def _local_matrix(problem: Problem, start: int, stop: int, n_terms: int) -> Floa
     for first in range(0, n_terms, 128):
         terms = slice(first, first + 128)
         spectra = np.ascontiguousarray(matrix[:, terms].T, float).view(complex) * factors
-        table[:, terms] = fft.irfft(spectra, period, norm="forward")[:, samples].T
+        table[:, terms] = scipy.fft.irfft(spectra, period, norm="forward")[:, samples].T
     return table
 
 
-class Split:
+def split(problem: Problem, backend: Backend) -> Method:
+    pieces = problem.pieces or default_pieces(problem.sampling.n_samples)
+    return (
+        _OnePiece(problem, backend) if pieces == 1 else _Cascade(Layout(problem, pieces), backend)
+    )
+
+
+class _OnePiece:
+    """Nothing is left to join, so the whole map is one GEMM."""
+
     gemm = True
 
     def __init__(self, problem: Problem, backend: Backend) -> None:
+        sampling, n = problem.sampling, problem.sampling.n_samples
+        before, after = sampling.before(), sampling.after()
+        table = _local_matrix(problem, -sampling.n_before, n + sampling.n_after, problem.n_terms)
+        early, own, late = np.split(table, [sampling.n_before, sampling.n_before + n])
+        own[: len(before)] += before @ early
+        own[n - len(after) :] += after @ late
+        self._backend, self._table = backend, backend.upload(own)
+        self.row_bytes = n * problem.dtype.itemsize
+
+    def forward(self, traces: Array, out: Array) -> None:
+        self._backend.matmul(traces, self._table, out)
+
+
+class _Cascade:
+    gemm = True
+
+    def __init__(self, layout: Layout, backend: Backend) -> None:
+        problem = layout.problem
         sampling, dtype = problem.sampling, problem.dtype
-        layout = Layout(problem, problem.pieces or default_pieces(sampling.n_samples))
         self._backend, self._pieces, self._hop = backend, layout.pieces, layout.hop
         self._halo = halo = sampling.halo
         lead_in, window = layout.windows()

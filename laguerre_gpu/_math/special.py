@@ -1,0 +1,32 @@
+"""The two special functions of the fast method's tables.
+
+SciPy has both, but importing it takes as long as transforming 20,000 traces.
+"""
+
+import math
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .basis import Floats
+
+_SATURATED = 6.5  # erfc is below 4e-20 past it
+
+
+def erfc(x: ArrayLike) -> Floats:
+    x = np.asarray(x, float)
+    values, sloping = np.where(x < 0, 2.0, 0.0), np.abs(x) < _SATURATED
+    values[sloping] = np.fromiter(map(math.erfc, x[sloping].tolist()), float)
+    return values
+
+
+def bessel_of_root(beta: float, u: ArrayLike) -> Floats:
+    """I₀(β·√u) for 0 ≤ u ≤ 1, by its power series in u, whose terms are all positive."""
+    terms = [1.0]
+    while terms[-1] > 1e-17 * max(terms):
+        terms.append(terms[-1] * (beta / (2 * len(terms))) ** 2)
+    values = np.zeros(np.shape(u))
+    for term in reversed(terms):
+        values *= u
+        values += term
+    return values
