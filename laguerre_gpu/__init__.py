@@ -6,8 +6,7 @@ Only the names exported here are public.
 """
 
 from . import _interop
-from ._errors import LaguerreError, LaguerreWarning
-from ._interface.functions import (
+from ._api.functions import (
     conjugate,
     convolve,
     derivative,
@@ -18,12 +17,13 @@ from ._interface.functions import (
     spectrum,
     truncate,
 )
-from ._interface.plan import Plan
-from ._interface.series import Series
-from ._interface.transform import transform
-from ._jobs.gather import Gather, read_gather, write_gather
-from ._jobs.stored import Store, open_store
-from ._jobs.survey import Report, forward_file, inverse_file
+from ._api.gather import Gather, read_gather, write_gather
+from ._api.plan import Plan
+from ._api.series import Series
+from ._api.store import Store, open_store
+from ._api.transform import transform
+from ._errors import LaguerreError, LaguerreWarning
+from ._jobs.forward import Report, forward_file, inverse_file
 
 __version__ = "0.1.0"
 

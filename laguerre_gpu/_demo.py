@@ -6,8 +6,8 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from ._files import headers as h
-from ._jobs.gather import Gather, read_gather, write_gather
+from ._api.gather import Gather, read_gather, write_gather
+from ._files.segy import headers as h
 
 # Zero-offset time in seconds, RMS velocity in m/s, and reflection strength.
 _SEA_FLOOR = 0.55, 1500, 0.35

@@ -7,10 +7,10 @@ import numpy as np
 from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
+from ._api.series import Series
+from ._choice.accuracy import relative_errors
 from ._errors import LaguerreError
 from ._files.staging import Staging
-from ._interface.accuracy import relative_errors
-from ._interface.series import Series
 
 _DECADES = 6
 _ROWS = 700  # of the spectrum's image

@@ -13,8 +13,8 @@ from numpy.typing import NDArray
 from .._compiled import chosen_kernel
 from .._errors import DeviceError, LaguerreError, NoGpuError, warn
 from .base import Array, Backend
-from .compiled import CompiledBackend
-from .cpu import NumpyBackend
+from .cpu.compiled import CompiledBackend
+from .cpu.mirror import NumpyBackend
 
 
 def resolve_device(device: object) -> str:
@@ -44,7 +44,7 @@ def _working_gpu(device: str) -> str:
         )
     if failure := _import_failure():
         raise DeviceError(f"CuPy is installed but cannot be imported: {failure}")
-    from . import gpus
+    from .cuda import gpus
 
     if missing := gpus.missing_hardware():
         raise NoGpuError(
@@ -59,7 +59,7 @@ def _working_gpu(device: str) -> str:
 @cache
 def _import_failure() -> str | None:
     try:
-        from . import gpus  # noqa: F401
+        from .cuda import gpus  # noqa: F401
     except Exception as error:
         return " ".join(str(error).split())
     return None
@@ -69,7 +69,7 @@ def create_backend(device: str, workers: int | None = None) -> Backend:
     """A new back end on a resolved device. Its tables and scratch memory go with it."""
     if device == "cpu":
         return cpu_backend(chosen_kernel(), workers)
-    from .cuda import CudaBackend
+    from .cuda.backend import CudaBackend
 
     return CudaBackend(gpu_index(device))
 

@@ -6,7 +6,7 @@ from importlib.metadata import version
 from pathlib import Path
 
 from .._backends import gpu_index, resolve_device
-from .._backends.threads import default_workers
+from .._backends.cpu.threads import default_workers
 from .._compiled import chosen_kernel, described
 from .._errors import DeviceError, NoGpuError
 
@@ -35,7 +35,7 @@ def describe(device: str, workers: int | None) -> dict[str, str]:
     except DeviceError as error:
         facts["GPU"], gpu = f"unusable: {error}", device if ":" in device else "cuda:0"
     with suppress(Exception):  # a broken driver is when the other facts matter most
-        from .._backends import gpus
+        from .._backends.cuda import gpus
 
         facts |= gpus.describe(gpu_index(gpu))
     return facts

@@ -9,7 +9,7 @@ from scipy import fft
 
 from .._algorithms.problem import Ends, Problem
 from .._backends.base import complex_type
-from .._backends.cpu import NumpyBackend
+from .._backends.cpu.mirror import NumpyBackend
 from .._math.nufft import fold, sides
 
 Call = Callable[[], NDArray[Any]]

@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 
 from .._algorithms.methods import METHODS
+from .._api import functions
+from .._api.plan import Plan
 from .._backends import cpu_backend, create_backend, resolve_device, to_host
+from .._choice.accuracy import relative_errors
+from .._choice.parameters import Settings
 from .._compiled import runnable_kernels
+from .._dispatch.engine import Engine
 from .._errors import DeviceError, NoGpuError
-from .._interface import functions
-from .._interface.accuracy import relative_errors
-from .._interface.engine import Engine
-from .._interface.parameters import Settings
-from .._interface.plan import Plan
 
 COLUMNS = "check", "device", "dtype", "error", "bound", "result"
 _BOUNDS = {"float32": 3e-6, "float64": 1e-11}

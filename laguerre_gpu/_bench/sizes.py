@@ -2,9 +2,9 @@
 
 from dataclasses import dataclass
 
+from .._choice.parameters import default_eta, lossless_terms
+from .._dispatch import checks
 from .._errors import LaguerreError
-from .._interface import checks
-from .._interface.parameters import default_eta, lossless_terms
 
 DT = 0.008
 

@@ -12,13 +12,13 @@ from threadpoolctl import threadpool_limits
 
 from .._algorithms.methods import METHODS
 from .._algorithms.synthesis import function_table
+from .._api.plan import lazy_plan
 from .._backends import create_backend, gpu_index, resolve_device, to_host
-from .._backends.threads import default_workers, scratch
+from .._backends.cpu.threads import default_workers, scratch
+from .._choice.accuracy import relative_errors
+from .._choice.parameters import Settings
 from .._demo import shot
 from .._errors import TooLargeError
-from .._interface.accuracy import relative_errors
-from .._interface.parameters import Settings
-from .._interface.plan import lazy_plan
 from . import peers
 from .sizes import DT, Size
 
@@ -53,7 +53,7 @@ class _Entry:
     def seconds(self) -> float:
         assert self.call
         if self.gpu is not None:
-            from .._backends import gpus
+            from .._backends.cuda import gpus
 
             return gpus.timed(self.call, self.gpu)
         start = time.perf_counter()
@@ -156,7 +156,7 @@ class _Bench:
 
 def _scratch_bytes(call: Callable[[], Any], gpu: int | None) -> int:
     if gpu is not None:
-        from .._backends import gpus
+        from .._backends.cuda import gpus
 
         return gpus.peak_memory(call, gpu)
     scratch.release()

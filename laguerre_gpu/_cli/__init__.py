@@ -2,7 +2,9 @@
 
 import typer
 
-from . import checkup, convert, look
+from .commands import bench as checkup
+from .commands import forward as convert
+from .commands import plot as look
 from .console import guarded
 
 app = typer.Typer(

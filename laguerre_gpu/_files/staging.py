@@ -13,7 +13,7 @@ from typing import IO
 
 from .._errors import LaguerreError
 from .flushing import flush, flush_tree
-from .store_format import foreign_content
+from .store.format import foreign_content
 
 _MARKER = "laguerre_gpu.lock"
 

@@ -18,13 +18,13 @@ from numpy.typing import NDArray
 
 from .. import _compiled
 from .._errors import LaguerreError, warn
-from . import headers as h
-from . import samples
 from .checksum import checksum
-from .envelope import Envelope
 from .flushing import start_flush
-from .probe import Probe, lined_up, probe
-from .samples import Bytes
+from .layout import Envelope
+from .segy import headers as h
+from .segy import samples
+from .segy.probe import Probe, lined_up, probe
+from .segy.samples import Bytes
 
 
 @contextmanager

@@ -1,6 +1,6 @@
 """Adapters for other libraries' arrays. None imports its library before such an array arrives."""
 
-from .._interface.arrays import ADAPTERS
+from .._dispatch.arrays import ADAPTERS
 from .dask_arrays import DaskAdapter
 from .dlpack import DlpackAdapter
 from .labelled import XarrayAdapter

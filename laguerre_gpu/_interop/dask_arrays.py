@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from .._dispatch import checks
+from .._dispatch.arrays import Adapter, Operation, apply
 from .._errors import LaguerreError
-from .._interface import checks
-from .._interface.arrays import Adapter, Operation, apply
 
 
 def _apply_to_chunk(chunk: Any, operation: Operation, axis: int, block_info: Any = None) -> Any:

@@ -3,7 +3,7 @@
 from typing import Any
 
 from .._backends import resolve_device
-from .._interface.arrays import Adapter, Operation, apply
+from .._dispatch.arrays import Adapter, Operation, apply
 
 _CUDA, _CUDA_MANAGED = 2, 13
 
@@ -17,7 +17,7 @@ class DlpackAdapter(Adapter):
     def unwrap(self, data: Any) -> Any:
         index = data.__dlpack_device__()[1]
         resolve_device(f"cuda:{index}")
-        from .._backends import gpus
+        from .._backends.cuda import gpus
 
         return gpus.from_dlpack(data, index)
 

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from .._dispatch.arrays import Adapter, Axis, Operation, apply
 from .._errors import LaguerreError
-from .._interface.arrays import Adapter, Axis, Operation, apply
 
 _SECONDS = {"ms": 1e-3, "us": 1e-6, "µs": 1e-6, "ns": 1e-9, "min": 60.0, "h": 3600.0}
 _SECONDS |= {"millisecond": 1e-3, "microsecond": 1e-6, "nanosecond": 1e-9, "msec": 1e-3}

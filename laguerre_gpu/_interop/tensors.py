@@ -6,8 +6,8 @@ from functools import cache
 from typing import Any
 
 from .._backends import resolve_device
+from .._dispatch.arrays import Adapter, Operation, apply
 from .._errors import LaguerreError
-from .._interface.arrays import Adapter, Operation, apply
 from .dlpack import DlpackAdapter
 
 _NO_GRADIENT = (
@@ -28,7 +28,7 @@ def _on_its_stream(tensor: Any) -> AbstractContextManager[Any]:
     if not tensor.is_cuda:
         return nullcontext()
     resolve_device(str(tensor.device))
-    from .._backends import gpus
+    from .._backends.cuda import gpus
 
     stream = _torch().cuda.current_stream(tensor.device)
     return gpus.foreign_stream(stream.cuda_stream, tensor.device.index)

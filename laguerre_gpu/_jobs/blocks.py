@@ -9,15 +9,15 @@ from typing import Any
 
 from numpy.typing import NDArray
 
+from .._api.plan import Direction, Plan, lazy_plan, run_rows
+from .._choice.accuracy import Worst, round_trip_errors
+from .._choice.parameters import Settings
+from .._dispatch import checks
 from .._files.checksum import checksum
-from .._files.envelope import Conversion
-from .._files.samples import Bytes
-from .._files.store import StoreReader, StoreWriter
+from .._files.layout import Conversion
+from .._files.segy.samples import Bytes
+from .._files.store.reader import StoreReader, StoreWriter
 from .._files.traces import TraceFile, naming
-from .._interface import checks
-from .._interface.accuracy import Worst, round_trip_errors
-from .._interface.parameters import Settings
-from .._interface.plan import Direction, Plan, lazy_plan, run_rows
 
 _SAMPLED_SHARE = 64  # a lossless run measures the round trip of one trace in this many
 

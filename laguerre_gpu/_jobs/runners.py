@@ -7,10 +7,10 @@ from dataclasses import dataclass
 from itertools import islice
 from typing import Any, TypeVar
 
-from .._backends.threads import default_workers
+from .._api.plan import Plan
+from .._backends.cpu.threads import default_workers
+from .._choice.parameters import Settings
 from .._errors import LaguerreError
-from .._interface.parameters import Settings
-from .._interface.plan import Plan
 from .blocks import WORKER_SLOT, PlanSlot
 
 T = TypeVar("T")

@@ -1,9 +1,9 @@
 """Algorithm 3: the main sum with M, then the periodicity removed from each trace's series."""
 
 from ..._backends.base import Array, Backend
-from ..dense import MainSum
 from ..periodicity import OnePeriod
 from ..problem import Problem
+from .main_sum import MainSum
 
 
 class Direct:

@@ -3,9 +3,9 @@
 import math
 
 from ..._backends.base import Array, Backend
-from ..dense import MainSum
-from ..energy_cut import EnergyCut
 from ..problem import Ends, Problem
+from .energy_cut import EnergyCut
+from .main_sum import MainSum
 
 
 class Padded:

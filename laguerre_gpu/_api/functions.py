@@ -1,0 +1,161 @@
+"""The public functions on Laguerre functions and on coefficients.
+
+Each works along `axis`, by default the last or a "term" dimension, where its input lives.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._algorithms.algebra import Conjugation, Shift, Truncation
+from .._backends import create_backend, device_of, selecting
+from .._dispatch import checks, operations
+from .._dispatch.arrays import (
+    Axis,
+    Operation,
+    accepted,
+    adapter_of,
+    apply,
+    axis_number,
+    bare,
+    is_lazy,
+)
+from .._errors import LaguerreError
+from .._math import basis
+from .._memory import require_memory
+
+
+def laguerre_functions(n_terms: int, x: ArrayLike) -> Any:
+    """``l_m(x) = exp(-x/2) L_m(x)`` in float64, of shape ``x.shape + (n_terms,)``.
+
+    The absolute error is below 1e-12 at any order. NaN gives NaN, and negative `x` is refused.
+    """
+    n_terms = checks.count("n_terms", n_terms)
+    values = checks.parameter("x", x, nan=True)
+    what = f"a table of {values.size:,} × {n_terms:,} functions"
+    require_memory(8 * values.size * n_terms, what, "evaluate() sums a series without one")
+    table = basis.functions(n_terms, values.ravel()).reshape(*values.shape, n_terms)
+    if device_of(x) == "cpu":
+        return table
+    backend = create_backend(device_of(x))
+    with backend.selected():
+        return backend.xp.asarray(table)
+
+
+def evaluate(a: Any, t: ArrayLike, *, eta: float, axis: Axis = None) -> Any:
+    """The series ``η Σ a_m l_m(ηt)`` at any times ``t >= 0``, in bounded memory.
+
+    The shape of `t` takes the place of the terms' axis. A NaN time gives NaN.
+    """
+    times = checks.parameter("t", t, nan=True)
+    operation = operations.Evaluate(times.ravel(), checks.positive("eta", eta))
+    return at_points(operation, a, axis, times.shape)
+
+
+def spectrum(a: Any, frequencies: ArrayLike, *, eta: float, axis: Axis = None) -> Any:
+    """The series' Fourier transform ``∫ f(t) exp(-2πiνt) dt`` at any frequencies ν, in hertz.
+
+    The shape of `frequencies` takes the place of the terms' axis.
+    """
+    hertz = checks.parameter("frequencies", frequencies, signed=True)
+    operation = operations.Spectrum(hertz.ravel(), checks.positive("eta", eta))
+    return at_points(operation, a, axis, hertz.shape)
+
+
+def at_points(operation: Operation, a: Any, axis: Axis, shape: tuple[int, ...]) -> Any:
+    """Apply an operation whose results along the axis are a flattened `shape`."""
+    if math.prod(shape) == 0:
+        raise LaguerreError(f"there is no {operation.target} to evaluate at: the array is empty")
+    a = accepted("coefficients", a)
+    number = axis_number("coefficients", a, axis, "term")
+    if len(shape) > 1 and not hasattr(a, "reshape"):
+        raise LaguerreError(f"a {type(a).__name__} takes a vector of points, not shape {shape}")
+    result = apply(operation, a, number)
+    if not shape:
+        return result[(slice(None),) * number + (0,)]
+    if len(shape) == 1:
+        return result
+    with selecting(result):
+        return result.reshape((*result.shape[:number], *shape, *result.shape[number + 1 :]))
+
+
+def _timed(kind: Any, tau: ArrayLike, eta: float, n_terms: int | None) -> operations.Timed:
+    delays = checks.parameter("tau", tau)
+    return operations.Timed(kind, delays, checks.positive("eta", eta), _length(n_terms))
+
+
+def _length(n_terms: int | None) -> int | None:
+    return None if n_terms is None else checks.count("n_terms", n_terms)
+
+
+def shift(
+    a: Any,
+    tau: ArrayLike,
+    *,
+    eta: float,
+    n_terms: int | None = None,
+    axis: Axis = None,
+    check: bool = True,
+) -> Any:
+    """S: the coefficients of ``f(t - tau)``, for one ``tau >= 0`` or one for each trace.
+
+    Every term returned is exact, but a delayed signal needs more terms: ask for `n_terms`. With
+    `check`, it warns of energy pushed past the last term, and so waits for a GPU.
+    """
+    operation = _timed(Shift, tau, eta, n_terms)
+    operation.warns = check
+    return apply(operation, a, axis)
+
+
+def conjugate(
+    a: Any, tau: ArrayLike, *, eta: float, n_terms: int | None = None, axis: Axis = None
+) -> Any:
+    """Q: the coefficients of ``f(tau - t)`` on ``[0, tau]``, and zero after it."""
+    return apply(_timed(Conjugation, tau, eta, n_terms), a, axis)
+
+
+def truncate(
+    a: Any, tau: ArrayLike, *, eta: float, n_terms: int | None = None, axis: Axis = None
+) -> Any:
+    """Q²: the coefficients of ``f`` on ``[0, tau]``, and zero after it."""
+    return apply(_timed(Truncation, tau, eta, n_terms), a, axis)
+
+
+def derivative(a: Any, *, eta: float, initial: ArrayLike | None = None, axis: Axis = None) -> Any:
+    """The coefficients of ``f'`` for ``t > 0``.
+
+    `initial` is ``f(0)``, one or one for each trace. By default it is the series' own value.
+    """
+    start = None if initial is None else checks.parameter("initial", initial, signed=True)
+    return apply(operations.Derivative(checks.positive("eta", eta), start), a, axis)
+
+
+def integral(a: Any, *, eta: float, axis: Axis = None) -> Any:
+    """The coefficients of the integral of ``f`` from zero to ``t``.
+
+    Every term is exact, but unless the whole integral is zero the terms never decay, and their
+    sum converges slowly. `Series.integral` adds a faded tail, which cures that.
+    """
+    return apply(operations.Integral(checks.positive("eta", eta), 0), a, axis)
+
+
+def convolve(a: Any, b: Any, *, n_terms: int | None = None, axis: Axis = None) -> Any:
+    """The coefficients of ``∫ f(s) g(t - s) ds``, for two series of the same `eta`.
+
+    One of the two may be a single series, or have a batch shape that broadcasts to the other's.
+    The result has as many terms as the longer, or `n_terms`. ``n_a + n_b`` terms hold all of it.
+    """
+    a, b = accepted("coefficients", a), accepted("coefficients", b)
+    axes = [axis_number("coefficients", x, axis if x.ndim > 1 else None, "term") for x in (a, b)]
+    sizes = [math.prod(x.shape) // x.shape[n] for x, n in zip((a, b), axes, strict=True)]
+    if (sizes[1], b.ndim) > (sizes[0], a.ndim):
+        a, b, axes = b, a, axes[::-1]
+    if adapter := adapter_of(b):
+        adapter.check_operand(b, axes[1], a, axes[0])
+    other = bare("coefficients", b)
+    other = np.moveaxis(np.asarray(other) if is_lazy(other) else other, axes[1], -1)
+    if device_of(other) == "cpu":
+        checks.require_finite(other.reshape(-1, other.shape[-1]), "term")
+    return apply(operations.Convolve(other, _length(n_terms)), a, axes[0])

@@ -1,0 +1,158 @@
+"""Whole gathers in memory, from and to files."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
+
+from .._backends import to_host
+from .._choice.accuracy import BOUNDS
+from .._dispatch import checks
+from .._dispatch.arrays import axis_number, bare
+from .._errors import LaguerreError
+from .._files.layout import Conversion, Envelope, output_kind
+from .._files.segy import headers as h
+from .._files.segy.samples import Bytes, holding_precision
+from .._files.staging import Staging
+from .._files.store.format import block_height
+from .._files.traces import TraceFile, naming, open_traces
+from .._memory import require_memory
+
+
+@dataclass(frozen=True, eq=False)
+class Gather:
+    """Traces of shape (trace, sample), `dt` in seconds, and each trace's delay in seconds.
+
+    ``dataclasses.replace(gather, traces=new)`` keeps the headers for `write_gather`.
+    """
+
+    traces: Any = field(repr=False)
+    dt: float
+    delay: Any = field(default=0.0, repr=False)
+    _envelope: Envelope | None = field(default=None, repr=False, kw_only=True)
+    _headers: Bytes | None = field(default=None, repr=False, kw_only=True)
+
+    @property
+    def headers(self) -> Mapping[Any, NDArray[Any]]:
+        """Trace header fields by segyio's names, such as ``headers["offset"]``. Read-only."""
+        if self._headers is None or self._envelope is None:
+            return {}
+        return h.TraceHeaders(self._headers, self._envelope.byte_order)
+
+    @property
+    def text(self) -> str:
+        """A SEG-Y file's text header, as plain lines."""
+        return self._envelope.text if self._envelope else ""
+
+    def __repr__(self) -> str:
+        return f"Gather(shape={np.shape(self.traces)}, dt={self.dt:g})"
+
+
+def delays_of(envelope: Envelope | None, headers: Bytes | None, count: int) -> NDArray[np.float64]:
+    if envelope is None or headers is None:
+        return np.zeros(count)
+    return h.delays(headers, envelope.byte_order, envelope.kind == "su")
+
+
+def open_source(
+    path: str | os.PathLike[str],
+    dt: float | None,
+    dtype: DTypeLike | None,
+    sample_format: str | None,
+) -> tuple[TraceFile, np.dtype[Any]]:
+    """A trace file, and the precision to read it in."""
+    source = open_traces(path, None if dt is None else checks.positive("dt", dt), sample_format)
+    natural = holding_precision(source.envelope.sample_format)
+    return source, checks.precision(natural if dtype is None else dtype)
+
+
+def read_gather(
+    path: str | os.PathLike[str],
+    dt: float | None = None,
+    *,
+    dtype: DTypeLike | None = None,
+    sample_format: str | None = None,
+) -> Gather:
+    """Read a SEG-Y, SU or .npy file, whose format is detected from its content.
+
+    `dt`, in seconds, overrides the headers and is required where they give none. `dtype` is by
+    default float32, or float64 for samples with more digits. `sample_format` overrides a wrong
+    SEG-Y format code.
+    """
+    source, precision = open_source(path, dt, dtype, sample_format)
+    envelope, count, step = source.envelope, source.n_traces, source.required_dt()
+    size = envelope.trace_header_size
+    with naming(source.path):
+        needed = count * (size + envelope.n_samples * precision.itemsize)
+        require_memory(needed, "reading it whole", "stream it with forward_file")
+        traces = np.empty((count, envelope.n_samples), precision)
+        headers = np.empty((count, size), np.uint8) if size else None
+        height = block_height(count, envelope.trace_size)
+        for start in range(0, count, height):
+            stop = min(start + height, count)
+            traces[start:stop], block = source.split(source.raw(start, stop), start, precision)
+            if headers is not None and block is not None:
+                headers[start:stop] = block
+    delay = delays_of(envelope, headers, count)
+    return Gather(traces, step, delay, _envelope=envelope, _headers=headers)
+
+
+def write_gather(
+    path: str | os.PathLike[str],
+    gather: Gather,
+    *,
+    format: str | None = None,
+    sample_format: str | None = None,
+    overwrite: bool = False,
+) -> None:
+    """Write a gather as "segy", "su" or "npy": by default as the name's suffix says.
+
+    A gather read from that format keeps its sample format and, byte for byte, its headers. Others
+    are written as float32, or in their own precision to .npy.
+    """
+    if not isinstance(gather, Gather):
+        raise LaguerreError(
+            f"write_gather takes a Gather(traces, dt), not a {type(gather).__name__}"
+        )
+    staging = Staging(path, overwrite)
+    with naming(staging.name):
+        traces = to_host(bare("traces", gather.traces))
+        axis_number("traces", traces, -1, "time")
+        rows, precision = traces.reshape(-1, traces.shape[-1]), checks.precision_for(traces.dtype)
+        checks.require_finite(rows, "sample")
+        source, given = gather._envelope, gather._headers
+        if given is not None and len(given) != len(rows):
+            raise LaguerreError(
+                f"the gather has {len(rows)} traces and {len(given)} trace headers; write "
+                "Gather(traces, dt) for new headers"
+            )
+        delay = checks.parameter("delay", gather.delay, signed=True).ravel()
+        if len(delay) != len(rows) and (delay != delay[:1]).any():
+            raise LaguerreError(f"the gather has {len(rows)} traces and {len(delay)} delays")
+        delay = np.resize(delay, len(rows))
+
+        kind, dt = output_kind(Path(path), format, source), checks.positive("dt", gather.dt)
+        conversion = Conversion.to(kind, source, traces.shape, dt, precision.name, sample_format)
+        target, height = conversion.target, block_height(len(rows), 8 * rows.shape[1])
+        with staging.held():
+            file = TraceFile(staging.result, target, traces.shape[:-1])
+            file.create()
+            for start in range(0, len(rows), height):
+                part = slice(start, start + height)
+                own = None if given is None else given[part]
+                headers = conversion.trace_headers(own, start, len(rows[part]))
+                if headers is not None:
+                    _set_delays(headers, target, delay[part])
+                file.write(start, rows[part], headers, BOUNDS[precision.name])
+
+
+def _set_delays(headers: Bytes, envelope: Envelope, delay: NDArray[np.float64]) -> None:
+    if not np.array_equal(delays_of(envelope, headers, len(delay)), delay):
+        order, su = envelope.byte_order, envelope.kind == "su"
+        times = h.get_times(headers, order, su)
+        times[h.TIMES.index(h.DELAY)] = 1000 * delay
+        h.set_times(headers, times, order, su)

@@ -1,0 +1,232 @@
+"""The NumPy back end. Each custom primitive mirrors the CUDA kernel of the same name."""
+
+from contextlib import nullcontext
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy
+from numpy.typing import DTypeLike, NDArray
+
+from ..._compiled import takes
+from ..base import Array, Backend, Fused, Rates, Stencil, Step, complex_type
+from .threads import default_workers, run_on_threads, scratch, serial_blas
+
+_GEMM_ROWS = 2048  # BLAS packs the table again for each block
+_LARGEST_BLOCK_BYTES = 128 << 20
+# Values that a fused kernel works through in one block: some 20 ms, after which Python can take an
+# interrupt. And the fewest that are worth a thread.
+_FUSED_VALUES, _THREAD_VALUES = 1 << 24, 1 << 19
+
+
+@dataclass(frozen=True)
+class _Taps:
+    """A stencil as sparse matrices, with the mirrored nodes last."""
+
+    taps: Any  # (node, point), over `points`
+    points: slice
+    bins: NDArray[np.int64]
+    to_bins: Any  # (bin, node), with the factors, for gathering
+    n_plain: int
+    factors: NDArray[Any]
+    n_out: int
+
+
+class NumpyBackend(Backend):
+    """Blocks of traces on a pool of threads, each with single-threaded FFT and BLAS."""
+
+    name = "cpu"
+    kernel = "numpy"
+    xp = np
+    rates = Rates(multiply_add=0.025, fft=0.42, move=0.8)
+    lanes = 4  # rows that the FFT works on at once
+    # Blocks should stay in cache, but small ones lose more by handing the GIL to and fro.
+    block_bytes = 32 << 20
+
+    def __init__(self, workers: int | None = None) -> None:
+        self.workers = workers or default_workers()
+
+    def map_rows(self, step: Step, rows: Array, out: Array) -> None:
+        if step.fused:
+            height, workers = self._fused_rows(step.fused, len(rows))
+            # A last few rows join the block before them. Alone they would take another route
+            # through the kernel, and their rounding would depend on the number of workers.
+            count = max(1, (len(rows) - 1 - step.fused.lanes // 2) // height + 1)
+        else:
+            height, workers = self._block_rows(step, len(rows)), self.workers
+            count = -(-len(rows) // height)
+        dtype = np.finfo(out.dtype).dtype
+        in_place = step.fused and rows.dtype == dtype and takes(rows)
+
+        def work(index: int) -> None:
+            place = slice(index * height, (index + 1) * height if index + 1 < count else len(rows))
+            block = rows[place]
+            if step.inspect:
+                step.inspect(block, place)
+            with scratch:
+                block = block if in_place else np.require(block, dtype, ["C", "A"])
+                step.run(block, out[place], place)
+
+        with nullcontext() if step.fused else serial_blas():
+            run_on_threads(work, count, workers)
+
+    def _fused_rows(self, fused: Fused, n_rows: int) -> tuple[int, int]:
+        """The height of a block, and the number of threads."""
+        groups, values = -(-n_rows // fused.lanes), fused.lanes * fused.row_bytes // 4
+        workers = max(1, min(self.workers, groups * values // _THREAD_VALUES))
+        rounds = -(-groups * values // (_FUSED_VALUES * workers))
+        return -(-groups // (rounds * workers)) * fused.lanes, workers
+
+    def _block_rows(self, step: Step, n_rows: int) -> int:
+        best = _GEMM_ROWS if step.gemm else max(16, self.block_bytes // step.row_bytes)
+        most = max(1, min(best, _LARGEST_BLOCK_BYTES // step.row_bytes))
+        rounds = -(-n_rows // (most * self.workers))
+        even = -(-n_rows // (rounds * self.workers))
+        return even if even < self.lanes else -(-even // self.lanes) * self.lanes
+
+    def upload(self, table: NDArray[Any], dtype: DTypeLike | None = None) -> Array:
+        table = np.ascontiguousarray(table, dtype)
+        self.table_bytes += table.nbytes
+        return table
+
+    def empty(self, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
+        return scratch.take(shape, dtype)
+
+    def matmul(self, left: Array, right: Array, out: Array) -> None:
+        np.matmul(left, right, out=out)
+
+    def rfft(self, rows: Array) -> Array:
+        return scipy.fft.rfft(rows, workers=1)
+
+    def irfft(self, spectra: Array, length: int) -> Array:
+        return scipy.fft.irfft(spectra, length, norm="forward", workers=1)
+
+    def extend(self, traces: Array, before: Array, after: Array, length: int) -> Array:
+        n = traces.shape[1]
+        tail, lead = n + after.shape[1], length - before.shape[1]
+        extended = self.empty((len(traces), length), traces.dtype)
+        extended[:, :n] = traces
+        np.matmul(traces[:, n - len(after) :], after, out=extended[:, n:tail])
+        extended[:, tail:lead] = 0
+        np.matmul(traces[:, : len(before)], before, out=extended[:, lead:])
+        return extended
+
+    def fold(self, extended: Array, before: Array, after: Array, out: Array) -> None:
+        n = out.shape[1]
+        out[:] = extended[:, :n]
+        out[:, n - len(after) :] += extended[:, n : n + after.shape[1]] @ after.T
+        out[:, : len(before)] += extended[:, -before.shape[1] :] @ before.T
+
+    def spreader(self, stencil: Stencil) -> Any:
+        return self._band(stencil, gathers=False)
+
+    def gatherer(self, stencil: Stencil) -> Any:
+        return self._band(stencil, gathers=True)
+
+    def _band(self, stencil: Stencil, gathers: bool) -> _Taps:
+        order = np.argsort(stencil.mirrored, kind="stable")
+        n_nodes, width = stencil.weights.shape
+        points = slice(int(stencil.first.min()), int(stencil.first.max()) + width)
+        index: Any = np.int32 if max(n_nodes * width, stencil.n_points) < 2**31 else np.int64
+        first = (stencil.first[order] - points.start).astype(index)
+        taps = scipy.sparse.csr_array(
+            (
+                self.upload(stencil.weights[order].ravel()),
+                self.upload((first[:, None] + np.arange(width, dtype=index)).ravel()),
+                np.arange(0, n_nodes * width + 1, width, dtype=index),
+            ),
+            shape=(n_nodes, points.stop - points.start),
+        )
+        bins, to_bins = self.upload(stencil.bins[order]), None
+        if gathers:
+            folded = np.where(stencil.mirrored, stencil.factors.conj(), stencil.factors)
+            where = (bins.astype(index), np.arange(n_nodes, dtype=index))
+            to_bins = scipy.sparse.csr_array(
+                (self.upload(folded[order]), where), shape=(stencil.n_bins, n_nodes)
+            )
+        return _Taps(
+            taps if gathers else taps.T,
+            points,
+            bins,
+            to_bins,
+            n_nodes - int(stencil.mirrored.sum()),
+            self.upload(stencil.factors[order, None]),
+            stencil.n_bins if gathers else stencil.n_points,
+        )
+
+    # The sparse products run with the traces along the fast axis, which vectorises them.
+
+    def spread(self, spectra: Array, table: _Taps) -> Array:
+        nodes = self.empty((len(table.bins), len(spectra)), spectra.dtype)
+        np.take(self._transposed(spectra), table.bins, axis=0, out=nodes, mode="clip")
+        np.conjugate(nodes[table.n_plain :], out=nodes[table.n_plain :])
+        nodes *= table.factors
+        grids = self.empty((len(spectra), table.n_out), spectra.dtype)
+        grids[:, : table.points.start] = 0
+        grids[:, table.points] = _real_product(table.taps, nodes).T
+        grids[:, table.points.stop :] = 0
+        return grids
+
+    def gather(self, grids: Array, table: _Taps) -> Array:
+        nodes = _real_product(table.taps, self._transposed(grids[:, table.points]))
+        np.conjugate(nodes[table.n_plain :], out=nodes[table.n_plain :])
+        return self._transposed(table.to_bins @ nodes)
+
+    def _transposed(self, rows: Array) -> Array:
+        columns = self.empty(rows.shape[::-1], rows.dtype)
+        columns[:] = rows.T
+        return columns
+
+    def unwrap(self, wrapped: Array, scales: Array, out: Array) -> None:
+        n, half = len(scales), len(scales) // 2
+        low, high = wrapped[:, wrapped.shape[1] - half :], wrapped[:, : n - half]
+        if out.shape[1] == n:
+            np.multiply(low, scales[:half], out=out[:, :half])
+            np.multiply(high, scales[half:], out=out[:, half:])
+            return
+        low *= scales[:half]
+        high *= scales[half:]
+        np.subtract(low[:, :-1], low[:, 1:], out=out[:, : half - 1])
+        np.subtract(low[:, -1], high[:, 0], out=out[:, half - 1])
+        np.subtract(high[:, :-1], high[:, 1:], out=out[:, half:])
+
+    def wrap(self, rows: Array, scales: Array, length: int) -> Array:
+        n, half = len(scales), len(scales) // 2
+        if rows.shape[1] < n:
+            terms, rows = rows, self.empty((len(rows), n), rows.dtype)
+            rows[:, 0], rows[:, -1] = terms[:, 0], -terms[:, -1]
+            np.subtract(terms[:, 1:], terms[:, :-1], out=rows[:, 1:-1])
+        wrapped = self.empty((len(rows), length), rows.dtype)
+        np.multiply(rows[:, half:], scales[half:], out=wrapped[:, : n - half])
+        wrapped[:, n - half : length - half] = 0
+        np.multiply(rows[:, :half], scales[:half], out=wrapped[:, length - half :])
+        return wrapped
+
+    def cut_pieces(self, rows: Array, window: Array, start: int, hop: int, count: int) -> Array:
+        windows = np.lib.stride_tricks.sliding_window_view(rows[:, start:], len(window), axis=1)
+        pieces = self.empty((len(rows), count, len(window)), rows.dtype)
+        np.multiply(windows[:, ::hop][:, :count], window, out=pieces)
+        return pieces.reshape(-1, len(window))
+
+    def multiply_spectra(self, spectra: Array, factors: Array) -> None:
+        spectra *= factors
+
+    def add_pairs(self, early: Array, late: Array | None, n_terms: int, *outs: Array) -> None:
+        shared = min(early.shape[1], n_terms)
+        for turn, out in enumerate(outs):
+            dealt = slice(turn, None, len(outs))
+            if late is None:
+                out[:, :shared] = early[dealt, :shared]
+                out[:, shared:] = 0
+            else:
+                np.add(early[dealt, :shared], late[dealt, :shared], out=out[:, :shared])
+                out[:, shared:n_terms] = late[dealt, shared:n_terms]
+                out[:, n_terms:] = 0
+
+    def running_sum(self, rows: Array) -> Array:
+        return np.cumsum(rows, axis=1, dtype=np.float64, out=self.empty(rows.shape, np.float64))
+
+
+def _real_product(matrix: Any, columns: Array) -> Array:
+    """A real sparse matrix times complex columns, at half the work of a complex product."""
+    return (matrix @ columns.view(matrix.dtype)).view(complex_type(matrix.dtype))

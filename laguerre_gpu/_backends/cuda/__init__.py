@@ -1,0 +1,1 @@
+"""The CUDA back end. Its modules import CuPy, so they load only when a GPU is asked for."""

@@ -1,0 +1,245 @@
+"""The CuPy back end: cuFFT, cuBLAS and the kernels, on the caller's stream."""
+
+import threading
+from collections import OrderedDict
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import cupy
+import numpy as np
+from cupy.cuda import cufft
+from numpy.typing import DTypeLike, NDArray
+
+from ..._errors import TooLargeError, warn
+from ..._memory import format_bytes
+from ..base import Array, Backend, Rates, Stencil, Step, complex_type
+from .launch import BLOCK, ROWS, launch
+from .pipeline import stream_blocks, streams_of
+
+try:
+    import nvtx
+except ImportError:
+    nvtx = None
+
+_LARGEST_BLOCK_BYTES = 1 << 30
+_TRANSFER_BYTES = 32 << 20  # large enough for the bus, and small enough to overlap
+_CACHED_FFT_PLANS = 48
+_CUFFT_OUT_OF_MEMORY = (2, 5)  # ALLOC_FAILED, and the INTERNAL_ERROR that it also shows as
+
+
+@dataclass(frozen=True)
+class _Nodes:
+    """A stencil as the kernels take it: begins, ends, first, links, factors, weights."""
+
+    arrays: tuple[Array, ...]
+    n_out: int
+    n_nodes: int
+    width: int
+
+
+class CudaBackend(Backend):
+    kernel = "cuda"
+    xp = cupy
+    # Estimates for 10 TFLOP/s and 500 GB/s, with a consumer card's float64. No GPU measured them.
+    rates = Rates(multiply_add=2e-4, fft=2.5e-3, move=1e-2, double_gemm=32.0)
+
+    def __init__(self, index: int) -> None:
+        self.name = f"cuda:{index}"
+        self._index = index
+        self._streams = streams_of(index)
+        self._uploaded: Any = None
+        self._fft_plans: OrderedDict[tuple[int, ...], Any] = OrderedDict()
+        self._lock = threading.Lock()
+
+    def selected(self) -> AbstractContextManager[Any]:
+        return cupy.cuda.Device(self._index)
+
+    def stage(self, name: str) -> AbstractContextManager[Any]:
+        return nvtx.annotate(name, domain="laguerre_gpu") if nvtx else nullcontext()
+
+    def map_rows(self, step: Step, rows: Array, out: Array) -> None:
+        moved = out.itemsize * (rows.shape[1] + out.shape[1])
+        with self.selected():
+            free = cupy.cuda.runtime.memGetInfo()[0] + cupy.get_default_memory_pool().free_bytes()
+            # cuFFT's work areas are about as large again as the scratch arrays.
+            most = min(free // 2, _LARGEST_BLOCK_BYTES) // (2 * step.row_bytes + 2 * moved)
+            if isinstance(rows, cupy.ndarray):
+                self._in_blocks(partial(_resident_blocks, step, rows, out), len(rows), most)
+                return
+            blocks = partial(stream_blocks, self._streams, step, rows, out)
+            with self._streams.lock, self._streams.compute, self.stage("pipeline"):
+                self._in_blocks(blocks, len(rows), min(most, _TRANSFER_BYTES // moved))
+
+    def _in_blocks(
+        self, blocks: Callable[[int, int], Iterator[int]], total: int, most: int
+    ) -> None:
+        """Run `blocks(start, height)`, and on exhaustion go on with half the height."""
+        # A power of two, so that small changes in free memory need no new FFT plans.
+        height, done = min(total, 1 << max(most, 1).bit_length() - 1), 0
+        with self._using_tables():
+            while done < total:
+                try:
+                    for finished in blocks(done, height):
+                        done = finished
+                except (MemoryError, cufft.CuFFTError) as error:
+                    if getattr(error, "result", 2) not in _CUFFT_OUT_OF_MEMORY:
+                        raise
+                    if height == 1:
+                        raise TooLargeError(
+                            f"{self.name} has too little free memory for even one trace; free "
+                            'some, or use the device "cpu"'
+                        ) from None
+                    height //= 2
+                    with self._lock:
+                        self._fft_plans.clear()
+
+    @contextmanager
+    def _using_tables(self) -> Iterator[None]:
+        """Order the current stream after the uploads, and any reuse of their memory after it."""
+        stream = cupy.cuda.get_current_stream()
+        if self._uploaded:
+            stream.wait_event(self._uploaded)
+        try:
+            yield
+        finally:
+            self._streams.tables.wait_event(stream.record())
+
+    def upload(self, table: NDArray[Any], dtype: DTypeLike | None = None) -> Array:
+        table = np.ascontiguousarray(table, dtype)
+        try:
+            with self._lock, self._streams.tables as stream:
+                resident = cupy.asarray(table)
+                self._uploaded = stream.record()
+        except cupy.cuda.memory.OutOfMemoryError:
+            raise TooLargeError(
+                f"a table of {format_bytes(table.nbytes)} does not fit on {self.name}; use "
+                'method="fast", whose tables are small, or the device "cpu"'
+            ) from None
+        cupy.cuda.get_current_stream().wait_event(self._uploaded)
+        self.table_bytes += table.nbytes
+        return resident
+
+    def empty(self, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
+        return cupy.empty(shape, dtype)
+
+    def matmul(self, left: Array, right: Array, out: Array) -> None:
+        with self.stage("gemm"):
+            if out.dtype == np.float32 and tf32_is_on():
+                warn(
+                    "TF32 is on (CUPY_TF32), and would leave errors of 1e-3; multiplying in "
+                    "float64 instead, which is slower. Turn it off"
+                )
+                out[...] = cupy.matmul(left.astype(np.float64), right.astype(np.float64))
+            else:
+                cupy.matmul(left, right, out=out)
+
+    # CuPy's own rfft and irfft copy views and normalise in a further kernel. Its plans do neither.
+
+    def rfft(self, rows: Array) -> Array:
+        out = self.empty((len(rows), rows.shape[1] // 2 + 1), complex_type(rows.dtype))
+        kind = cufft.CUFFT_R2C if rows.dtype == np.float32 else cufft.CUFFT_D2Z
+        return self._fft(kind, rows.shape[1], rows, out, cufft.CUFFT_FORWARD)
+
+    def irfft(self, spectra: Array, length: int) -> Array:
+        out = self.empty((len(spectra), length), np.finfo(spectra.dtype).dtype)
+        kind = cufft.CUFFT_C2R if out.dtype == np.float32 else cufft.CUFFT_Z2D
+        return self._fft(kind, length, spectra, out, cufft.CUFFT_INVERSE)
+
+    def _fft(self, kind: int, length: int, rows: Array, out: Array, direction: int) -> Array:
+        # A plan owns its work area, so neither streams nor threads may share one.
+        key = kind, length, len(rows), cupy.cuda.get_current_stream().ptr, threading.get_ident()
+        with self._lock:
+            plan = self._fft_plans.pop(key, None) or cufft.Plan1d(length, kind, len(rows))
+            self._fft_plans[key] = plan
+            if len(self._fft_plans) > _CACHED_FFT_PLANS:
+                self._fft_plans.popitem(last=False)
+        with self.stage("fft"):
+            plan.fft(cupy.ascontiguousarray(rows), out, direction)
+        return out
+
+    def extend(self, traces: Array, before: Array, after: Array, length: int) -> Array:
+        out = self.empty((len(traces), length), traces.dtype)
+        sizes = *traces.shape, length, *before.shape, *after.shape
+        launch("extend", out.size, traces, before, after, out, *sizes)
+        return out
+
+    def fold(self, extended: Array, before: Array, after: Array, out: Array) -> None:
+        sizes = *out.shape, extended.shape[1], *before.shape, *after.shape
+        launch("fold", out.size, extended, before, after, out, *sizes)
+
+    def spreader(self, stencil: Stencil) -> Any:
+        return self._nodes(stencil, stencil.first, stencil.weights.shape[1], stencil.n_points)
+
+    def gatherer(self, stencil: Stencil) -> Any:
+        return self._nodes(stencil, stencil.bins, 1, stencil.n_bins)
+
+    def _nodes(self, stencil: Stencil, owners: NDArray[Any], reach: int, n_out: int) -> _Nodes:
+        """Sort the nodes by the first of the `reach` outputs that each one adds to."""
+        order, outputs = np.argsort(owners, kind="stable"), np.arange(n_out)
+        begins = np.searchsorted(owners[order], outputs - reach, "right")
+        ends = np.searchsorted(owners[order], outputs, "right")
+        links = 2 * stencil.bins + stencil.mirrored
+        indices = (
+            self.upload(a, np.int64) for a in (begins, ends, stencil.first[order], links[order])
+        )
+        values = self.upload(stencil.factors[order]), self.upload(stencil.weights[order].T)
+        return _Nodes((*indices, *values), n_out, *stencil.weights.shape)
+
+    def spread(self, spectra: Array, table: _Nodes) -> Array:
+        return self._through_nodes("spread", spectra, table)
+
+    def gather(self, grids: Array, table: _Nodes) -> Array:
+        return self._through_nodes("gather", grids, table, table.width)
+
+    def _through_nodes(self, kernel: str, rows: Array, table: _Nodes, *more: int) -> Array:
+        out = self.empty((len(rows), table.n_out), rows.dtype)
+        sizes = *rows.shape, table.n_out, table.n_nodes, *more
+        launch(kernel, -(-len(rows) // ROWS) * table.n_out, rows, *table.arrays, out, *sizes)
+        return out
+
+    def unwrap(self, wrapped: Array, scales: Array, out: Array) -> None:
+        launch("unwrap", out.size, wrapped, scales, out, *out.shape, len(scales), wrapped.shape[1])
+
+    def wrap(self, rows: Array, scales: Array, length: int) -> Array:
+        out = self.empty((len(rows), length), rows.dtype)
+        launch("wrap", out.size, rows, scales, out, *rows.shape, len(scales), length)
+        return out
+
+    def cut_pieces(self, rows: Array, window: Array, start: int, hop: int, count: int) -> Array:
+        out = self.empty((len(rows) * count, len(window)), rows.dtype)
+        sizes = len(out), rows.shape[1], len(window), start, hop, count
+        launch("cut_pieces", out.size, rows, window, out, *sizes)
+        return out
+
+    def multiply_spectra(self, spectra: Array, factors: Array) -> None:
+        stride = factors.shape[1] if len(factors) > 1 else 0
+        launch("multiply_spectra", spectra.size, spectra, factors, *spectra.shape, stride)
+
+    def add_pairs(self, early: Array, late: Array | None, n_terms: int, *outs: Array) -> None:
+        even, odd = outs[0], outs[-1]
+        late, n_late = (early, 0) if late is None else (late, late.shape[1])
+        n_odd = odd.shape[1] if len(outs) > 1 else 0
+        sizes = len(even), early.shape[1], n_late, n_terms, even.shape[1], n_odd
+        launch("add_pairs", sum(out.size for out in outs), early, late, even, odd, *sizes)
+
+    def running_sum(self, rows: Array) -> Array:
+        out = self.empty(rows.shape, np.float64)
+        launch("running_sum", len(rows) * BLOCK, rows, out, rows.shape[1])
+        return out
+
+
+def _resident_blocks(step: Step, rows: Array, out: Array, start: int, height: int) -> Iterator[int]:
+    dtype = np.finfo(out.dtype).dtype
+    for first in range(start, len(rows), height):
+        place = slice(first, min(first + height, len(rows)))
+        step.run(cupy.ascontiguousarray(rows[place], dtype), out[place], place)
+        yield place.stop
+
+
+def tf32_is_on() -> bool:
+    linalg = cupy._core._routines_linalg
+    exact = linalg.COMPUTE_TYPE_DEFAULT, linalg.COMPUTE_TYPE_PEDANTIC, linalg.COMPUTE_TYPE_FP32
+    return linalg.get_compute_type(np.float32) not in exact

@@ -1,0 +1,1 @@
+"""Choosing η, the number of terms and the method."""

@@ -1,0 +1,147 @@
+"""A plan's settings: checked once, with `eta` and `n_terms` filled in."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._algorithms.methods import METHODS
+from .._algorithms.problem import Problem
+from .._dispatch import checks
+from .._errors import LaguerreError
+from .._math.landing import terms_to_hold
+from .._math.sampling import CONTINUATIONS, Sampling
+
+# What a series must hold of any trace's function to give its samples back in float64:
+# this many samples past the end, and this multiple of Nyquist.
+_TAIL, _BAND = 112, 1.11
+
+
+def default_eta(dt: float) -> float:
+    return 2.2 * math.pi / dt
+
+
+def lossless_terms(n_samples: int, dt: float, eta: float) -> int:
+    return terms_to_hold((n_samples + _TAIL) * dt, _BAND * math.pi / dt, eta)
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The arguments of `Plan`, which `checked` completes."""
+
+    n_samples: int
+    dt: float
+    eta: float
+    n_terms: int
+    dtype: str
+    method: str
+    device: str
+    workers: int | None
+    pieces: int | None
+    padding: float | None
+    energy_cut: bool
+    continuation: str
+
+    @classmethod
+    def checked(
+        cls,
+        n_samples: Any,
+        dt: Any,
+        eta: Any = None,
+        n_terms: Any = None,
+        dtype: Any = "float32",
+        method: Any = "auto",
+        device: Any = "auto",
+        workers: Any = None,
+        pieces: Any = None,
+        padding: Any = None,
+        energy_cut: bool = True,
+        continuation: Any = "bounded",
+    ) -> "Settings":
+        n_samples = checks.count("n_samples", n_samples, checks.MAX_SAMPLES)
+        dt = checks.positive("dt", dt)
+        dtype = checks.precision(dtype).name
+        return cls(
+            n_samples,
+            dt,
+            *_eta_and_terms(n_samples, dt, eta, n_terms),
+            dtype,
+            _method(method, pieces, padding),
+            device,
+            None if workers is None else checks.count("workers", workers, 4096),
+            None if pieces is None else _pieces(pieces, n_samples),
+            None if padding is None else _padding(padding),
+            bool(energy_cut),
+            _continuation(continuation, dtype),
+        )
+
+    @property
+    def lossless(self) -> bool:
+        """Whether any data comes back to rounding."""
+        enough = self.n_terms >= lossless_terms(self.n_samples, self.dt, self.eta)
+        return enough and self.padding is None
+
+    def problem(self, dtype: Any = None) -> Problem:
+        precision = np.dtype(dtype or self.dtype)
+        sampling = Sampling(self.n_samples, self.dt, precision, self.continuation)
+        return Problem(sampling, self.eta, self.n_terms, self.pieces, self.padding, self.energy_cut)
+
+
+def _eta_and_terms(n_samples: int, dt: float, eta: Any, n_terms: Any) -> tuple[float, int]:
+    if not 1e-18 <= dt <= 1e18:
+        raise LaguerreError(f"dt is {dt:g}, outside 1e-18 to 1e18; change the unit of time")
+    if n_terms is not None:
+        n_terms = checks.count("n_terms", n_terms)
+    if eta is not None:
+        eta = checks.positive("eta", eta)
+        if not 1e-9 <= eta * dt <= 1e9:
+            raise LaguerreError(
+                f"eta·dt is {eta * dt:g}, outside 1e-9 to 1e9; check the units: the default for "
+                f"this dt is eta={default_eta(dt):.6g}"
+            )
+    elif n_terms is None or n_terms >= lossless_terms(n_samples, dt, default_eta(dt)):
+        eta = default_eta(dt)
+    else:  # too few terms for all frequencies: hold the widest band that they can
+        eta = min(default_eta(dt), 2 * n_terms / ((n_samples + _TAIL / 2) * dt))
+    if n_terms is None:
+        needed = lossless_terms(n_samples, dt, eta)
+        n_terms = checks.count(f"the lossless n_terms for eta={eta:g}", needed)
+    return eta, n_terms
+
+
+def _method(method: Any, pieces: Any, padding: Any) -> str:
+    if method not in ("auto", *METHODS):
+        raise LaguerreError(f"method must be one of auto, {', '.join(METHODS)}, not {method!r}")
+    for name, value, owner in (("pieces", pieces, "split"), ("padding", padding, "padded")):
+        if value is not None:
+            if method not in ("auto", owner):
+                raise LaguerreError(f'{name} belongs to method "{owner}", not to "{method}"')
+            method = owner
+    return str(method)
+
+
+def _pieces(pieces: Any, n_samples: int) -> int:
+    count = checks.count("pieces", pieces)
+    if count & (count - 1) or count > n_samples:
+        raise LaguerreError(
+            f"pieces must be a power of two and at most the {n_samples} samples, not {count}"
+        )
+    return count
+
+
+def _padding(padding: Any) -> float:
+    factor = checks.positive("padding", padding)
+    if factor < 1:
+        raise LaguerreError(
+            f"padding lengthens the interval, so it must be at least 1, not {factor}"
+        )
+    return factor
+
+
+def _continuation(continuation: Any, dtype: str) -> str:
+    if continuation not in tuple(CONTINUATIONS):
+        raise LaguerreError(f'continuation must be "bounded" or "smooth", not {continuation!r}')
+    if continuation == "smooth" and dtype != "float64":
+        raise LaguerreError('continuation "smooth" amplifies rounding a millionfold; use float64')
+    return str(continuation)

@@ -1,0 +1,232 @@
+"""Applying an operation along one axis of any kind of array.
+
+NumPy and CuPy arrays are handled here. Other libraries' arrays go through an `Adapter`.
+"""
+
+import math
+import numbers
+from abc import ABC, abstractmethod
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._backends import create_backend, device_of, resolve_device
+from .._backends.base import Array, Backend, Inspect, Step
+from .._backends.cpu.threads import run_on_threads
+from .._errors import LaguerreError
+from .._memory import refusing_exhaustion, require_memory
+from . import checks
+
+Axis = int | str | None
+
+_INSPECTED_VALUES = 1 << 20
+
+
+class Operation(ABC):
+    """A map from each row to a new row. Instances are picklable."""
+
+    source = "term"  # what the rows run over: "time" or "term"
+    target = "term"  # what the results run over: "time", "term" or "frequency"
+    dt: float | None = None  # the step that a time coordinate must have
+    per_trace = False  # whether it holds a parameter for each trace
+    gain = 1.0  # a bound on how it scales amplitudes, apart from sums along a row
+
+    @property
+    def name(self) -> str:
+        return "traces" if self.source == "time" else "coefficients"
+
+    @abstractmethod
+    def n_out(self, n_in: int) -> int:
+        """The length of a result. It refuses a wrong `n_in`."""
+
+    @abstractmethod
+    def step(self, backend: Backend, dtype: Any, batch: tuple[int, ...], n_in: int) -> Step: ...
+
+    def dtype(self, given: np.dtype[Any]) -> np.dtype[Any]:
+        """The type of the result."""
+        return checks.precision_for(given)
+
+    def limit(self, dtype: np.dtype[Any]) -> float:
+        """The largest input that cannot overflow on its way through."""
+        return float(np.finfo(dtype).max) * 1e-8 / max(1.0, self.gain)
+
+    def backend(self, device: str, dtype: np.dtype[Any]) -> Backend:
+        """Where to compute, for an array that lives on `device`."""
+        return create_backend(resolve_device(device))
+
+    def coordinate(self) -> NDArray[Any] | None:
+        """Labels for the result's axis, if not just the terms' numbers."""
+        return None
+
+    def transposed(self) -> "Operation | None":
+        """The operation that carries gradients back."""
+        return None
+
+    def review(self, rows: Array, results: Array) -> None:  # noqa: B027
+        """Look over the finished results, and warn if need be."""
+
+
+class Adapter(ABC):
+    """Lets another library's arrays in and out. It never imports that library first."""
+
+    @abstractmethod
+    def owns(self, data: Any) -> bool: ...
+
+    @abstractmethod
+    def unwrap(self, data: Any) -> Any:
+        """The array inside: NumPy, CuPy, Dask or another adapter's."""
+
+    @abstractmethod
+    def apply(self, operation: Operation, data: Any, axis: int) -> Any: ...
+
+    def axis(self, data: Any, axis: Axis, source: str) -> Axis:
+        """Turn a dimension's name into its number."""
+        return axis
+
+    def check_operand(self, data: Any, axis: int, other: Any, other_axis: int) -> None:  # noqa: B027
+        """Refuse `data` as a second operand, if its bare values would not do."""
+
+    def times(self, data: Any, axis: int) -> tuple[float | None, Any]:
+        """The step and the labels of the data's time coordinate."""
+        return None, None
+
+    def with_times(self, data: Any, axis: int, labels: Any) -> Any:
+        """Put such labels back."""
+        return data
+
+
+ADAPTERS: list[Adapter] = []
+
+
+def adapter_of(data: Any) -> Adapter | None:
+    if isinstance(data, np.ndarray) or device_of(data) != "cpu":
+        return None
+    return next((adapter for adapter in ADAPTERS if adapter.owns(data)), None)
+
+
+def accepted(name: str, data: Any) -> Any:
+    """An adapter's array as it is, and anything else as a real NumPy or CuPy array."""
+    return data if adapter_of(data) else checks.real_array(name, data)
+
+
+def bare(name: str, data: Any) -> Any:
+    """The NumPy, CuPy or Dask array under any wrappers."""
+    adapter = adapter_of(data)
+    if adapter is None:
+        return checks.real_array(name, data)
+    inner = adapter.unwrap(data)
+    if inner is not data:
+        return bare(name, inner)
+    checks.require_real(name, data.dtype)
+    return data
+
+
+def is_lazy(array: Any) -> bool:
+    """Whether a `bare` array holds no values yet."""
+    return adapter_of(array) is not None
+
+
+def axis_number(name: str, data: Any, axis: Axis, source: str) -> int:
+    """The axis to work along, from 0. It refuses an array with nothing along any axis."""
+    if adapter := adapter_of(data):
+        axis = adapter.axis(data, axis, source)
+    shape = tuple(data.shape)
+    if not shape:
+        raise LaguerreError(f"{name} must have at least one axis, but is a single number")
+    if any(math.isnan(extent) for extent in shape):
+        raise LaguerreError(f"{name} has an unknown shape; call compute_chunk_sizes() on it first")
+    if 0 in shape:
+        raise LaguerreError(f"{name} is empty: its shape is {shape}")
+    axis = -1 if axis is None else axis
+    if not isinstance(axis, numbers.Integral) or not -len(shape) <= int(axis) < len(shape):
+        raise LaguerreError(f"axis {axis!r} is not an axis of {name}, whose shape is {shape}")
+    return int(axis) % len(shape)
+
+
+def as_rows(array: Any, axis: int) -> Any:
+    """One trace in each row. This is a view where the layout allows."""
+    return _axis_last(array, axis).reshape(-1, array.shape[axis])
+
+
+def _axis_last(array: Any, axis: int) -> Any:
+    if axis == array.ndim - 1:
+        return array
+    return array.transpose(*(other for other in range(array.ndim) if other != axis), axis)
+
+
+def apply(operation: Operation, data: Any, axis: Axis = None, out: Any = None) -> Any:
+    data = accepted(operation.name, data)
+    number = axis_number(operation.name, data, axis, operation.source)
+    adapter = adapter_of(data)
+    if adapter is None:
+        return _apply_to_array(operation, data, number, out)
+    if out is not None:
+        raise LaguerreError(f"out= takes NumPy and CuPy arrays, not {type(data).__name__} input")
+    return adapter.apply(operation, data, number)
+
+
+def _apply_to_array(operation: Operation, data: Array, axis: int, out: Any) -> Array:
+    n_in, batch = data.shape[axis], data.shape[:axis] + data.shape[axis + 1 :]
+    n_out, dtype = operation.n_out(n_in), operation.dtype(data.dtype)
+    shape, n_rows = (*batch[:axis], n_out, *batch[axis:]), math.prod(batch)
+    device, real = device_of(data), np.finfo(dtype).dtype
+    backend = operation.backend(device, real)
+    xp = np if device == "cpu" else backend.xp
+    limit = operation.limit(real)
+    unit = "sample" if operation.source == "time" else "term"
+
+    def inspect(block: Array, place: slice) -> None:
+        checks.require_finite(block, unit, place.start, batch, limit)
+
+    with backend.selected(), refusing_exhaustion():
+        if out is not None:
+            _check_out(out, data, shape, dtype, xp)
+        direct = out is not None and _axis_last(out, axis).flags.c_contiguous
+        if not direct and device == "cpu":
+            what = f"a result of shape {shape}"
+            require_memory(n_rows * n_out * dtype.itemsize, what, "work on fewer traces at a time")
+        step = operation.step(backend, real, batch, n_in)
+        rows = as_rows(data, axis)
+        results = as_rows(out, axis) if direct else xp.empty((n_rows, n_out), dtype)
+        if out is not None and device == "cpu":  # a refused call must leave `out` as it was
+            _inspect_all(inspect, rows, backend.workers)
+        else:
+            step = replace(step, inspect=inspect)
+        backend.map_rows(step, rows, results)
+        operation.review(rows, results)
+        if direct:
+            return out
+        results = results.reshape(*batch, n_out)
+        results = results if axis == len(batch) else xp.moveaxis(results, -1, axis)
+        if out is None:
+            return results
+        out[...] = results
+        return out
+
+
+def _inspect_all(inspect: Inspect, rows: NDArray[Any], workers: int) -> None:
+    height = max(1, _INSPECTED_VALUES // rows.shape[1])
+
+    def work(index: int) -> None:
+        place = slice(index * height, (index + 1) * height)
+        inspect(rows[place], place)
+
+    run_on_threads(work, -(-len(rows) // height), workers)
+
+
+def _check_out(out: Any, data: Array, shape: tuple[int, ...], dtype: Any, xp: Any) -> None:
+    if not isinstance(out, xp.ndarray) or device_of(out) != device_of(data):
+        raise LaguerreError(
+            f"out must be a {xp.__name__} array on {device_of(data)}, like the input, "
+            f"not a {type(out).__name__} on {device_of(out)}"
+        )
+    if out.shape != shape or out.dtype != dtype:
+        raise LaguerreError(
+            f"out must have shape {shape} and dtype {dtype}, not {out.shape} and {out.dtype}"
+        )
+    if not getattr(out.flags, "writeable", True):
+        raise LaguerreError("out is read-only")
+    if (np.shares_memory if xp is np else xp.may_share_memory)(out, data):
+        raise LaguerreError("out shares memory with the input, which is never modified")

@@ -1,0 +1,121 @@
+"""Reading one array of a store, with each chunk checked.
+
+Chunks as we write them are read directly, which takes a third of the CPU time that the Zarr library
+does and spares its import. Any other layout goes through that library.
+"""
+
+import json
+import math
+from collections.abc import Iterator
+from itertools import product
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..._errors import LaguerreError
+from ..checksum import checksum
+
+Region = tuple[slice, ...]
+
+_PLAIN = {
+    "zarr_format": 3,
+    "node_type": "array",
+    "chunk_key_encoding": {"name": "default", "configuration": {"separator": "/"}},
+}
+_LITTLE, _CRC = {"name": "bytes", "configuration": {"endian": "little"}}, {"name": "crc32c"}
+_CODECS = {
+    "float32": [[_LITTLE, _CRC]],
+    "float64": [[_LITTLE, _CRC]],
+    "uint8": [[_LITTLE, _CRC], [{"name": "bytes"}, _CRC]],
+}
+
+
+def _is_plain(metadata: dict[str, Any]) -> bool:
+    return (
+        all(metadata.get(key) == value for key, value in _PLAIN.items())
+        and metadata["codecs"] in _CODECS.get(str(metadata["data_type"]), ())
+        and metadata["chunk_grid"]["name"] == "regular"
+        and not metadata.get("storage_transformers")
+    )
+
+
+class StoredArray:
+    def __init__(self, store: Path, name: str) -> None:
+        self._store, self._name = store, name
+        self._library: Any = None
+        metadata = json.loads((store / name / "zarr.json").read_bytes())
+        if _is_plain(metadata):
+            self.shape = tuple(map(int, metadata["shape"]))
+            self.dtype = np.dtype(metadata["data_type"])
+            self.chunks = tuple(map(int, metadata["chunk_grid"]["configuration"]["chunk_shape"]))
+        else:
+            import zarr
+
+            self._library = array = zarr.open_array(store / name, mode="r")
+            self.shape, self.dtype = tuple(array.shape), np.dtype(array.dtype)
+            self.chunks = tuple(array.shards or array.chunks)
+        if len(self.chunks) != len(self.shape) or min(self.chunks, default=0) < 1:
+            raise ValueError(f"the chunks of {name}")
+
+    def check_complete(self) -> None:
+        for _ in self._present((slice(None),) * len(self.shape)):
+            pass
+
+    def read(self, *region: slice) -> NDArray[Any]:
+        if self._library is not None:
+            return self._through_library(region)
+        spans = [range(*part.indices(n)) for part, n in zip(region, self.shape, strict=True)]
+        chunks = list(self._present(region))
+        out = np.empty([len(span) for span in spans], self.dtype)
+        for key, extent in chunks:
+            within, into = [], []
+            for own, span in zip(extent, spans, strict=True):
+                start, stop = max(own.start, span.start), min(own.stop, span.stop)
+                within.append(slice(start - own.start, stop - own.start))
+                into.append(slice(start - span.start, stop - span.start))
+            out[tuple(into)] = self._chunk(key)[tuple(within)]
+        return out
+
+    def _chunk(self, key: str) -> NDArray[Any]:
+        with open(f"{self._store}/{key}", "rb", buffering=0) as file:
+            raw = np.frombuffer(file.read(), np.uint8)
+        whole = len(raw) == math.prod(self.chunks) * self.dtype.itemsize + 4
+        if not whole or checksum(raw[:-4]) != int.from_bytes(raw[-4:].tobytes(), "little"):
+            raise self._damaged(key, "fails its checksum")
+        return raw[:-4].view(self.dtype.newbyteorder("<")).reshape(self.chunks)
+
+    def _through_library(self, region: Region) -> NDArray[Any]:
+        chunks = list(self._present(region))
+        try:
+            return np.asarray(self._library[region])
+        except (ValueError, RuntimeError):
+            for key, extent in chunks:
+                try:
+                    self._library[extent]
+                except (ValueError, RuntimeError):
+                    raise self._damaged(key, "fails its checksum") from None
+            raise
+
+    def _present(self, region: Region) -> Iterator[tuple[str, Region]]:
+        """The key and the extent of each chunk in the region. All must exist."""
+        spans = []
+        for part, extent, size in zip(region, self.shape, self.chunks, strict=True):
+            start, stop, _ = part.indices(extent)
+            spans.append(range(start // size, -(-stop // size)))
+        for place in product(*spans):
+            if self._library is None:
+                key = "/".join([self._name, "c", *map(str, place)])
+            else:
+                key = f"{self._name}/{self._library.metadata.encode_chunk_key(place)}"
+            if not (self._store / key).is_file():
+                raise self._damaged(key, "is missing")
+            sizes = zip(place, self.chunks, strict=True)
+            yield key, tuple(slice(i * size, (i + 1) * size) for i, size in sizes)
+
+    def _damaged(self, key: str, fault: str) -> LaguerreError:
+        return LaguerreError(
+            f"{self._store}: the store is damaged: the chunk {key} {fault}; restore it from a "
+            "copy, or run forward again"
+        )

@@ -1,0 +1,84 @@
+"""The names and attributes of the coefficient store. docs/files.md describes the format."""
+
+import json
+import math
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from ..._errors import LaguerreError
+
+FORMAT, VERSION = "laguerre_gpu", 1
+COEFFICIENTS, TRACE_HEADERS = "coefficients", "trace_headers"
+FILE_HEADER, FILE_TRAILER = "file_header", "file_trailer"
+
+_ENTRIES = {"zarr.json", COEFFICIENTS, TRACE_HEADERS, FILE_HEADER, FILE_TRAILER}
+_BLOCK_BYTES = 16 << 20
+
+
+def block_height(n_traces: int, row_bytes: int) -> int:
+    """Traces in one block of a job, and so in one chunk. Blocks come out nearly equal."""
+    most = max(1, min(_BLOCK_BYTES // row_bytes, 16384))
+    height = -(-n_traces // -(-n_traces // most))
+    return min(n_traces, -(-height // 16) * 16) if height > 16 else height
+
+
+@dataclass(frozen=True)
+class StoreHeader:
+    """`batch` is the shape of the traces before they were laid in rows, with terms at `axis`."""
+
+    eta: float
+    dt: float
+    n_samples: int
+    n_terms: int
+    batch: tuple[int, ...]
+    axis: int
+    dtype: str
+
+    @property
+    def n_traces(self) -> int:
+        return math.prod(self.batch)
+
+    @property
+    def chunks(self) -> tuple[int, int]:
+        """A term of all traces is in about 1/32 of the chunks, and so is cheap to read."""
+        size = 4 if self.dtype == "float32" else 8
+        columns = min(32, -(-self.n_terms // 256))
+        height = block_height(self.n_traces, size * max(self.n_terms, 2 * self.n_samples))
+        return height, -(-self.n_terms // columns)
+
+    def attributes(self) -> dict[str, Any]:
+        return {
+            "format": FORMAT,
+            "format_version": VERSION,
+            "eta": self.eta,
+            "dt": self.dt,
+            "n_samples": self.n_samples,
+            "batch_shape": list(self.batch),
+            "term_axis": self.axis,
+        }
+
+
+def read_attributes(path: Path) -> dict[str, Any]:
+    """The attributes of one of our stores, of any version."""
+    try:
+        attributes = json.loads((path / "zarr.json").read_bytes())["attributes"]
+        ours = attributes["format"] == FORMAT
+    except (OSError, ValueError, KeyError, TypeError):
+        ours = False
+    if not ours:
+        unfinished = "; an unfinished run is completed by --resume" * (".partial" in str(path))
+        raise LaguerreError(
+            f"it is not a coefficient store, or its zarr.json is missing or damaged{unfinished}"
+        )
+    return dict(attributes)
+
+
+def foreign_content(path: Path) -> str | None:
+    """Why a folder is not ours to delete, if it is not."""
+    try:
+        read_attributes(path)
+    except LaguerreError:
+        return "is not one of our stores"
+    others = sorted({entry.name for entry in path.iterdir()} - _ENTRIES - {".DS_Store"})
+    return f"holds {others[0]}, which is not part of a store" if others else None

@@ -1,1 +1,0 @@
-"""The public functions and classes: they check arguments, choose, and hold the tables."""

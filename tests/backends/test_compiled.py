@@ -1,0 +1,258 @@
+"""The compiled kernel, in every instruction set, against the NumPy mirror."""
+
+import signal
+import subprocess
+import sys
+import threading
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from conftest import unavailable
+from hypothesis import given
+from hypothesis import strategies as st
+from references import ROUND_TRIP, WAVELET, WAVELET_DT, error, wavelet_series
+
+import laguerre_gpu as lg
+from laguerre_gpu import _compiled
+from laguerre_gpu._backends.cpu import compiled
+from laguerre_gpu._dispatch import cache as plan_cache
+from laguerre_gpu._files.segy import samples
+
+DT = 0.004
+BOUNDS = {"float32": 5e-6, "float64": 1e-10}
+
+
+@pytest.fixture
+def module():
+    return _compiled.module() or unavailable("the compiled kernel was not built")
+
+
+@pytest.fixture(params=["avx512", "avx2", "baseline"])
+def kernel(request, module, monkeypatch):
+    if request.param not in module.INSTRUCTION_SETS:
+        pytest.skip(f"this processor does not run {request.param}")
+    monkeypatch.setenv("LAGUERRE_GPU_KERNEL", request.param)
+    return request.param
+
+
+def plan_on(kernel, n_samples, *sizes, **options):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("LAGUERRE_GPU_KERNEL", kernel)
+        plan = lg.Plan(n_samples, DT, *sizes, method="fast", device="cpu", **options)
+    assert plan.kernel == kernel
+    return plan
+
+
+def assert_mirrored(kernel, dtype, n_traces, n_samples, *sizes):
+    ours, mirror = (plan_on(k, n_samples, *sizes, dtype=dtype) for k in (kernel, "numpy"))
+    rng = np.random.default_rng(0)
+    traces = (rng.standard_normal((n_traces, n_samples)) + 3).astype(dtype)
+    a = mirror.forward(traces)
+    assert error(ours.forward(traces), a) < BOUNDS[dtype]
+    assert error(ours.inverse(a), mirror.inverse(a)) < BOUNDS[dtype]
+    assert error(ours.adjoint(a), mirror.adjoint(a)) < BOUNDS[dtype]
+
+
+@pytest.mark.parametrize(
+    ("n_traces", "n_samples"), [(1, 1), (19, 1), (1, 257), (3, 257), (37, 257), (5, 40_000)]
+)
+def test_it_agrees_with_the_mirror(kernel, dtype, n_traces, n_samples):
+    assert_mirrored(kernel, dtype, n_traces, n_samples)
+
+
+@given(st.integers(1, 20), st.integers(1, 400), st.floats(20, 9000), st.integers(1, 1500))
+def test_at_any_sizes(kernel, n_traces, n_samples, eta, n_terms):
+    assert_mirrored(kernel, "float64", n_traces, n_samples, eta, n_terms)
+
+
+def test_it_agrees_with_quadrature(kernel):
+    plan = lg.Plan(501, WAVELET_DT, 800, 600, "float64", "fast", "cpu")
+    assert error(plan.forward(np.tile(WAVELET, (9, 1)))[8], wavelet_series()) < 1e-12
+
+
+def test_strided_input(kernel, dtype, rng):
+    plan, base = plan_on(kernel, 257, dtype=dtype), rng.standard_normal((40, 514)).astype(dtype)
+    for view in (base[::-2, 3:260], base[:, ::2], base[:, :257].T.copy().T):
+        assert np.array_equal(plan.forward(view), plan.forward(view.copy()))
+    assert (
+        error(
+            plan.inverse(plan.forward(np.broadcast_to(base[0, :257], (9, 257))))[8], base[0, :257]
+        )
+        < 1e-5
+    )
+
+
+def test_loud_and_faint_neighbours(kernel, dtype, rng):
+    traces = (rng.standard_normal((18, 257)) * np.resize([1e25, 1e-25], (18, 1))).astype(dtype)
+    plan = plan_on(kernel, 257, dtype=dtype)
+    a = plan.forward(traces)
+    assert error(a, plan_on("numpy", 257, dtype=dtype).forward(traces)) < BOUNDS[dtype]
+    assert error(plan.inverse(a), traces) < ROUND_TRIP[dtype]
+
+
+@pytest.mark.parametrize("direction", ["forward", "adjoint", "inverse"])
+def test_a_nan_spoils_only_its_own_trace(kernel, dtype, direction, rng, monkeypatch):
+    plan = plan_on(kernel, 257, dtype=dtype)
+    rows = rng.standard_normal((21, 257 if direction == "forward" else plan.n_terms)).astype(dtype)
+    clean, rows[5, 100] = getattr(plan, direction)(rows), np.nan
+    monkeypatch.setattr("laguerre_gpu._dispatch.checks.require_finite", lambda *_: None)
+    spoilt = getattr(plan, direction)(rows)
+    assert np.isnan(spoilt[5]).any()
+    assert np.array_equal(np.delete(spoilt, 5, 0), np.delete(clean, 5, 0))
+
+
+def test_the_number_of_workers_changes_no_bit(kernel, rng):
+    traces = rng.standard_normal((1025, 300), np.float32)
+    one, three = (plan_on(kernel, 300, workers=n).forward(traces) for n in (1, 3))
+    assert np.array_equal(one, three)
+
+
+def test_a_long_call_is_interrupted_between_blocks(kernel, monkeypatch):
+    plan, calls, run = plan_on(kernel, 300, workers=1), [], compiled._Kernel.__call__
+    if threading.current_thread() is not threading.main_thread():
+        pytest.skip("signals reach only the main thread")
+
+    def interrupted(self, rows, out):
+        calls.append(len(rows))
+        run(self, rows, out)
+        signal.raise_signal(signal.SIGINT)
+
+    monkeypatch.setattr(compiled._Kernel, "__call__", interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        plan.forward(np.broadcast_to(np.float32(1), (40_000, 300)))
+    assert len(calls) == 1
+    assert calls[0] < 10_000
+
+
+def test_a_failed_allocation_is_a_refusal(kernel, monkeypatch):
+    plan = plan_on(kernel, 300)
+    monkeypatch.setattr(
+        "laguerre_gpu._backends.cpu.threads._Arena.take", lambda *_: np.empty(1 << 60, "u1")
+    )
+    with pytest.raises(lg.LaguerreError, match="memory ran out"):
+        plan.forward(np.ones(300, np.float32))
+
+
+@pytest.fixture
+def tables(module, monkeypatch):
+    """The packed tables of a small forward map."""
+    made, packed = [], compiled.packed
+    monkeypatch.setattr(compiled, "packed", lambda chain: made.append(packed(chain)) or made[-1])
+    plan_on("baseline", 30, 1500, 100)
+    return made[0]
+
+
+def test_the_binding_refuses_wrong_arrays(module, tables):
+    transform = module.Transform32("baseline", tables)
+    given, out = np.ones((5, 30), np.float32), np.empty((5, 100), np.float32)
+    scratch = np.empty(transform.scratch_bytes(True), np.uint8)
+    transform.to_terms(given, out, scratch, True)
+    frozen = out.copy()
+    frozen.flags.writeable = False
+    unaligned = np.frombuffer(bytes(601), np.float32, offset=1).reshape(5, 30)
+    for arguments in (
+        (given[:4], out, scratch),
+        (given[:, :29], out, scratch),
+        (given, out[:, :99], scratch),
+        (np.ones((5, 60), np.float32)[:, ::2], out, scratch),
+        (given.astype(float), out, scratch),
+        (given[0], out[0], scratch),
+        (given, frozen, scratch),
+        (unaligned, out, scratch),
+        (given, out, scratch[:-1]),
+        (None, out, scratch),
+    ):
+        with pytest.raises((TypeError, ValueError)):
+            transform.to_terms(*arguments, True)
+    with pytest.raises(ValueError, match="instruction set"):
+        module.Transform32("sse9", tables)
+    with pytest.raises(ValueError, match="each row"):
+        module.peaks("baseline", given, np.empty(4, np.float32))
+    with pytest.raises(ValueError, match="four bytes"):
+        module.decode("baseline", np.zeros((5, 119), np.uint8), given, True, True)
+
+
+def test_the_binding_refuses_wrong_tables(module, tables):
+    band, grid = tables.bands[0], tables.grid
+    bands = (
+        replace(band, first=band.first + grid.points),
+        replace(band, bins=band.bins + 1),
+        replace(band, weights=band.weights[1:]),
+        replace(band, twists=band.twists.astype(float)),
+        replace(band, n_samples=31),
+    )
+    for change in (
+        *({"bands": [wrong]} for wrong in bands),
+        {"bands": []},
+        {"n_terms": 99},
+        {"n_samples": 3},
+        {"width": -1},
+        {"scales": None},
+        {"grid": replace(grid, slots=grid.slots + 1)},
+        {"grid": replace(grid, radices=grid.radices[1:])},
+        {"grid": replace(grid, twiddles=grid.twiddles[2:])},
+    ):
+        with pytest.raises(ValueError, match="the kernel needs"):
+            module.Transform32("baseline", replace(tables, **change))
+
+
+@pytest.mark.parametrize("order", "<>")
+def test_ibm_words_decode_to_their_definition(kernel, order, rng):
+    words = rng.integers(0, 2**32, (7, 1001), np.uint32)
+    powers = 4 * ((words >> 24 & 127).astype(int) - 64) - 24
+    exact = np.ldexp((words & 0xFFFFFF).astype(float), powers) * np.where(words >> 31, -1, 1)
+    raw = words.astype(order + "u4").view(np.uint8)
+    with np.errstate(over="ignore"):
+        assert np.array_equal(samples.decode(raw, "ibm32", order, "float32"), exact.astype("f4"))
+
+
+@pytest.mark.parametrize("name", ["ibm32", "float32"])
+@pytest.mark.parametrize("order", "<>")
+def test_encoding_agrees_with_the_mirror(kernel, name, order, rng):
+    values = rng.integers(0, 2**32, (7, 1001), np.uint32).view(np.float32)
+    values = np.where(np.isfinite(values) & (values != 0), values, np.float32(0))
+    ours, mirror = np.empty((2, 7, 4004), np.uint8)
+    samples.encode(values, ours, name, order, 0, 0.0)
+    samples.encode(values.astype(float), mirror, name, order, 0, 0.0)
+    assert np.array_equal(ours, mirror)
+
+
+def test_peaks(kernel, dtype, rng):
+    rows = rng.standard_normal((6, 131)).astype(dtype)
+    rows[1, 130], rows[2, 0], rows[3] = np.nan, -np.inf, 0
+    assert np.array_equal(_compiled.peaks(rows), np.abs(rows).max(axis=1), equal_nan=True)
+
+
+def test_the_environment_chooses(module, monkeypatch):
+    monkeypatch.delenv("LAGUERRE_GPU_KERNEL", raising=False)
+    assert lg.Plan(300, DT, device="cpu").kernel == module.INSTRUCTION_SETS[0]
+    monkeypatch.setenv("LAGUERRE_GPU_NUMBA", "0")
+    assert lg.Plan(300, DT, device="cpu").kernel == "numpy"
+    monkeypatch.setenv("LAGUERRE_GPU_KERNEL", "neon")
+    with pytest.raises(lg.LaguerreError, match=r"LAGUERRE_GPU_KERNEL is 'neon'.*avx2"):
+        lg.Plan(300, DT, device="cpu")
+    monkeypatch.setenv("LAGUERRE_GPU_KERNEL", "avx512")
+    monkeypatch.setattr(module, "INSTRUCTION_SETS", ("baseline",))
+    with pytest.raises(lg.LaguerreError, match="runs only baseline, numpy"):
+        lg.Plan(300, DT, device="cpu")
+
+
+def test_without_the_kernel_the_command_says_how_to_get_it(tmp_path):
+    np.save(tmp_path / "in.npy", np.ones((4, 900), np.float32))
+    hidden = "import sys; sys.modules['_laguerre_gpu_kernel'] = None; import laguerre_gpu.__main__"
+    for arguments in ("forward in.npy out.zarr --dt 0.004", "selftest"):
+        command = [sys.executable, "-c", hidden, *arguments.split(), "--device", "cpu"]
+        printed = subprocess.check_output(command, cwd=tmp_path, text=True)
+        assert "was not built; install a C++ compiler" in printed
+
+
+def test_a_repeated_transform_reuses_its_tables_within_a_bound(rng):
+    plan_cache.clear()
+    traces = rng.standard_normal((2, 900), np.float32)
+    first = lg.transform(traces, DT, device="cpu")._plan
+    assert lg.transform(traces + 1, DT, device="cpu")._plan is first
+    for n_samples in range(800, 820):
+        lg.transform(traces[:, :n_samples], DT, device="cpu")
+    assert lg.transform(traces, DT, device="cpu")._plan is not first
+    assert len(plan_cache._plans) <= 8

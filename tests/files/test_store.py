@@ -1,0 +1,104 @@
+"""The store: its format, lazy reads, and damage."""
+
+import json
+import shutil
+
+import numpy as np
+import pytest
+import zarr
+from references import ROOT, direct_sum, error, segy_bytes
+
+import laguerre_gpu as lg
+from laguerre_gpu._files.store import format as store_format
+
+TRACES = np.random.default_rng(2).standard_normal((70, 100), np.float32)
+
+
+@pytest.fixture
+def store(tmp_path, monkeypatch):
+    monkeypatch.setattr(store_format, "_BLOCK_BYTES", 30000)
+    (tmp_path / "in.sgy").write_bytes(segy_bytes(TRACES))
+    lg.forward_file(tmp_path / "in.sgy", tmp_path / "a.zarr")
+    return tmp_path / "a.zarr"
+
+
+def test_xarray_opens_it(store):
+    dataset = pytest.importorskip("xarray").open_zarr(store)
+    assert dataset.coefficients.dims == ("trace", "term")
+    assert (dataset.dt, dataset.n_samples, dataset.format_version) == (0.004, 100, 1)
+    summed = direct_sum(dataset.coefficients.values, dataset.eta, 0.004 * np.arange(100))
+    assert error(summed, TRACES) < 1e-5
+    content = segy_bytes(TRACES)
+    assert dataset.file_header.values.tobytes() == content[:3600]
+    assert dataset.trace_headers.values[69].tobytes() == content[-640:-400]
+
+
+def test_lazy_reads_touch_only_their_chunks(store):
+    whole, lazy = zarr.open_array(store / "coefficients", mode="r")[:], lg.open_store(store)
+    for index in (5, -1, slice(None), slice(8, 61), slice(3, None, 13), slice(60, 2, -7)):
+        assert np.array_equal(lazy[index].coefficients, whole[index])
+    for m in (0, 1, 400, -1):
+        assert np.array_equal(lazy.term(m), whole[:, m])
+    assert np.array_equal(lazy.term(7, slice(20, 30)), whole[20:30, 7])
+    with pytest.raises(IndexError):
+        lazy.term(lazy.n_terms)
+    (store / "coefficients/c/0/1").unlink()
+    assert error(lazy[20:].inverse(), TRACES[20:]) < 1e-5
+    assert np.array_equal(lazy.term(0), whole[:, 0])
+
+
+def test_coefficients_changed_through_zarr_are_read(store):
+    array = zarr.open_array(store / "coefficients", mode="r+")
+    array[:30] = 0
+    lg.inverse_file(store, store.parent / "back.npy")
+    assert error(np.load(store.parent / "back.npy"), TRACES * (np.arange(70) >= 30)[:, None]) < 1e-5
+
+
+def edit(path, **attributes):
+    document = json.loads(path.read_text())
+    document["attributes"] |= attributes
+    path.write_text(json.dumps(document))
+
+
+def flip(path):
+    content = bytearray(path.read_bytes())
+    content[50] ^= 1
+    path.write_bytes(content)
+
+
+@pytest.mark.parametrize(
+    ("part", "damage", "message"),
+    [
+        ("coefficients/c/3/1", lambda p: p.unlink(), "coefficients/c/3/1 is missing"),
+        ("trace_headers/c/2/0", lambda p: p.unlink(), "trace_headers/c/2/0 is missing"),
+        ("file_header/c/0", flip, "file_header/c/0 fails its checksum"),
+        ("coefficients/c/7/2", flip, "coefficients/c/7/2 fails its checksum"),
+        ("coefficients/c/1/0", lambda p: p.write_bytes(b""), "coefficients/c/1/0 fails"),
+        ("trace_headers", shutil.rmtree, "damaged"),
+        ("coefficients/zarr.json", lambda p: p.write_text("{"), "damaged"),
+        ("zarr.json", lambda p: p.unlink(), "not a coefficient store"),
+        ("zarr.json", lambda p: edit(p, format_version=2), "format_version is 2.*upgrade"),
+        ("zarr.json", lambda p: edit(p, eta=-1), "damaged"),
+        ("zarr.json", lambda p: edit(p, batch_shape=[3]), "damaged"),
+    ],
+)
+def test_damage_is_refused_by_name(store, part, damage, message):
+    damage(store / part)
+    with pytest.raises(lg.LaguerreError, match=message):
+        lg.inverse_file(store, store.parent / "back.sgy")
+    assert sorted(path.name for path in store.parent.iterdir()) == ["a.zarr", "in.sgy"]
+
+
+def test_a_store_of_version_1_still_opens(tmp_path):
+    """Made once by `forward` from the file below. Never write it again."""
+    fixture = ROOT / "tests" / "fixtures" / "version1.zarr"
+    traces = (1000 * np.sin(np.outer([1, 2, 3], np.arange(24)) / 5 + 1)).astype(np.int16)
+    source = segy_bytes(traces, 2000, code=3, trace=[(108, "h", lambda number: 4 * number)])
+    lg.inverse_file(fixture, tmp_path / "back.sgy")
+    assert (tmp_path / "back.sgy").read_bytes() == source
+    assert error(lg.Series.load(fixture).inverse(), traces) < 1e-5
+    assert lg.open_store(fixture).delay().tolist() == [0, 0.004, 0.008]
+    # The transform itself is part of the format: the same samples must give the same terms.
+    stored = lg.Series.load(fixture)
+    again = lg.transform(traces, 0.002, eta=stored.eta, n_terms=stored.n_terms)
+    assert error(again.coefficients, stored.coefficients) < 3e-6
