@@ -14,7 +14,7 @@ TEST_CUDA := $(or $(CUDA),$(HARNESS))
 
 KERNELS := $(wildcard kernels/*/*)
 
-.PHONY: demo test lint bench sanitize
+.PHONY: demo test lint docs bench sanitize
 
 demo: .venv/base.ready
 	$(BIN)/laguerre-gpu demo --overwrite
@@ -29,6 +29,9 @@ lint: .venv/lint.ready
 	$(BIN)/clang-format --dry-run --Werror $(KERNELS)
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+docs: .venv/docs.ready
+	PATH="$(CURDIR)/$(BIN):$$PATH" mkdocs build
 
 sanitize: .venv/test-$(TEST_CUDA).ready
 	bash .ci/sanitize $(BIN)/python
@@ -52,6 +55,10 @@ $(BIN)/python:
 
 .venv/lint.ready: .venv/base.ready
 	$(INSTALL) $(call extras,lint)
+	@touch $@
+
+.venv/docs.ready: .venv/base.ready
+	$(INSTALL) $(call extras,docs)
 	@touch $@
 
 .venv/bench.ready: .venv/base.ready

@@ -1,11 +1,6 @@
-"""Seismic gathers to Laguerre coefficients and back, on a GPU or a CPU.
+"""Seismic gathers to Laguerre coefficients and back, on a GPU or a CPU."""
 
-    f(t) = η Σ a_m l_m(ηt),   a_m = ∫ f(t) l_m(ηt) dt,   l_m(x) = exp(-x/2) L_m(x)
-
-Only the names exported here are public.
-"""
-
-from . import _interop
+from . import _interop, _released
 from ._api.functions import (
     conjugate,
     convolve,
@@ -23,7 +18,9 @@ from ._api.series import Series
 from ._api.store import Store, open_store
 from ._api.transform import transform
 from ._errors import LaguerreError, LaguerreWarning
-from ._jobs.forward import Report, forward_file, inverse_file
+from ._jobs.forward import forward_file
+from ._jobs.inverse import inverse_file
+from ._jobs.running import Report
 
 __version__ = "0.1.0"
 
@@ -52,4 +49,8 @@ __all__ = [
     "write_gather",
 ]
 
+for _name in __all__:  # so that pickles and tracebacks name only public paths
+    globals()[_name].__module__ = __name__
+
 _interop.register()
+_released.register()

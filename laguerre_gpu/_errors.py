@@ -7,7 +7,17 @@ from types import FrameType
 
 
 class LaguerreError(ValueError):
-    """A refused input. The message names the cause and the way out."""
+    """A refused input. The message names the cause and the way out.
+
+    It is also a `MemoryError` if the request is too large, and a `RuntimeError` if a GPU cannot be
+    used. Faults of the file system stay `OSError`. Traces and samples in messages count from 0.
+
+    Examples
+    --------
+    >>> lg.Plan(100, dt=0)
+    Traceback (most recent call last):
+    laguerre_gpu.LaguerreError: dt must be a positive, finite number, not 0
+    """
 
 
 class DeviceError(LaguerreError, RuntimeError):
@@ -23,7 +33,16 @@ class TooLargeError(LaguerreError, MemoryError):
 
 
 class LaguerreWarning(UserWarning):
-    """The call went through, but its result may not be what was meant."""
+    """The call went through, but its result may not be what was meant.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> with warnings.catch_warnings(action="always", record=True) as caught:
+    ...     series = lg.transform(np.ones(500), 0.004, n_terms=20)
+    >>> caught[0].category is lg.LaguerreWarning
+    True
+    """
 
 
 def warn(message: str) -> None:

@@ -16,7 +16,9 @@ _DECADES = 6
 _ROWS = 700  # of the spectrum's image
 
 
-def draw(series: Series, original: NDArray[Any] | None, numbers: range, title: str) -> Figure:
+def draw(
+    series: Series[NDArray[Any]], original: NDArray[Any] | None, numbers: range, title: str
+) -> Figure:
     """`numbers` are the traces' places in their file. Without `original` there is no residual."""
     back = series.inverse()
     figure = Figure(figsize=(13 if original is not None else 9, 5.2), layout="constrained")

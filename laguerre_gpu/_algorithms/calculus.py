@@ -10,7 +10,9 @@ from .._math.special import erfc
 from .algebra import convolved, padded
 
 
-def derivative(backend: Backend, series: Array, eta: float, initial: Array, out: Array) -> None:
+def derivative(
+    backend: Backend, series: Array, eta: float, initial: Array | None, out: Array
+) -> None:
     """(η/2)·a_m + η·Σ_{j<m} a_j − f(0). Without `initial`, f(0) is the series' own η·Σa_j."""
     sums = backend.running_sum(series)
     start = eta * sums[:, -1:] if initial is None else initial

@@ -65,20 +65,23 @@ def _values(band: Band) -> int:
 
 class _ToTerms(_Stepwise):
     def __call__(self, traces: Array, out: Array) -> None:
-        backend, grids = self._backend, None
-        for period, n_samples, table in self._bands:
-            if self._ends:
-                with backend.stage("extend"):
-                    samples = backend.extend(traces, self._ends[0], self._ends[1], period)
-            else:
-                samples = padded(backend, traces[:, :n_samples], period)
-            if self._first_gain is not None:
-                samples[:, 0] = 0
-            part = self._terms.spread(backend.rfft(samples), table)
-            grids = part if grids is None else backend.xp.add(grids, part, out=grids)
+        grids = self._spread(traces, *self._bands[0])
+        for band in self._bands[1:]:
+            grids += self._spread(traces, *band)
         self._terms.to_terms(grids, out)
         if self._first_gain is not None:
             out += self._first_gain * traces[:, :1]
+
+    def _spread(self, traces: Array, period: int, n_samples: int, table: Any) -> Array:
+        backend = self._backend
+        if self._ends:
+            with backend.stage("extend"):
+                samples = backend.extend(traces, self._ends[0], self._ends[1], period)
+        else:
+            samples = padded(backend, traces[:, :n_samples], period)
+        if self._first_gain is not None:
+            samples[:, 0] = 0
+        return self._terms.spread(backend.rfft(samples), table)
 
 
 class _ToSamples(_Stepwise):

@@ -1,6 +1,6 @@
 """What every method is given: the sampling and the series."""
 
-from dataclasses import dataclass, replace
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -17,6 +17,7 @@ class Problem:
     sampling: Sampling
     eta: float
     n_terms: int
+    _: KW_ONLY
     pieces: int | None = None
     padding: float | None = None
     energy_cut: bool = True

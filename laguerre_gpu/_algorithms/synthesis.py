@@ -48,7 +48,7 @@ def function_table(problem: Problem) -> NDArray[Any]:
         'use method="fast", with an eta nearer the band of the data',
     )
     table = np.empty((n, n_samples), problem.dtype)
-    x = eta * (problem.sampling.dt * np.arange(n_samples))
+    x = eta * problem.sampling.times()
     for times, terms, values in function_blocks(n, x, _BLOCK_VALUES):
         table[terms, times] = _flushed(values, eta, problem.dtype)
     return table

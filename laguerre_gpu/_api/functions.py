@@ -7,30 +7,35 @@ import math
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from .._algorithms.algebra import Conjugation, Shift, Truncation
 from .._backends import create_backend, device_of, selecting
 from .._dispatch import checks, operations
 from .._dispatch.arrays import (
-    Axis,
-    Operation,
     accepted,
     adapter_of,
     apply,
+    apply_along,
     axis_number,
     bare,
     is_lazy,
 )
+from .._dispatch.base import Axis, Kind, Nested, Operation
 from .._errors import LaguerreError
 from .._math import basis
 from .._memory import require_memory
 
 
-def laguerre_functions(n_terms: int, x: ArrayLike) -> Any:
+def laguerre_functions(n_terms: int, x: ArrayLike) -> NDArray[np.float64]:
     """``l_m(x) = exp(-x/2) L_m(x)`` in float64, of shape ``x.shape + (n_terms,)``.
 
     The absolute error is below 1e-12 at any order. NaN gives NaN, and negative `x` is refused.
+
+    Examples
+    --------
+    >>> lg.laguerre_functions(3, 2.0).round(3)
+    array([ 0.368, -0.368, -0.368])
     """
     n_terms = checks.count("n_terms", n_terms)
     values = checks.parameter("x", x, nan=True)
@@ -44,20 +49,41 @@ def laguerre_functions(n_terms: int, x: ArrayLike) -> Any:
         return backend.xp.asarray(table)
 
 
-def evaluate(a: Any, t: ArrayLike, *, eta: float, axis: Axis = None) -> Any:
+def evaluate(a: Kind | Nested, t: ArrayLike, *, eta: float, axis: Axis = None) -> Kind:
     """The series ``η Σ a_m l_m(ηt)`` at any times ``t >= 0``, in bounded memory.
 
     The shape of `t` takes the place of the terms' axis. A NaN time gives NaN.
+
+    Parameters
+    ----------
+    a
+        Coefficients, as an array of any kind. The result is of that kind, on the same device.
+    t
+        Seconds from time zero, in any order.
+    eta
+        The series' scale η, in 1/s.
+    axis
+        The axis of the terms: by default the last, or a "term" dimension.
+
+    Examples
+    --------
+    >>> lg.evaluate([0.5], [0, 1], eta=2).round(3)  # exp(−t)
+    array([1.   , 0.368])
     """
     times = checks.parameter("t", t, nan=True)
     operation = operations.Evaluate(times.ravel(), checks.positive("eta", eta))
     return at_points(operation, a, axis, times.shape)
 
 
-def spectrum(a: Any, frequencies: ArrayLike, *, eta: float, axis: Axis = None) -> Any:
+def spectrum(a: Kind | Nested, frequencies: ArrayLike, *, eta: float, axis: Axis = None) -> Kind:
     """The series' Fourier transform ``∫ f(t) exp(-2πiνt) dt`` at any frequencies ν, in hertz.
 
     The shape of `frequencies` takes the place of the terms' axis.
+
+    Examples
+    --------
+    >>> lg.spectrum([0.5], [1 / (2 * np.pi)], eta=2).round(3)  # of exp(−t)
+    array([0.5-0.5j])
     """
     hertz = checks.parameter("frequencies", frequencies, signed=True)
     operation = operations.Spectrum(hertz.ravel(), checks.positive("eta", eta))
@@ -72,7 +98,7 @@ def at_points(operation: Operation, a: Any, axis: Axis, shape: tuple[int, ...]) 
     number = axis_number("coefficients", a, axis, "term")
     if len(shape) > 1 and not hasattr(a, "reshape"):
         raise LaguerreError(f"a {type(a).__name__} takes a vector of points, not shape {shape}")
-    result = apply(operation, a, number)
+    result = apply_along(operation, a, number)
     if not shape:
         return result[(slice(None),) * number + (0,)]
     if len(shape) == 1:
@@ -91,18 +117,24 @@ def _length(n_terms: int | None) -> int | None:
 
 
 def shift(
-    a: Any,
+    a: Kind | Nested,
     tau: ArrayLike,
     *,
     eta: float,
     n_terms: int | None = None,
     axis: Axis = None,
     check: bool = True,
-) -> Any:
-    """S: the coefficients of ``f(t - tau)``, for one ``tau >= 0`` or one for each trace.
+) -> Kind:
+    """The coefficients of ``f(t - tau)``, for one ``tau >= 0`` or one for each trace.
 
     Every term returned is exact, but a delayed signal needs more terms: ask for `n_terms`. With
     `check`, it warns of energy pushed past the last term, and so waits for a GPU.
+
+    Examples
+    --------
+    >>> a = lg.transform(np.hanning(101), 0.01, eta=600).coefficients  # a bump on [0, 1]
+    >>> lg.evaluate(lg.shift(a, 0.1, eta=600), [0.6], eta=600).round(3)
+    array([1.])
     """
     operation = _timed(Shift, tau, eta, n_terms)
     operation.warns = check
@@ -110,44 +142,79 @@ def shift(
 
 
 def conjugate(
-    a: Any, tau: ArrayLike, *, eta: float, n_terms: int | None = None, axis: Axis = None
-) -> Any:
-    """Q: the coefficients of ``f(tau - t)`` on ``[0, tau]``, and zero after it."""
+    a: Kind | Nested, tau: ArrayLike, *, eta: float, n_terms: int | None = None, axis: Axis = None
+) -> Kind:
+    """The coefficients of ``f(tau - t)`` on ``[0, tau]``, and zero after it.
+
+    Examples
+    --------
+    >>> a = lg.transform(np.hanning(101), 0.01, eta=600).coefficients  # a bump on [0, 1]
+    >>> lg.evaluate(lg.conjugate(a, 1.2, eta=600), [0.7], eta=600).round(3)
+    array([1.])
+    """
     return apply(_timed(Conjugation, tau, eta, n_terms), a, axis)
 
 
 def truncate(
-    a: Any, tau: ArrayLike, *, eta: float, n_terms: int | None = None, axis: Axis = None
-) -> Any:
-    """Q²: the coefficients of ``f`` on ``[0, tau]``, and zero after it."""
+    a: Kind | Nested, tau: ArrayLike, *, eta: float, n_terms: int | None = None, axis: Axis = None
+) -> Kind:
+    """The coefficients of ``f`` on ``[0, tau]``, and zero after it.
+
+    Examples
+    --------
+    >>> lg.truncate([0.5], 1.0, eta=2).round(3)  # ∫ exp(−2t) dt up to 1
+    array([0.432])
+    """
     return apply(_timed(Truncation, tau, eta, n_terms), a, axis)
 
 
-def derivative(a: Any, *, eta: float, initial: ArrayLike | None = None, axis: Axis = None) -> Any:
+def derivative(
+    a: Kind | Nested, *, eta: float, initial: ArrayLike | None = None, axis: Axis = None
+) -> Kind:
     """The coefficients of ``f'`` for ``t > 0``.
 
     `initial` is ``f(0)``, one or one for each trace. By default it is the series' own value.
+
+    Examples
+    --------
+    >>> lg.derivative([0.5], eta=2)  # of exp(−t)
+    array([-0.5])
     """
     start = None if initial is None else checks.parameter("initial", initial, signed=True)
     return apply(operations.Derivative(checks.positive("eta", eta), start), a, axis)
 
 
-def integral(a: Any, *, eta: float, axis: Axis = None) -> Any:
+def integral(a: Kind | Nested, *, eta: float, axis: Axis = None) -> Kind:
     """The coefficients of the integral of ``f`` from zero to ``t``.
 
     Every term is exact, but unless the whole integral is zero the terms never decay, and their
     sum converges slowly. `Series.integral` adds a faded tail, which cures that.
+
+    Examples
+    --------
+    >>> lg.integral([0.5, 0, 0], eta=2)  # 1 − exp(−t)
+    array([ 0.5, -1. ,  1. ])
     """
     return apply(operations.Integral(checks.positive("eta", eta), 0), a, axis)
 
 
-def convolve(a: Any, b: Any, *, n_terms: int | None = None, axis: Axis = None) -> Any:
+def convolve(
+    a: Kind | Nested, b: Kind | Nested, *, n_terms: int | None = None, axis: Axis = None
+) -> Kind:
     """The coefficients of ``∫ f(s) g(t - s) ds``, for two series of the same `eta`.
 
     One of the two may be a single series, or have a batch shape that broadcasts to the other's.
     The result has as many terms as the longer, or `n_terms`. ``n_a + n_b`` terms hold all of it.
+
+    Examples
+    --------
+    >>> lg.convolve([0.5], [0.5], n_terms=2).round(3)  # t·exp(−t)
+    array([ 0.25, -0.25])
     """
-    a, b = accepted("coefficients", a), accepted("coefficients", b)
+    return _convolved(accepted("coefficients", a), accepted("coefficients", b), n_terms, axis)
+
+
+def _convolved(a: Any, b: Any, n_terms: int | None, axis: Axis) -> Any:
     axes = [axis_number("coefficients", x, axis if x.ndim > 1 else None, "term") for x in (a, b)]
     sizes = [math.prod(x.shape) // x.shape[n] for x, n in zip((a, b), axes, strict=True)]
     if (sizes[1], b.ndim) > (sizes[0], a.ndim):
@@ -158,4 +225,4 @@ def convolve(a: Any, b: Any, *, n_terms: int | None = None, axis: Axis = None) -
     other = np.moveaxis(np.asarray(other) if is_lazy(other) else other, axes[1], -1)
     if device_of(other) == "cpu":
         checks.require_finite(other.reshape(-1, other.shape[-1]), "term")
-    return apply(operations.Convolve(other, _length(n_terms)), a, axes[0])
+    return apply_along(operations.Convolve(other, _length(n_terms)), a, axes[0])

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +14,8 @@ from .._choice.accuracy import BOUNDS
 from .._dispatch import checks
 from .._dispatch.arrays import axis_number, bare
 from .._errors import LaguerreError
-from .._files.layout import Conversion, Envelope, output_kind
+from .._files.conversion import Conversion, output_kind
+from .._files.layout import Envelope
 from .._files.segy import headers as h
 from .._files.segy.samples import Bytes, holding_precision
 from .._files.staging import Staging
@@ -28,6 +29,11 @@ class Gather:
     """Traces of shape (trace, sample), `dt` in seconds, and each trace's delay in seconds.
 
     ``dataclasses.replace(gather, traces=new)`` keeps the headers for `write_gather`.
+
+    Examples
+    --------
+    >>> lg.Gather(np.zeros((24, 500)), dt=0.004)
+    Gather(shape=(24, 500), dt=0.004)
     """
 
     traces: Any = field(repr=False)
@@ -47,6 +53,14 @@ class Gather:
     def text(self) -> str:
         """A SEG-Y file's text header, as plain lines."""
         return self._envelope.text if self._envelope else ""
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_envelope": self._envelope and asdict(self._envelope)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        if isinstance(self._envelope, dict):
+            vars(self)["_envelope"] = Envelope(**state["_envelope"])
 
     def __repr__(self) -> str:
         return f"Gather(shape={np.shape(self.traces)}, dt={self.dt:g})"
@@ -79,9 +93,22 @@ def read_gather(
 ) -> Gather:
     """Read a SEG-Y, SU or .npy file, whose format is detected from its content.
 
-    `dt`, in seconds, overrides the headers and is required where they give none. `dtype` is by
-    default float32, or float64 for samples with more digits. `sample_format` overrides a wrong
-    SEG-Y format code.
+    Parameters
+    ----------
+    path
+        The file.
+    dt
+        In seconds. It overrides the headers, and is required where they give none.
+    dtype
+        By default float32, or float64 for samples with more digits.
+    sample_format
+        It overrides a wrong SEG-Y format code.
+
+    Examples
+    --------
+    >>> gather = lg.read_gather("shot.sgy")
+    >>> gather.traces.shape, gather.dt, gather.headers["offset"][:3]
+    ((240, 1000), 0.004, array([100, 112, 125]))
     """
     source, precision = open_source(path, dt, dtype, sample_format)
     envelope, count, step = source.envelope, source.n_traces, source.required_dt()
@@ -113,6 +140,10 @@ def write_gather(
 
     A gather read from that format keeps its sample format and, byte for byte, its headers. Others
     are written as float32, or in their own precision to .npy.
+
+    Examples
+    --------
+    >>> lg.write_gather("shot.su", lg.read_gather("shot.sgy"))
     """
     if not isinstance(gather, Gather):
         raise LaguerreError(

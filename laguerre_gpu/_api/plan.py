@@ -1,66 +1,74 @@
 """The reusable transform."""
 
-import threading
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import asdict
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from numpy.typing import DTypeLike, NDArray
+from numpy.typing import DTypeLike
 
-from .._backends import create_backend, device_of, resolve_device
-from .._backends.base import Array, Backend, Step
-from .._choice.cost import quickest_method
 from .._choice.parameters import Settings
 from .._dispatch import checks
-from .._dispatch.arrays import Axis, Operation, apply
-from .._dispatch.engine import Engine
-from .._errors import LaguerreError
+from .._dispatch.arrays import apply
+from .._dispatch.base import Axis, Kind, Nested
+from .._dispatch.directions import Direction
+from .._dispatch.engine import Engines
 from .._memory import format_bytes
+
+if TYPE_CHECKING:
+    from scipy.sparse.linalg import LinearOperator
 
 
 class Plan:
     """The Laguerre transform of traces of one length, with its tables kept for reuse.
 
-    The coefficients are ``a_m = ∫ f(t) l_m(ηt) dt``, where ``f`` interpolates the samples and
-    time zero is the first sample. A plan is linear, immutable, picklable, safe to share between
-    threads, and takes batches of any shape.
+    A plan is linear, immutable, picklable, safe to share between threads, and takes batches of any
+    shape. It never looks at the data, so it does not warn of too few terms.
 
     Parameters
     ----------
-    n_samples, dt
-        Samples in a trace, and the step between them in seconds.
-    eta, n_terms
-        The scale η in 1/s, and the number of terms. Without either, or with `eta` alone, any
-        data comes back to rounding. With `n_terms` alone, η holds the widest band that it can.
+    n_samples
+        Samples in a trace. Time zero is the first.
+    dt
+        The step between them, in seconds.
+    eta
+        The scale η, in 1/s. By default it is the one that needs the fewest terms.
+    n_terms
+        By default, enough to give any data back to rounding. Given without `eta`, they hold the
+        widest band that they can.
     dtype
-        "float32" or "float64": the least precision that the plan works in. A float64 array
-        always gives a float64 result.
+        "float32" or "float64": the least precision. A float64 array gives a float64 result from
+        any plan.
     method
         "auto", "fast", "matrix", "split", "direct" or "padded". All agree to rounding.
     device
         "auto", "cpu", "cuda" or "cuda:N".
     workers
-        CPU threads. The default is the cores that the process may run on.
+        CPU threads: by default, the cores that the process may run on. BLAS is held to one thread
+        during a call, and then restored.
     pieces
-        For "split": a power of two.
-    padding, energy_cut
-        For "padded": the paper's form, on an interval `padding` times as long. Its energy cut
-        is not linear, and can be turned off.
+        For "split": a power of two, at most `n_samples`. By default a piece has 350 to 700 samples.
+    padding
+        For "padded": the paper's form, on an interval this many times as long. It has no adjoint.
+    energy_cut
+        With `padding`: whether to end each series at its trace's energy, which is not linear.
     continuation
-        How traces are continued before time zero: "bounded" is safe on any data, and "smooth"
-        is sharper on noise-free float64 data.
+        How the signal is taken to go on before the first sample: "bounded" is safe on any data,
+        and "smooth" is sharper on noise-free float64 data.
 
     Notes
     -----
     Calls on a GPU array never wait for the GPU, so they do not look for NaN or infinity. Such a
     value spoils only its own trace.
+
+    Examples
+    --------
+    >>> plan = lg.Plan(500, 0.004)
+    >>> traces = np.ones((8, 500), np.float32)
+    >>> np.allclose(plan.inverse(plan.forward(traces)), traces)
+    True
     """
 
-    __slots__ = ("__weakref__", "_device", "_engines", "_lock", "_settings")
-    _settings: Settings
-    _device: str | None
-    _engines: dict[tuple[str, str], Engine]
-    _lock: Any
+    __slots__ = ("__weakref__", "_engines", "_settings")
 
     def __init__(
         self,
@@ -78,40 +86,60 @@ class Plan:
         energy_cut: bool = True,
         continuation: str = "bounded",
     ) -> None:
-        options = workers, pieces, padding, energy_cut, continuation
-        settings = Settings.checked(n_samples, dt, eta, n_terms, dtype, method, device, *options)
-        self._start(settings, None)
-        self._engine(self.device, self.dtype).step("forward")
+        self._settings = Settings.checked(
+            n_samples,
+            dt,
+            eta=eta,
+            n_terms=n_terms,
+            dtype=dtype,
+            method=method,
+            device=device,
+            workers=workers,
+            pieces=pieces,
+            padding=padding,
+            energy_cut=energy_cut,
+            continuation=continuation,
+        ).with_method()
+        self._engines = self._settings.engines()
+        self._engines.own.step("forward")
 
-    def _start(self, settings: Settings, n_traces: int | None) -> None:
-        self._settings, self._device = settings, None
-        self._engines, self._lock = {}, threading.Lock()
-        if settings.method == "auto":
-            backend = create_backend(self.device, settings.workers)
-            method = quickest_method(settings.problem(), backend, n_traces)
-            self._settings = replace(settings, method=method)
+    @classmethod
+    def _of(cls, settings: Settings, engines: Engines | None = None) -> "Plan":
+        """For settings that are checked, with their method chosen. It builds no table."""
+        plan = cls.__new__(cls)
+        plan._settings, plan._engines = settings, engines or settings.engines()
+        return plan
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return lazy_plan, (self._settings,)
+    def __getstate__(self) -> dict[str, Any]:
+        return asdict(self._settings)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self._settings = Settings(**state)
+        self._engines = self._settings.engines()
 
     @property
     def n_samples(self) -> int:
+        """Samples in a trace."""
         return self._settings.n_samples
 
     @property
     def dt(self) -> float:
+        """The step between samples, in seconds."""
         return self._settings.dt
 
     @property
     def eta(self) -> float:
+        """The scale η, in 1/s."""
         return self._settings.eta
 
     @property
     def n_terms(self) -> int:
+        """Terms in a series."""
         return self._settings.n_terms
 
     @property
     def dtype(self) -> np.dtype[Any]:
+        """The least precision."""
         return np.dtype(self._settings.dtype)
 
     @property
@@ -122,9 +150,7 @@ class Plan:
     @property
     def device(self) -> str:
         """Where host arrays are transformed: "cpu" or "cuda:N"."""
-        if self._device is None:
-            self._device = resolve_device(self._settings.device)
-        return self._device
+        return self._engines.device
 
     @property
     def kernel(self) -> str:
@@ -133,12 +159,12 @@ class Plan:
         It is "avx512", "avx2" or "baseline" for the compiled kernel, "numpy" without it, and on a
         GPU "cuda-fused" or "cuda". The other methods spend their time in BLAS.
         """
-        return self._engine(self.device, self.dtype).backend.kernel
+        return self._engines.own.backend.kernel
 
     @property
     def nbytes(self) -> int:
-        """The memory of the tables built so far."""
-        return sum(engine.backend.table_bytes for engine in list(self._engines.values()))
+        """The memory of its tables. Those of `inverse` and `adjoint` are built on first use."""
+        return self._engines.nbytes
 
     def __repr__(self) -> str:
         return (
@@ -147,20 +173,59 @@ class Plan:
             f"device='{self.device}', memory={format_bytes(self.nbytes)})"
         )
 
-    def forward(self, traces: Any, axis: Axis = None, out: Any = None) -> Any:
-        """Coefficients from samples along `axis`: by default the last, or a "time" dimension."""
-        return apply(Direction(self, "forward"), traces, axis, out)
+    def forward(self, traces: Kind | Nested, axis: Axis = None, out: Kind | None = None) -> Kind:
+        """Coefficients from samples.
 
-    def inverse(self, coefficients: Any, axis: Axis = None, out: Any = None) -> Any:
-        """The series ``η Σ a_m l_m(ηt)`` at the samples' times, for any coefficients."""
-        return apply(Direction(self, "inverse"), coefficients, axis, out)
+        Parameters
+        ----------
+        traces
+            Of any shape, with `n_samples` along `axis`.
+        axis
+            A number, or a dimension's name. By default the last, or a "time" dimension.
+        out
+            A NumPy or CuPy array to fill and return.
 
-    def adjoint(self, coefficients: Any, axis: Axis = None, out: Any = None) -> Any:
-        """The exact transpose of `forward`."""
-        return apply(Direction(self, "adjoint"), coefficients, axis, out)
+        Examples
+        --------
+        >>> lg.Plan(100, 0.004, n_terms=900).forward(np.ones((3, 100))).shape
+        (3, 900)
+        """
+        return apply(Direction(self._engines, "forward"), traces, axis, out)
 
-    def as_linear_operator(self, n_traces: int = 1) -> Any:
-        """`forward` and `adjoint` as a SciPy `LinearOperator`, on `n_traces` traces end to end."""
+    def inverse(
+        self, coefficients: Kind | Nested, axis: Axis = None, out: Kind | None = None
+    ) -> Kind:
+        """The series at the samples' times, for any coefficients. See `forward` for the options.
+
+        Examples
+        --------
+        >>> lg.Plan(3, 0.5, eta=2, n_terms=1).inverse([1.0]).round(3)  # 2·exp(−t)
+        array([2.   , 1.213, 0.736])
+        """
+        return apply(Direction(self._engines, "inverse"), coefficients, axis, out)
+
+    def adjoint(
+        self, coefficients: Kind | Nested, axis: Axis = None, out: Kind | None = None
+    ) -> Kind:
+        """The exact transpose of `forward`, with the same options.
+
+        Examples
+        --------
+        >>> plan = lg.Plan(50, 0.004)
+        >>> x, a = np.arange(50.0), np.ones(plan.n_terms)
+        >>> np.allclose(plan.forward(x) @ a, x @ plan.adjoint(a))
+        True
+        """
+        return apply(Direction(self._engines, "adjoint"), coefficients, axis, out)
+
+    def as_linear_operator(self, n_traces: int = 1) -> "LinearOperator":
+        """`forward` and `adjoint` as a SciPy `LinearOperator`, on `n_traces` traces end to end.
+
+        Examples
+        --------
+        >>> lg.Plan(100, 0.004, n_terms=900).as_linear_operator(2).shape
+        (1800, 200)
+        """
         from scipy.sparse.linalg import LinearOperator
 
         n_traces = checks.count("n_traces", n_traces)
@@ -177,94 +242,3 @@ class Plan:
         return LinearOperator(
             shape, forward, adjoint, matmat=forward, rmatmat=adjoint, dtype=self.dtype
         )
-
-    def _engine(self, device: str, dtype: np.dtype[Any]) -> Engine:
-        with self._lock:
-            key = device, dtype.char
-            if key not in self._engines:
-                settings = self._settings
-                backend = create_backend(resolve_device(device), settings.workers)
-                self._engines[key] = Engine(settings.problem(dtype), self.method, backend)
-            return self._engines[key]
-
-
-def lazy_plan(settings: Settings, n_traces: int | None = None) -> Plan:
-    """A plan that builds no table before it needs it. "auto" counts set-up for `n_traces`."""
-    plan = Plan.__new__(Plan)
-    plan._start(settings, n_traces)
-    return plan
-
-
-def settings_of(plan: Plan) -> Settings:
-    return plan._settings
-
-
-def run_rows(plan: Plan, direction: str, rows: Array) -> Array:
-    """One of the plan's maps, on rows that have been checked already."""
-    operation = Direction(plan, direction)
-    dtype, device = operation.dtype(rows.dtype), device_of(rows)
-    backend = operation.backend(device, dtype)
-    with backend.selected():
-        xp = np if device == "cpu" else backend.xp
-        out = xp.empty((len(rows), operation.n_out(rows.shape[1])), dtype)
-        backend.map_rows(operation.step(backend, dtype, (), 0), rows, out)
-    return out
-
-
-_TRANSPOSES = {
-    "forward": "adjoint",
-    "adjoint": "forward",
-    "inverse": "transposed",
-    "transposed": "inverse",
-}
-
-
-@dataclass
-class Direction(Operation):
-    """One of a plan's four maps."""
-
-    plan: Plan
-    direction: str
-
-    def __post_init__(self) -> None:
-        analyses = self.direction in ("forward", "transposed")
-        self.source, self.target = ("time", "term") if analyses else ("term", "time")
-        self.dt = self.plan.dt
-        self.gain = self.plan.dt if self.direction in ("forward", "adjoint") else self.plan.eta
-        if self.direction == "adjoint" and settings_of(self.plan).padding is not None:
-            raise LaguerreError(
-                "a plan with padding= has no adjoint: its energy cut is not linear; "
-                "leave padding out"
-            )
-
-    def n_out(self, n_in: int) -> int:
-        lengths = {"time": self.plan.n_samples, "term": self.plan.n_terms}
-        if n_in != lengths[self.source]:
-            unit = "samples" if self.source == "time" else "terms"
-            raise LaguerreError(
-                f"the {self.name} have {n_in} {unit} along the axis, and the plan is for "
-                f"{lengths[self.source]}; check axis=, or make a plan for this length"
-            )
-        return lengths[self.target]
-
-    def dtype(self, given: np.dtype[Any]) -> np.dtype[Any]:
-        wider = given.kind == "f" and given.itemsize > 4
-        return np.dtype(np.float64) if wider else self.plan.dtype
-
-    def backend(self, device: str, dtype: np.dtype[Any]) -> Backend:
-        asked = settings_of(self.plan).device
-        if device != "cpu" and asked not in ("auto", "cuda", device):
-            raise LaguerreError(
-                f"the {self.name} are on {device} and the plan is for {asked}; move them, or make "
-                f'the plan with device="{device}"'
-            )
-        return self.plan._engine(self.plan.device if device == "cpu" else device, dtype).backend
-
-    def step(self, backend: Backend, dtype: Any, batch: tuple[int, ...], n_in: int) -> Step:
-        return self.plan._engine(backend.name, dtype).step(self.direction)
-
-    def coordinate(self) -> NDArray[Any] | None:
-        return self.plan.dt * np.arange(self.plan.n_samples) if self.target == "time" else None
-
-    def transposed(self) -> Operation:
-        return Direction(self.plan, _TRANSPOSES[self.direction])

@@ -4,35 +4,57 @@ import math
 import numbers
 import os
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, Generic
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from .._backends import selecting, to_host
 from .._choice.parameters import Settings
 from .._dispatch import checks, operations
-from .._dispatch.arrays import accepted, adapter_of, apply, as_rows, axis_number, bare
-from .._dispatch.cache import cached_plan, trimming
+from .._dispatch.arrays import accepted, adapter_of, apply_along, as_rows, axis_number, bare
+from .._dispatch.base import Kind, Operation
+from .._dispatch.cache import cached
+from .._dispatch.directions import Direction
 from .._errors import LaguerreError
 from .._files.store.format import StoreHeader
-from .._files.store.reader import StoreReader, save_store
+from .._files.store.reader import StoreReader
+from .._files.store.writer import save_store
 from .._memory import require_memory
 from . import functions
-from .plan import Plan, settings_of
+from .plan import Plan
 
 _INTEGRAL_FADE = 256
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Series:
+class Series(Generic[Kind]):
     """Laguerre series of traces: ``f(t) = η Σ a_m l_m(ηt)``, with the terms along `axis`.
 
-    `dt` and `n_samples` say where `inverse` samples them. Indexing selects traces. Series of one
-    `eta` can be added, subtracted and convolved, and multiplied by numbers.
+    Indexing selects traces, and `len` counts them. Series of one `eta` can be added and subtracted,
+    with the shorter one padded, and multiplied by numbers.
+
+    Parameters
+    ----------
+    coefficients
+        An array of any kind and shape.
+    eta
+        The scale η, in 1/s.
+    dt
+        The step at which `inverse` samples the series, in seconds.
+    n_samples
+        How many samples it takes.
+    axis
+        The axis of the terms.
+
+    Examples
+    --------
+    >>> series = lg.Series(np.eye(3), eta=2, dt=0.1, n_samples=50)
+    >>> (2 * series[0] - series[1]).coefficients
+    array([ 2., -1.,  0.])
     """
 
-    coefficients: Any
+    coefficients: Kind
     eta: float
     dt: float
     n_samples: int
@@ -52,15 +74,25 @@ class Series:
             axis=axis_number("coefficients", a, self.axis, "term") - a.ndim,
         )
 
-    def _made_by(self, plan: Plan | None, times: Any) -> "Series":
-        vars(self).update(_plan=plan, _times=times)
-        return self
+    @classmethod
+    def _made_by(cls, plan: Plan, coefficients: Kind, axis: int, times: Any) -> "Series[Kind]":
+        """From parts that are checked already. `axis` counts from the end."""
+        series = cls.__new__(cls)
+        vars(series).update(coefficients=coefficients, axis=axis, _plan=plan, _times=times)
+        vars(series).update(eta=plan.eta, dt=plan.dt, n_samples=plan.n_samples)
+        return series
 
-    def _with(self, coefficients: Any, **changes: Any) -> "Series":
-        return replace(self, coefficients=coefficients, **changes)._made_by(self._plan, self._times)
+    def _with(self, coefficients: Any, **changes: Any) -> "Series[Kind]":
+        series = replace(self, coefficients=coefficients, **changes)
+        vars(series).update(_plan=self._plan, _times=self._times)
+        return series
+
+    def _applied(self, operation: Operation) -> Kind:
+        return apply_along(operation, self.coefficients, self.axis % self.coefficients.ndim)
 
     @property
     def n_terms(self) -> int:
+        """Terms in each series."""
         return int(self.coefficients.shape[self.axis])
 
     @property
@@ -75,72 +107,147 @@ class Series:
             f"dt={self.dt:g}, n_samples={self.n_samples}, dtype={self.coefficients.dtype})"
         )
 
-    def inverse(self, n_samples: int | None = None) -> Any:
-        """The samples again, or another number of them at the same step."""
+    def inverse(self, n_samples: int | None = None) -> Kind:
+        """The samples again, or another number of them at the same step.
+
+        Examples
+        --------
+        >>> series = lg.Series([0.5], eta=2, dt=0.5, n_samples=3)  # exp(−t)
+        >>> series.inverse().round(3)
+        array([1.   , 0.607, 0.368])
+        """
         n_samples = self.n_samples if n_samples is None else n_samples
         plan = self._plan
-        if plan is None or (plan.n_samples, plan.n_terms) != (n_samples, self.n_terms):
+        if plan is not None and (plan.n_samples, plan.n_terms) == (n_samples, self.n_terms):
+            engines = plan._engines
+        else:
             dtype = checks.precision_for(bare("coefficients", self.coefficients).dtype)
-            settings = Settings.checked(n_samples, self.dt, self.eta, self.n_terms, dtype)
+            settings = Settings.checked(
+                n_samples, self.dt, eta=self.eta, n_terms=self.n_terms, dtype=dtype
+            )
             if plan is not None:
-                made = settings_of(plan)
+                made = plan._settings
                 settings = replace(settings, device=made.device, workers=made.workers)
-            plan = cached_plan(settings, math.prod(self._batch))
-        with trimming():
-            traces = plan.inverse(self.coefficients, self.axis)
+            engines = settings.with_method(math.prod(self._batch)).engines()
+        with cached(engines) as engines:
+            traces = self._applied(Direction(engines, "inverse"))
         adapter = adapter_of(traces)
         if adapter and self._times is not None and n_samples == self.n_samples:
             return adapter.with_times(traces, self.axis, self._times)
         return traces
 
-    def evaluate(self, t: ArrayLike) -> Any:
-        """The values at any times, in seconds from the first sample."""
+    def evaluate(self, t: ArrayLike) -> Kind:
+        """The values at any times, in seconds from the first sample.
+
+        Examples
+        --------
+        >>> series = lg.Series([0.5], eta=2, dt=0.5, n_samples=3)  # exp(−t)
+        >>> series.evaluate([0, 0.25]).round(3)
+        array([1.   , 0.779])
+        """
         return functions.evaluate(self.coefficients, t, eta=self.eta, axis=self.axis)
 
-    def spectrum(self, frequencies: ArrayLike) -> Any:
-        """The Fourier transform at any frequencies, in hertz."""
+    def spectrum(self, frequencies: ArrayLike) -> Kind:
+        """The Fourier transform at any frequencies, in hertz.
+
+        Examples
+        --------
+        >>> series = lg.Series([0.5], eta=2, dt=0.5, n_samples=3)  # exp(−t)
+        >>> abs(series.spectrum([0, 1])).round(3)
+        array([1.   , 0.157])
+        """
         return functions.spectrum(self.coefficients, frequencies, eta=self.eta, axis=self.axis)
 
-    def energy(self) -> Any:
-        """``∫ f² dt`` of each trace, in float64."""
+    def energy(self) -> Kind:
+        """``∫ f² dt`` of each trace, in float64.
+
+        Examples
+        --------
+        >>> series = lg.Series([0.5], eta=2, dt=0.5, n_samples=3)  # exp(−t)
+        >>> float(series.energy())
+        0.5
+        """
         return functions.at_points(operations.Energy(self.eta), self.coefficients, self.axis, ())
 
-    def _mapped(self, function: Any, *arguments: Any, **options: Any) -> "Series":
+    def _mapped(self, function: Any, *arguments: Any, **options: Any) -> "Series[Kind]":
         a = function(self.coefficients, *arguments, eta=self.eta, axis=self.axis, **options)
         return self._with(a)
 
-    def shift(self, tau: ArrayLike, n_terms: int | None = None, *, check: bool = True) -> "Series":
-        """Delayed by `tau` seconds. See `laguerre_gpu.shift`."""
+    def shift(
+        self, tau: ArrayLike, n_terms: int | None = None, *, check: bool = True
+    ) -> "Series[Kind]":
+        """Delayed by `tau` seconds. See `laguerre_gpu.shift`.
+
+        Examples
+        --------
+        >>> series = lg.transform(np.hanning(101), 0.01)  # a bump on [0, 1]
+        >>> int(series.shift(0.1).inverse().argmax())
+        60
+        """
         return self._mapped(functions.shift, tau, n_terms=n_terms, check=check)
 
-    def conjugate(self, tau: ArrayLike, n_terms: int | None = None) -> "Series":
-        """Reversed in time on ``[0, tau]``."""
+    def conjugate(self, tau: ArrayLike, n_terms: int | None = None) -> "Series[Kind]":
+        """Reversed in time on ``[0, tau]``.
+
+        Examples
+        --------
+        >>> series = lg.transform(np.hanning(101), 0.01)  # a bump on [0, 1]
+        >>> int(series.conjugate(1.2).inverse().argmax())
+        70
+        """
         return self._mapped(functions.conjugate, tau, n_terms=n_terms)
 
-    def truncate(self, tau: ArrayLike, n_terms: int | None = None) -> "Series":
-        """Set to zero after `tau` seconds."""
+    def truncate(self, tau: ArrayLike, n_terms: int | None = None) -> "Series[Kind]":
+        """Set to zero after `tau` seconds.
+
+        Examples
+        --------
+        >>> series = lg.transform(np.hanning(101), 0.01)  # a bump on [0, 1]
+        >>> round(float(series.truncate(0.5).energy() / series.energy()), 2)
+        0.5
+        """
         return self._mapped(functions.truncate, tau, n_terms=n_terms)
 
-    def derivative(self, initial: ArrayLike | None = None) -> "Series":
-        """The time derivative. See `laguerre_gpu.derivative`."""
+    def derivative(self, initial: ArrayLike | None = None) -> "Series[Kind]":
+        """The time derivative. See `laguerre_gpu.derivative`.
+
+        Examples
+        --------
+        >>> series = lg.Series([0.5], eta=2, dt=0.5, n_samples=3)  # exp(−t)
+        >>> series.derivative().inverse().round(3)
+        array([-1.   , -0.607, -0.368])
+        """
         return self._mapped(functions.derivative, initial=initial)
 
-    def integral(self) -> "Series":
+    def integral(self) -> "Series[Kind]":
         """The integral from time zero.
 
         The exact terms are followed by 256 that fade out the integral's constant limit, long
         after the last sample. Without them the sum would ring.
+
+        Examples
+        --------
+        >>> series = lg.transform(np.hanning(101), 0.01)  # a bump on [0, 1]
+        >>> round(float(series.integral().inverse()[-1]), 3)
+        0.5
         """
         operation = operations.Integral(self.eta, _INTEGRAL_FADE)
-        return self._with(apply(operation, self.coefficients, self.axis))
+        return self._with(self._applied(operation))
 
-    def convolve(self, other: "Series", n_terms: int | None = None) -> "Series":
-        """The convolution in time, sampled as this series is. See `laguerre_gpu.convolve`."""
+    def convolve(self, other: "Series[Kind]", n_terms: int | None = None) -> "Series[Kind]":
+        """The convolution in time, sampled as this series is. See `laguerre_gpu.convolve`.
+
+        Examples
+        --------
+        >>> series = lg.Series([0.5], eta=2, dt=0.5, n_samples=3)  # exp(−t)
+        >>> series.convolve(series, n_terms=2).inverse().round(3)  # t·exp(−t)
+        array([0.   , 0.303, 0.368])
+        """
         axis = self._shared_axis(other)
         a = functions.convolve(self.coefficients, other.coefficients, n_terms=n_terms, axis=axis)
         return self._with(a, axis=axis)
 
-    def _shared_axis(self, other: "Series") -> int:
+    def _shared_axis(self, other: "Series[Kind]") -> int:
         if not isinstance(other, Series):
             raise LaguerreError(f"a Series combines with a Series, not a {type(other).__name__}")
         if not math.isclose(self.eta, other.eta, rel_tol=1e-14):
@@ -152,7 +259,7 @@ class Series:
             raise LaguerreError(f"the terms run along different axes: {self.axis} and {other.axis}")
         return self.axis if self._batch else other.axis
 
-    def __add__(self, other: "Series") -> "Series":
+    def __add__(self, other: "Series[Kind]") -> "Series[Kind]":
         if not isinstance(other, Series):
             return NotImplemented
         axis, n_terms = self._shared_axis(other), max(self.n_terms, other.n_terms)
@@ -161,10 +268,10 @@ class Series:
         except ValueError:
             raise LaguerreError(f"the traces differ: {self._batch} and {other._batch}") from None
 
-        def aligned(series: Series) -> Any:
-            a = series.coefficients
+        def aligned(series: "Series[Kind]") -> Any:
+            a: Any = series.coefficients
             if series.n_terms < n_terms:
-                a = apply(operations.Resize(n_terms), a, series.axis)
+                a = series._applied(operations.Resize(n_terms))
             if series.axis == axis or not hasattr(a, "reshape"):  # labelled arrays align by name
                 return a
             return a.reshape((-1,) + (1,) * (-1 - axis))
@@ -173,21 +280,22 @@ class Series:
             total = aligned(self) + aligned(other)
         return self._with(total, axis="term" if hasattr(total, "dims") else axis)
 
-    def __mul__(self, factor: float) -> "Series":
+    def __mul__(self, factor: float) -> "Series[Kind]":
         if not isinstance(factor, numbers.Real):
             return NotImplemented
-        with selecting(self.coefficients):
-            return self._with(self.coefficients * float(factor))
+        a: Any = self.coefficients
+        with selecting(a):
+            return self._with(a * float(factor))
 
     __rmul__ = __mul__
 
-    def __neg__(self) -> "Series":
+    def __neg__(self) -> "Series[Kind]":
         return self * -1
 
-    def __sub__(self, other: "Series") -> "Series":
+    def __sub__(self, other: "Series[Kind]") -> "Series[Kind]":
         return self + -other if isinstance(other, Series) else NotImplemented
 
-    def __getitem__(self, index: Any) -> "Series":
+    def __getitem__(self, index: Any) -> "Series[Kind]":
         """Select traces. The index applies to the axes other than the terms', one by one."""
         index = index if isinstance(index, tuple) else (index,)
         if len(index) > len(self._batch) or any(part is None or part is ... for part in index):
@@ -195,7 +303,8 @@ class Series:
                 f"a Series takes one index for each axis of its traces {self._batch}; "
                 "index .coefficients to select terms"
             )
-        a, axis = self.coefficients, self.axis % self.coefficients.ndim
+        a: Any = self.coefficients
+        axis = self.axis % a.ndim
         for place, part in reversed(list(enumerate(index))):
             place += place >= axis
             before = a.ndim
@@ -213,7 +322,13 @@ class Series:
         return True
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
-        """Write the values to a Zarr store, as the `forward` command does. Labels are not kept."""
+        """Write the values to a Zarr store, as the `forward` command does. Labels are not kept.
+
+        Examples
+        --------
+        >>> series = lg.Series([0.5], eta=2, dt=0.5, n_samples=3)  # exp(−t)
+        >>> series.save("decay.zarr")
+        """
         a = bare("coefficients", self.coefficients)
         axis = self.axis % a.ndim
         with selecting(a):
@@ -228,12 +343,19 @@ class Series:
         save_store(path, StoreHeader(self.eta, self.dt, *sizes, dtype.name), block, overwrite)
 
     @classmethod
-    def load(cls, path: str | os.PathLike[str]) -> "Series":
-        """Read a whole store into memory. `open_store` reads parts of one."""
+    def load(cls, path: str | os.PathLike[str]) -> "Series[NDArray[Any]]":
+        """Read a whole store into memory. `open_store` reads parts of one.
+
+        Examples
+        --------
+        >>> lg.Series([0.5], eta=2, dt=0.5, n_samples=3).save("decay.zarr")
+        >>> lg.Series.load("decay.zarr").coefficients
+        array([0.5])
+        """
         store = StoreReader(path)
         header = store.header
         size = header.n_traces * header.n_terms * np.dtype(header.dtype).itemsize
         require_memory(size, f"loading {store.path}", "read parts of it with open_store")
         a = store.read(0, header.n_traces).reshape(*header.batch, header.n_terms)
         a = np.moveaxis(a, -1, header.axis)
-        return cls(a, header.eta, header.dt, header.n_samples, header.axis)
+        return Series(a, header.eta, header.dt, header.n_samples, header.axis)

@@ -18,7 +18,14 @@ _LARGEST_CACHE_BYTES = 256 << 20
 class Store:
     """``store[a:b]`` is the `Series` of those traces, and ``store.term(m)`` one term of all.
 
-    Get one from `open_store`. A read touches only the chunks that it needs, and checks them.
+    Get one from `open_store`. It has the attributes `n_traces`, `n_terms`, `n_samples`, `eta`, `dt`
+    and `dtype`. A read touches only the chunks that it needs, and checks them.
+
+    Examples
+    --------
+    >>> store = lg.open_store("shot.zarr")
+    >>> store[:10].inverse().shape
+    (10, 1000)
     """
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
@@ -29,6 +36,9 @@ class Store:
         self.dtype = np.dtype(header.dtype)
         self._cache: tuple[tuple[int, range], NDArray[Any]] | None = None
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Store, (str(self._reader.path),)
+
     def __repr__(self) -> str:
         return (
             f"Store({str(self._reader.path)!r}, n_traces={self.n_traces}, n_terms={self.n_terms}, "
@@ -38,14 +48,21 @@ class Store:
     def __len__(self) -> int:
         return self.n_traces
 
-    def __getitem__(self, traces: int | slice) -> Series:
+    def __getitem__(self, traces: int | slice) -> Series[NDArray[Any]]:
         chosen = range(self.n_traces)[traces]
         span = chosen if isinstance(chosen, range) else range(chosen, chosen + 1)
         rows = self._rows(span, slice(0, self.n_terms))
         return Series(rows if span is chosen else rows[0], self.eta, self.dt, self.n_samples)
 
     def term(self, m: int, traces: slice = slice(None)) -> NDArray[Any]:
-        """Term `m` of the traces. The terms stored beside it are cached, up to 256 MB."""
+        """Term `m` of the traces. The terms stored beside it are cached, up to 256 MB.
+
+        Examples
+        --------
+        >>> store = lg.open_store("shot.zarr")
+        >>> store.term(0).shape
+        (240,)
+        """
         if not -self.n_terms <= operator.index(m) < self.n_terms:
             raise IndexError(f"term {m} is not among the store's {self.n_terms}")
         m, span, width = m % self.n_terms, range(self.n_traces)[traces], self._reader.chunks[1]
@@ -59,7 +76,14 @@ class Store:
         return cache[1][:, m - first].copy()
 
     def delay(self, traces: slice = slice(None)) -> NDArray[np.float64]:
-        """The time of each trace's first sample in seconds, from its header."""
+        """The time of each trace's first sample in seconds, from its header.
+
+        Examples
+        --------
+        >>> store = lg.open_store("shot.zarr")
+        >>> store.delay(slice(2))
+        array([0., 0.])
+        """
         reader, span = self._reader, range(self.n_traces)[traces]
 
         def read(start: int, stop: int) -> NDArray[np.float64]:
@@ -87,5 +111,11 @@ class Store:
 
 
 def open_store(path: str | os.PathLike[str]) -> Store:
-    """Open a store that `forward_file` or `Series.save` wrote, without reading its coefficients."""
+    """Open a store that `forward_file` or `Series.save` wrote, without reading its coefficients.
+
+    Examples
+    --------
+    >>> len(lg.open_store("shot.zarr"))
+    240
+    """
     return Store(path)

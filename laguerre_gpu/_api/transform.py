@@ -1,37 +1,35 @@
 """The one-shot transform, which may look at the data to choose its plan."""
 
-from dataclasses import dataclass, replace
-from functools import reduce
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import DTypeLike
 
 from .._backends import device_of, selecting, to_host
-from .._backends.base import Array
-from .._choice.accuracy import Worst, block_height, round_trip_errors, warn_if_lossy
+from .._choice.accuracy import Reviewed
 from .._choice.parameters import Settings
-from .._choice.tolerance import Search, checked_tolerance, sample_size
+from .._choice.tolerance import Search, checked_tolerance, fitted
 from .._dispatch import checks
 from .._dispatch.arrays import (
-    Axis,
     accepted,
     adapter_of,
-    apply,
+    apply_along,
     as_rows,
     axis_number,
     bare,
     is_lazy,
 )
-from .._dispatch.cache import cached_plan, trimming
+from .._dispatch.base import Axis, Kind, Nested
+from .._dispatch.cache import cached
+from .._dispatch.directions import Direction
 from .._errors import LaguerreError
 from .._math.sampling import HEAD, best_continuation
-from .plan import Direction, lazy_plan, settings_of
+from .plan import Plan
 from .series import Series
 
 
 def transform(
-    traces: Any,
+    traces: Kind | Nested,
     dt: float | None = None,
     *,
     tol: float | None = None,
@@ -47,7 +45,7 @@ def transform(
     padding: float | None = None,
     continuation: str = "auto",
     check: bool = True,
-) -> Series:
+) -> Series[Kind]:
     """Expand traces in Laguerre functions. With no options, the series is lossless.
 
     Parameters
@@ -59,17 +57,33 @@ def transform(
     tol
         A bound on the relative L2 round-trip error of every trace, verified on the data. It
         chooses `eta` and the fewest terms. This reads a Dask array at once.
-    axis, dim
-        The time axis by number or by name: by default the last, or a "time" dimension.
+    eta
+        The scale η, in 1/s.
+    n_terms
+        The number of terms.
+    axis
+        The time axis: by default the last, or a "time" dimension.
+    dim
+        The same, by name.
     dtype
         The least precision to work in. By default, the one that holds the samples.
+    method
+        As for `Plan`, and so are `device`, `workers`, `pieces` and `padding`.
     continuation
-        "auto" takes "smooth" for float64 traces whose first samples show that it is safe.
+        As for `Plan`. "auto" takes "smooth" for float64 traces whose first samples show
+        that it is safe.
     check
         Whether to look at the data: for `continuation`, for NaN on a GPU, and to warn if `eta`
         and `n_terms` cannot hold it. Looking waits for a GPU.
 
-    The other parameters are those of `Plan`.
+    Examples
+    --------
+    >>> t = 0.004 * np.arange(500)
+    >>> trace = np.sin(2 * np.pi * 20 * t) * np.exp(-((t - 1) ** 2) / 0.02)
+    >>> lg.transform(trace, 0.004).n_terms
+    2220
+    >>> lg.transform(trace, 0.004, tol=1e-3).n_terms < 250
+    True
     """
     traces = accepted("traces", traces)
     adapter = adapter_of(traces)
@@ -86,8 +100,16 @@ def transform(
         precision = np.result_type(precision, checks.precision_for(array.dtype))
     n_samples = array.shape[number]
     settings = Settings.checked(
-        *(n_samples, step if dt is None else dt, eta, n_terms, precision, method, device),
-        *(workers, pieces, padding),
+        n_samples,
+        step if dt is None else dt,
+        eta=eta,
+        n_terms=n_terms,
+        dtype=precision,
+        method=method,
+        device=device,
+        workers=workers,
+        pieces=pieces,
+        padding=padding,
         continuation="bounded" if continuation == "auto" else continuation,
     )
 
@@ -102,42 +124,13 @@ def transform(
         if tol is not None:
             tol = checked_tolerance(tol, settings.dtype)
             search = Search(settings, tol, eta is not None, n_terms is not None)
-            settings = _fitted(search, as_rows(array, number))
+            settings = fitted(search, as_rows(array, number))
 
-    reviews = check and tol is None and not settings.lossless
-    plan = cached_plan(settings, array.size // n_samples)
-    with trimming():
-        operation = (_Reviewed if reviews else Direction)(plan, "forward")
-        coefficients = apply(operation, traces, number)
-    series = Series(coefficients, plan.eta, plan.dt, n_samples, number - array.ndim)
-    return series._made_by(plan, labels)
-
-
-@dataclass
-class _Reviewed(Direction):
-    """The forward map, with a warning if its series do not give the traces back."""
-
-    def review(self, rows: Array, results: Array) -> None:
-        errors = round_trip_errors(self.plan, rows, results)
-        warn_if_lossy(settings_of(self.plan), float(errors.max()), int(errors.argmax()))
-
-
-def _fitted(search: Search, rows: Any) -> Settings:
-    def loaded(first: int, block: Any) -> Array:
-        block = np.asarray(block) if is_lazy(block) else block
-        checks.require_finite(block, "sample", first)
-        return block
-
-    def check_all(settings: Settings) -> Worst:
-        plan = lazy_plan(settings)
-        height = 4 * block_height(plan)
-        starts = range(0, len(rows), height)
-        return reduce(
-            Worst.merged, (Worst.of(plan, loaded(i, rows[i : i + height])) for i in starts)
+    settings = settings.with_method(array.size // n_samples)
+    with cached(settings.engines()) as engines:
+        reviews = check and tol is None and not settings.lossless
+        operation = (
+            Reviewed(engines, "forward", settings) if reviews else Direction(engines, "forward")
         )
-
-    stride = len(rows) // sample_size(*rows.shape)
-    sample = to_host(rows[::stride])
-    if not np.isfinite(sample).all():
-        loaded(0, rows)  # names the trace by its place among all of them
-    return search.run(sample, len(rows), check_all)[0]
+        coefficients = apply_along(operation, traces, number)
+    return Series._made_by(Plan._of(settings, engines), coefficients, number - array.ndim, labels)

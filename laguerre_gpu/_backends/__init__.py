@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from .._compiled import chosen_kernel
 from .._errors import DeviceError, LaguerreError, NoGpuError, warn
-from .base import Array, Backend
+from .base import Backend
 from .cpu.compiled import CompiledBackend
 from .cpu.mirror import NumpyBackend
 
@@ -83,18 +83,18 @@ def gpu_index(device: str) -> int:
     return int(device.removeprefix("cuda:"))
 
 
-def device_of(array: Array) -> str:
+def device_of(array: Any) -> str:
     kind: Any = getattr(sys.modules.get("cupy"), "ndarray", ())
     if isinstance(array, kind):
         return f"cuda:{array.device.id}"
     return "cpu"
 
 
-def selecting(array: Array) -> AbstractContextManager[Any]:
+def selecting(array: Any) -> AbstractContextManager[Any]:
     """Make the array's own device the current one."""
     return nullcontext() if device_of(array) == "cpu" else array.device
 
 
-def to_host(array: Array) -> NDArray[Any]:
+def to_host(array: Any) -> NDArray[Any]:
     """The array in host memory. For an array on a GPU, this waits for its stream."""
     return np.asarray(array if device_of(array) == "cpu" else array.get())

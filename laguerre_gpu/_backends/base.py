@@ -9,7 +9,8 @@ from typing import Any, Protocol, TypeAlias
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-Array: TypeAlias = Any  # a NumPy or a CuPy array, whichever the back end computes on
+# An array where the back end computes. CuPy has no usable types, so NumPy's stand for both.
+Array: TypeAlias = NDArray[Any]
 Inspect = Callable[[NDArray[Any], slice], None]  # (a block on the host, its place among all rows)
 
 

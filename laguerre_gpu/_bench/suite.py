@@ -12,7 +12,7 @@ from threadpoolctl import threadpool_limits
 
 from .._algorithms.methods import METHODS
 from .._algorithms.synthesis import function_table
-from .._api.plan import lazy_plan
+from .._api.plan import Plan
 from .._backends import create_backend, gpu_index, resolve_device, to_host
 from .._backends.cpu.threads import default_workers, scratch
 from .._choice.accuracy import relative_errors
@@ -65,11 +65,17 @@ class _Bench:
     def __init__(self, size: Size, workers: int, all_methods: bool) -> None:
         self.size, self.workers, self._all_methods = size, workers, all_methods
         self.settings = Settings.checked(
-            size.n_samples, DT, size.eta, size.n_terms, size.dtype, device="cpu", workers=workers
+            size.n_samples,
+            DT,
+            eta=size.eta,
+            n_terms=size.n_terms,
+            dtype=size.dtype,
+            device="cpu",
+            workers=workers,
         )
         distinct = shot(np.linspace(100, 3000, min(size.n_traces, 32)), size.n_samples, DT)
         traces = np.resize(distinct.astype(size.dtype), (size.n_traces, size.n_samples))
-        exact = lazy_plan(replace(self.settings, method="fast"), _CHECKED)
+        exact = Plan._of(replace(self.settings, method="fast"))
         series = exact.forward(traces)
         self.inputs = {"forward": traces, "inverse": series}
         self.expected = {
@@ -127,9 +133,9 @@ class _Bench:
             data, out = (array[: len(data)] for array in self._outputs[key])
 
         started = time.perf_counter()
-        plan = lazy_plan(settings)
+        plan = Plan._of(settings.with_method())
         try:
-            plan._engine(where, plan.dtype).step(direction)
+            plan._engines.own.step(direction)
         except TooLargeError as error:
             result.note = str(error)
             return _Entry(result, None)

@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._api.plan import Plan, run_rows
 from .._backends import to_host
 from .._backends.base import Array
+from .._dispatch.directions import Direction, run_rows
+from .._dispatch.engine import Engines
 from .._errors import warn
 from .parameters import Settings, default_eta, lossless_terms
 
@@ -26,17 +27,20 @@ def relative_errors(approximate: Array, exact: Array) -> NDArray[np.float64]:
     return np.sqrt(miss / np.maximum(to_host(((exact / scale) ** 2).sum(axis=1)), 1.0))
 
 
-def block_height(plan: Plan) -> int:
-    return max(1, _BLOCK_VALUES // max(plan.n_terms, 4 * plan.n_samples))
+def block_height(engines: Engines) -> int:
+    problem = engines.problem
+    return max(1, _BLOCK_VALUES // max(problem.n_terms, 4 * problem.sampling.n_samples))
 
 
-def round_trip_errors(plan: Plan, rows: Array, series: Array = None) -> NDArray[np.float64]:
+def round_trip_errors(
+    engines: Engines, rows: Array, series: Array | None = None
+) -> NDArray[np.float64]:
     """The error of each row, in bounded memory. `series` are its coefficients, if at hand."""
-    errors, height = [], block_height(plan)
+    errors, height = [], block_height(engines)
     for start in range(0, len(rows), height):
         place = slice(start, start + height)
-        terms = run_rows(plan, "forward", rows[place]) if series is None else series[place]
-        errors.append(relative_errors(run_rows(plan, "inverse", terms), rows[place]))
+        terms = run_rows(engines, "forward", rows[place]) if series is None else series[place]
+        errors.append(relative_errors(run_rows(engines, "inverse", terms), rows[place]))
     return np.concatenate(errors)
 
 
@@ -48,8 +52,8 @@ class Worst:
     traces: NDArray[Any]
 
     @classmethod
-    def of(cls, plan: Plan, rows: Array) -> "Worst":
-        errors = round_trip_errors(plan, rows)
+    def of(cls, engines: Engines, rows: Array) -> "Worst":
+        errors = round_trip_errors(engines, rows)
         order = np.argsort(-errors)[:_KEPT]
         return cls(errors[order], np.stack([to_host(rows[int(row)]) for row in order]))
 
@@ -75,3 +79,14 @@ def warn_if_lossy(settings: Settings, error: float, trace: int) -> None:
         f"eta={eta:g} with {settings.n_terms} terms cannot hold the data: trace {trace} comes back "
         f"with a relative error of {error:.1e}. {remedy}"
     )
+
+
+@dataclass
+class Reviewed(Direction):
+    """The forward map, with a warning if its series do not give the traces back."""
+
+    settings: Settings
+
+    def review(self, rows: Array, results: Array) -> None:
+        errors = round_trip_errors(self.engines, rows, results)
+        warn_if_lossy(self.settings, float(errors.max()), int(errors.argmax()))

@@ -1,17 +1,20 @@
 """A plan's settings: checked once, with `eta` and `n_terms` filled in."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from .._algorithms.methods import METHODS
 from .._algorithms.problem import Problem
+from .._backends import create_backend, resolve_device
 from .._dispatch import checks
+from .._dispatch.engine import Engines
 from .._errors import LaguerreError
 from .._math.landing import terms_to_hold
 from .._math.sampling import CONTINUATIONS, Sampling
+from .cost import quickest_method
 
 # What a series must hold of any trace's function to give its samples back in float64:
 # this many samples past the end, and this multiple of Nyquist.
@@ -26,7 +29,7 @@ def lossless_terms(n_samples: int, dt: float, eta: float) -> int:
     return terms_to_hold((n_samples + _TAIL) * dt, _BAND * math.pi / dt, eta)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Settings:
     """The arguments of `Plan`, which `checked` completes."""
 
@@ -48,6 +51,7 @@ class Settings:
         cls,
         n_samples: Any,
         dt: Any,
+        *,
         eta: Any = None,
         n_terms: Any = None,
         dtype: Any = "float32",
@@ -62,18 +66,20 @@ class Settings:
         n_samples = checks.count("n_samples", n_samples, checks.MAX_SAMPLES)
         dt = checks.positive("dt", dt)
         dtype = checks.precision(dtype).name
+        eta, n_terms = _eta_and_terms(n_samples, dt, eta, n_terms)
         return cls(
-            n_samples,
-            dt,
-            *_eta_and_terms(n_samples, dt, eta, n_terms),
-            dtype,
-            _method(method, pieces, padding),
-            device,
-            None if workers is None else checks.count("workers", workers, 4096),
-            None if pieces is None else _pieces(pieces, n_samples),
-            None if padding is None else _padding(padding),
-            bool(energy_cut),
-            _continuation(continuation, dtype),
+            n_samples=n_samples,
+            dt=dt,
+            eta=eta,
+            n_terms=n_terms,
+            dtype=dtype,
+            method=_method(method, pieces, padding),
+            device=device,
+            workers=None if workers is None else checks.count("workers", workers, 4096),
+            pieces=None if pieces is None else _pieces(pieces, n_samples),
+            padding=None if padding is None else _padding(padding),
+            energy_cut=bool(energy_cut),
+            continuation=_continuation(continuation, dtype),
         )
 
     @property
@@ -82,10 +88,21 @@ class Settings:
         enough = self.n_terms >= lossless_terms(self.n_samples, self.dt, self.eta)
         return enough and self.padding is None
 
-    def problem(self, dtype: Any = None) -> Problem:
-        precision = np.dtype(dtype or self.dtype)
-        sampling = Sampling(self.n_samples, self.dt, precision, self.continuation)
-        return Problem(sampling, self.eta, self.n_terms, self.pieces, self.padding, self.energy_cut)
+    def problem(self) -> Problem:
+        sampling = Sampling(self.n_samples, self.dt, np.dtype(self.dtype), self.continuation)
+        options: Any = {name: getattr(self, name) for name in ("pieces", "padding", "energy_cut")}
+        return Problem(sampling, self.eta, self.n_terms, **options)
+
+    def with_method(self, n_traces: int | None = None) -> "Settings":
+        """With "auto" replaced by the quickest method, counting set-up for `n_traces`."""
+        if self.method != "auto":
+            return self
+        backend = create_backend(resolve_device(self.device), self.workers)
+        return replace(self, method=quickest_method(self.problem(), backend, n_traces))
+
+    def engines(self) -> Engines:
+        """They build no table before they need it."""
+        return Engines(self.problem(), self.with_method().method, self.device, self.workers)
 
 
 def _eta_and_terms(n_samples: int, dt: float, eta: Any, n_terms: Any) -> tuple[float, int]:

@@ -7,15 +7,19 @@ join the hard ones for another search.
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import reduce
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from .._api.plan import lazy_plan, settings_of
+from .._backends import to_host
+from .._backends.base import Array
 from .._dispatch import checks
+from .._dispatch.arrays import is_lazy
+from .._dispatch.directions import run_rows
 from .._errors import LaguerreError
-from .accuracy import Worst, relative_errors
+from .accuracy import Worst, block_height, relative_errors
 from .parameters import Settings, default_eta, lossless_terms
 
 _FLOORS = {"float32": 1e-6, "float64": 1e-13}
@@ -60,19 +64,19 @@ class Search:
         least, passes = 1, 0
         for attempt in range(64):
             found = self._scan(hard, least)
-            plan = lazy_plan(found or self._last_resort(), n_traces)
-            worst = Worst.of(plan, sample)
+            chosen = (found or self._last_resort()).with_method(n_traces)
+            worst = Worst.of(chosen.engines(), sample)
             allowed = self.tol * (0.995 if found else 1)  # room for another sum's rounding
             if worst.errors[0] <= allowed and len(sample) < n_traces:
-                worst, passes = check_all(settings_of(plan)), passes + 1
+                worst, passes = check_all(chosen), passes + 1
             if worst.errors[0] <= allowed:
-                return settings_of(plan), float(worst.errors[0])
+                return chosen, float(worst.errors[0])
             if found is None:
                 break
             hard = np.concatenate([hard[-24:], worst.traces[worst.errors > allowed]])
             if passes > 1 or attempt > 4:  # passes are dear: overshoot rather than creep
                 least = math.ceil(found.n_terms * (1 + 0.01 * 2 ** max(0, passes - 2)))
-        raise self._failure(settings_of(plan), float(worst.errors[0]))
+        raise self._failure(chosen, float(worst.errors[0]))
 
     def _last_resort(self) -> Settings:
         if self.fixed_terms:
@@ -111,14 +115,16 @@ class Search:
     def _fewest_terms(self, trial: Settings, traces: NDArray[Any], least: int) -> int | None:
         """Bisect on the true round trip. A series' first terms do not depend on its length."""
         plain = replace(trial, method="fast", device="cpu", pieces=None, padding=None)
-        plan = lazy_plan(plain, len(traces))
-        series = plan.forward(traces)
+        engines = plain.engines()
+        series = run_rows(engines, "forward", traces)
 
         def holds(n_terms: int) -> bool:
             cut = series.copy()
             cut[:, n_terms:] = 0
             # The margin covers the rounding by which methods and devices differ.
-            return bool(relative_errors(plan.inverse(cut), traces).max() <= 0.99 * self.tol)
+            return bool(
+                relative_errors(run_rows(engines, "inverse", cut), traces).max() <= 0.99 * self.tol
+            )
 
         low, high = least - 1, trial.n_terms
         if not holds(high):
@@ -127,3 +133,26 @@ class Search:
             middle = (low + high) // 2
             low, high = (low, middle) if holds(middle) else (middle, high)
         return high
+
+
+def fitted(search: Search, rows: Any) -> Settings:
+    """Run the search on rows in memory, or on a Dask array of them."""
+
+    def loaded(first: int, block: Any) -> Array:
+        block = np.asarray(block) if is_lazy(block) else block
+        checks.require_finite(block, "sample", first)
+        return block
+
+    def check_all(settings: Settings) -> Worst:
+        engines = settings.engines()
+        height = 4 * block_height(engines)
+        starts = range(0, len(rows), height)
+        return reduce(
+            Worst.merged, (Worst.of(engines, loaded(i, rows[i : i + height])) for i in starts)
+        )
+
+    stride = len(rows) // sample_size(*rows.shape)
+    sample = to_host(rows[::stride])
+    if not np.isfinite(sample).all():
+        loaded(0, rows)  # names the trace by its place among all of them
+    return search.run(sample, len(rows), check_all)[0]

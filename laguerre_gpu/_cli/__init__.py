@@ -2,9 +2,13 @@
 
 import typer
 
-from .commands import bench as checkup
-from .commands import forward as convert
-from .commands import plot as look
+from .commands.bench import bench
+from .commands.demo import demo
+from .commands.forward import forward
+from .commands.info import info
+from .commands.inverse import inverse
+from .commands.plot import plot
+from .commands.selftest import selftest
 from .console import guarded
 
 app = typer.Typer(
@@ -17,13 +21,13 @@ app = typer.Typer(
 )
 
 for _command, _example in (
-    (convert.forward, "forward shot.sgy shot.zarr --tol 1e-3"),
-    (convert.inverse, "inverse shot.zarr back.sgy"),
-    (look.info, "info shot.sgy --json"),
-    (look.plot, "plot shot.sgy shot.png --tol 1e-3"),
-    (look.demo, "demo my-folder"),
-    (checkup.bench, "bench --quick --json bench.json --plot bench.png"),
-    (checkup.selftest, "selftest --device cuda:0"),
+    (forward, "forward shot.sgy shot.zarr --tol 1e-3"),
+    (inverse, "inverse shot.zarr back.sgy"),
+    (info, "info shot.sgy --json"),
+    (plot, "plot shot.sgy shot.png --tol 1e-3"),
+    (demo, "demo my-folder"),
+    (bench, "bench --quick --json bench.json --plot bench.png"),
+    (selftest, "selftest --device cuda:0"),
 ):
     app.command(epilog=f"Example: laguerre-gpu {_example}")(guarded(_command))
 

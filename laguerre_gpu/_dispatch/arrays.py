@@ -5,96 +5,21 @@ NumPy and CuPy arrays are handled here. Other libraries' arrays go through an `A
 
 import math
 import numbers
-from abc import ABC, abstractmethod
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from .._backends import create_backend, device_of, resolve_device
-from .._backends.base import Array, Backend, Inspect, Step
+from .._backends import device_of
+from .._backends.base import Array, Inspect
 from .._backends.cpu.threads import run_on_threads
 from .._errors import LaguerreError
 from .._memory import refusing_exhaustion, require_memory
 from . import checks
-
-Axis = int | str | None
+from .base import Adapter, Axis, Operation
 
 _INSPECTED_VALUES = 1 << 20
-
-
-class Operation(ABC):
-    """A map from each row to a new row. Instances are picklable."""
-
-    source = "term"  # what the rows run over: "time" or "term"
-    target = "term"  # what the results run over: "time", "term" or "frequency"
-    dt: float | None = None  # the step that a time coordinate must have
-    per_trace = False  # whether it holds a parameter for each trace
-    gain = 1.0  # a bound on how it scales amplitudes, apart from sums along a row
-
-    @property
-    def name(self) -> str:
-        return "traces" if self.source == "time" else "coefficients"
-
-    @abstractmethod
-    def n_out(self, n_in: int) -> int:
-        """The length of a result. It refuses a wrong `n_in`."""
-
-    @abstractmethod
-    def step(self, backend: Backend, dtype: Any, batch: tuple[int, ...], n_in: int) -> Step: ...
-
-    def dtype(self, given: np.dtype[Any]) -> np.dtype[Any]:
-        """The type of the result."""
-        return checks.precision_for(given)
-
-    def limit(self, dtype: np.dtype[Any]) -> float:
-        """The largest input that cannot overflow on its way through."""
-        return float(np.finfo(dtype).max) * 1e-8 / max(1.0, self.gain)
-
-    def backend(self, device: str, dtype: np.dtype[Any]) -> Backend:
-        """Where to compute, for an array that lives on `device`."""
-        return create_backend(resolve_device(device))
-
-    def coordinate(self) -> NDArray[Any] | None:
-        """Labels for the result's axis, if not just the terms' numbers."""
-        return None
-
-    def transposed(self) -> "Operation | None":
-        """The operation that carries gradients back."""
-        return None
-
-    def review(self, rows: Array, results: Array) -> None:  # noqa: B027
-        """Look over the finished results, and warn if need be."""
-
-
-class Adapter(ABC):
-    """Lets another library's arrays in and out. It never imports that library first."""
-
-    @abstractmethod
-    def owns(self, data: Any) -> bool: ...
-
-    @abstractmethod
-    def unwrap(self, data: Any) -> Any:
-        """The array inside: NumPy, CuPy, Dask or another adapter's."""
-
-    @abstractmethod
-    def apply(self, operation: Operation, data: Any, axis: int) -> Any: ...
-
-    def axis(self, data: Any, axis: Axis, source: str) -> Axis:
-        """Turn a dimension's name into its number."""
-        return axis
-
-    def check_operand(self, data: Any, axis: int, other: Any, other_axis: int) -> None:  # noqa: B027
-        """Refuse `data` as a second operand, if its bare values would not do."""
-
-    def times(self, data: Any, axis: int) -> tuple[float | None, Any]:
-        """The step and the labels of the data's time coordinate."""
-        return None, None
-
-    def with_times(self, data: Any, axis: int, labels: Any) -> Any:
-        """Put such labels back."""
-        return data
 
 
 ADAPTERS: list[Adapter] = []
@@ -157,8 +82,14 @@ def _axis_last(array: Any, axis: int) -> Any:
 
 
 def apply(operation: Operation, data: Any, axis: Axis = None, out: Any = None) -> Any:
+    """The door: check a user's array and axis, and go on."""
     data = accepted(operation.name, data)
     number = axis_number(operation.name, data, axis, operation.source)
+    return apply_along(operation, data, number, out)
+
+
+def apply_along(operation: Operation, data: Any, number: int, out: Any = None) -> Any:
+    """For an `accepted` array and its `axis_number`."""
     adapter = adapter_of(data)
     if adapter is None:
         return _apply_to_array(operation, data, number, out)
@@ -167,7 +98,7 @@ def apply(operation: Operation, data: Any, axis: Axis = None, out: Any = None) -
     return adapter.apply(operation, data, number)
 
 
-def _apply_to_array(operation: Operation, data: Array, axis: int, out: Any) -> Array:
+def _apply_to_array(operation: Operation, data: Array, axis: int, out: Array | None) -> Array:
     n_in, batch = data.shape[axis], data.shape[:axis] + data.shape[axis + 1 :]
     n_out, dtype = operation.n_out(n_in), operation.dtype(data.dtype)
     shape, n_rows = (*batch[:axis], n_out, *batch[axis:]), math.prod(batch)
@@ -196,7 +127,7 @@ def _apply_to_array(operation: Operation, data: Array, axis: int, out: Any) -> A
             step = replace(step, inspect=inspect)
         backend.map_rows(step, rows, results)
         operation.review(rows, results)
-        if direct:
+        if out is not None and direct:
             return out
         results = results.reshape(*batch, n_out)
         results = results if axis == len(batch) else xp.moveaxis(results, -1, axis)

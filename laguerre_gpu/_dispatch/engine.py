@@ -1,17 +1,22 @@
-"""The tables of one problem on one device, each built on first use."""
+"""The tables of one problem on each device, built on first use."""
 
 import threading
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+
 from .._algorithms.methods import METHODS
 from .._algorithms.problem import Problem
 from .._algorithms.synthesis import DirectSum, fast_synthesis
+from .._backends import create_backend, resolve_device
 from .._backends.base import Array, Backend, Fused, Step
 from .._memory import refusing_exhaustion
 
 
 class Engine:
+    """On one device, in one precision."""
+
     def __init__(self, problem: Problem, method: str, backend: Backend) -> None:
         self.backend = backend
         self._problem, self._method = problem, method
@@ -54,3 +59,42 @@ class Engine:
         if build not in self._parts:
             self._parts[build] = build(self._problem, self.backend)
         return self._parts[build]
+
+
+class Engines:
+    """An `Engine` for each device and precision that arrays have come in."""
+
+    def __init__(self, problem: Problem, method: str, asked: str, workers: int | None) -> None:
+        self.problem, self.method, self.asked = problem, method, asked
+        self.recipe = problem, method, asked, workers
+        self._workers = workers
+        self._device: str | None = None
+        self._engines: dict[tuple[str, str], Engine] = {}
+        self._lock = threading.Lock()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Engines, self.recipe
+
+    @property
+    def device(self) -> str:
+        """Where host arrays go. It is found late, since only a cluster's workers may have it."""
+        if self._device is None:
+            self._device = resolve_device(self.asked)
+        return self._device
+
+    @property
+    def own(self) -> Engine:
+        """The one for host arrays of the problem's own precision."""
+        return self.on(self.device, self.problem.dtype)
+
+    @property
+    def nbytes(self) -> int:
+        return sum(engine.backend.table_bytes for engine in list(self._engines.values()))
+
+    def on(self, device: str, dtype: np.dtype[Any]) -> Engine:
+        with self._lock:
+            key = device, dtype.char
+            if key not in self._engines:
+                backend = create_backend(resolve_device(device), self._workers)
+                self._engines[key] = Engine(self.problem.with_dtype(dtype), self.method, backend)
+            return self._engines[key]

@@ -14,7 +14,7 @@ from .._backends.base import Array, Backend, Step, complex_type
 from .._errors import LaguerreError, warn
 from .._math.nufft import Grid
 from . import checks
-from .arrays import Operation
+from .base import Operation
 
 
 def _for_each_trace(name: str, values: Array, batch: tuple[int, ...], xp: Any = np) -> Array:

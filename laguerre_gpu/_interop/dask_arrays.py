@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from .._dispatch import checks
-from .._dispatch.arrays import Adapter, Operation, apply
+from .._dispatch.arrays import apply
+from .._dispatch.base import Adapter, Operation
 from .._errors import LaguerreError
 
 

@@ -3,7 +3,8 @@
 from typing import Any
 
 from .._backends import resolve_device
-from .._dispatch.arrays import Adapter, Operation, apply
+from .._dispatch.arrays import apply
+from .._dispatch.base import Adapter, Operation
 
 _CUDA, _CUDA_MANAGED = 2, 13
 

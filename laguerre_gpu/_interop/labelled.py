@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from .._dispatch.arrays import Adapter, Axis, Operation, apply
+from .._dispatch.arrays import apply
+from .._dispatch.base import Adapter, Axis, Operation
 from .._errors import LaguerreError
 
 _SECONDS = {"ms": 1e-3, "us": 1e-6, "µs": 1e-6, "ns": 1e-9, "min": 60.0, "h": 3600.0}

@@ -6,7 +6,8 @@ from functools import cache
 from typing import Any
 
 from .._backends import resolve_device
-from .._dispatch.arrays import Adapter, Operation, apply
+from .._dispatch.arrays import apply
+from .._dispatch.base import Adapter, Operation
 from .._errors import LaguerreError
 from .dlpack import DlpackAdapter
 

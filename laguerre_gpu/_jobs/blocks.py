@@ -9,14 +9,16 @@ from typing import Any
 
 from numpy.typing import NDArray
 
-from .._api.plan import Direction, Plan, lazy_plan, run_rows
 from .._choice.accuracy import Worst, round_trip_errors
 from .._choice.parameters import Settings
 from .._dispatch import checks
+from .._dispatch.directions import Direction, run_rows
+from .._dispatch.engine import Engines
 from .._files.checksum import checksum
-from .._files.layout import Conversion
+from .._files.conversion import Conversion
 from .._files.segy.samples import Bytes
-from .._files.store.reader import StoreReader, StoreWriter
+from .._files.store.reader import StoreReader
+from .._files.store.writer import StoreWriter
 from .._files.traces import TraceFile, naming
 
 _SAMPLED_SHARE = 64  # a lossless run measures the round trip of one trace in this many
@@ -36,24 +38,24 @@ class Record:
     kernel: str = ""
 
 
-class PlanSlot:
-    """The plan of the current job in this process, so that a worker builds it once."""
+class EngineSlot:
+    """The engines of the current job in this process, so that a worker builds them once."""
 
     def __init__(self) -> None:
         self._lock = threading.Lock()
-        self._held: tuple[Settings, Plan] | None = None
+        self._held: tuple[Settings, Engines] | None = None
 
-    def get(self, settings: Settings) -> Plan:
+    def get(self, settings: Settings) -> Engines:
         with self._lock:
             if self._held is None or self._held[0] != settings:
-                self._held = settings, lazy_plan(settings)
+                self._held = settings, settings.engines()
             return self._held[1]
 
     def __reduce__(self) -> str:
         return "WORKER_SLOT"  # every copy that reaches a worker is that process's one slot
 
 
-WORKER_SLOT = PlanSlot()
+WORKER_SLOT = EngineSlot()
 
 
 @dataclass(frozen=True)
@@ -71,20 +73,20 @@ class Job(ABC):
         return index * self.height, min((index + 1) * self.height, self.n_traces)
 
     @abstractmethod
-    def run(self, plan: Plan, index: int) -> Record: ...
+    def run(self, engines: Engines, index: int) -> Record: ...
 
     @abstractmethod
     def input_checksum(self, index: int) -> int: ...
 
 
 def read_traces(
-    source: TraceFile, plan: Plan, start: int, stop: int
+    source: TraceFile, engines: Engines, start: int, stop: int
 ) -> tuple[NDArray[Any], Bytes | None, int]:
     """Samples that the plan can take, their headers, and the checksum of the bytes."""
     with naming(source.path):
         raw = source.raw(start, stop)
-        traces, headers = source.split(raw, start, plan.dtype)
-        limit = Direction(plan, "forward").limit(plan.dtype)
+        traces, headers = source.split(raw, start, engines.problem.dtype)
+        limit = Direction(engines, "forward").limit(engines.problem.dtype)
         checks.require_finite(traces, "sample", start, limit=limit)
     return traces, headers, checksum(raw)
 
@@ -94,26 +96,26 @@ class Forward(Job):
     source: TraceFile
     checks_all: bool
 
-    def run(self, plan: Plan, index: int) -> Record:
+    def run(self, engines: Engines, index: int) -> Record:
         start, stop = self.span(index)
-        traces, headers, read = read_traces(self.source, plan, start, stop)
-        series = run_rows(plan, "forward", traces)
+        traces, headers, read = read_traces(self.source, engines, start, stop)
+        series = run_rows(engines, "forward", traces)
         stride = 1 if self.checks_all else _SAMPLED_SHARE
-        errors = round_trip_errors(plan, traces[::stride], series[::stride])
+        errors = round_trip_errors(engines, traces[::stride], series[::stride])
         if isinstance(self.sink, StoreWriter):
             written = self.sink.write(start, series, headers)
         else:
             written = self.sink.write(start, series, None, 0.0)
         worst = start + stride * int(errors.argmax())
         measured = len(errors), float(errors.max()), worst
-        return Record(index, read, written, plan.device, *measured, plan.kernel)
+        return Record(index, read, written, engines.device, *measured, engines.own.backend.kernel)
 
     def input_checksum(self, index: int) -> int:
         return self.source.checksum(*self.span(index))
 
-    def rehearse(self, plan: Plan, index: int) -> Worst:
+    def rehearse(self, engines: Engines, index: int) -> Worst:
         """The block's worst round trips, with nothing written."""
-        return Worst.of(plan, read_traces(self.source, plan, *self.span(index))[0])
+        return Worst.of(engines, read_traces(self.source, engines, *self.span(index))[0])
 
 
 @dataclass(frozen=True)
@@ -137,17 +139,17 @@ class Inverse(Job):
         series, headers = self._store.read(start, stop), self._store.trace_headers(start, stop)
         return series, headers, checksum(series, 0 if headers is None else checksum(headers))
 
-    def run(self, plan: Plan, index: int) -> Record:
+    def run(self, engines: Engines, index: int) -> Record:
         start = self.span(index)[0]
         with naming(self.source if isinstance(self.source, Path) else self.source.path):
             series, headers, read = self._read(index)
-            limit = Direction(plan, "inverse").limit(plan.dtype)
+            limit = Direction(engines, "inverse").limit(engines.problem.dtype)
             checks.require_finite(series, "term", start, limit=limit)
-        traces = run_rows(plan, "inverse", series)
+        traces = run_rows(engines, "inverse", series)
         with naming(self.name):
             headers = self.conversion.trace_headers(headers, start, len(traces))
             written = self.sink.write(start, traces, headers, self.slack)
-        return Record(index, read, written, plan.device, kernel=plan.kernel)
+        return Record(index, read, written, engines.device, kernel=engines.own.backend.kernel)
 
     def input_checksum(self, index: int) -> int:
         return self._read(index)[2]

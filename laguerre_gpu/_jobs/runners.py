@@ -7,11 +7,11 @@ from dataclasses import dataclass
 from itertools import islice
 from typing import Any, TypeVar
 
-from .._api.plan import Plan
 from .._backends.cpu.threads import default_workers
 from .._choice.parameters import Settings
+from .._dispatch.engine import Engines
 from .._errors import LaguerreError
-from .blocks import WORKER_SLOT, PlanSlot
+from .blocks import WORKER_SLOT, EngineSlot
 
 T = TypeVar("T")
 
@@ -24,18 +24,20 @@ def local_threads(workers: int | None) -> int:
     return min(_MOST_THREADS, (workers or default_workers()) + 1)
 
 
-def _run_block(slot: PlanSlot, work: Callable[[Plan, int], T], settings: Settings, index: int) -> T:
+def _run_block(
+    slot: EngineSlot, work: Callable[[Engines, int], T], settings: Settings, index: int
+) -> T:
     return work(slot.get(settings), index)
 
 
 @dataclass(frozen=True)
 class Runner:
     executor: Executor
-    slot: PlanSlot
+    slot: EngineSlot
     window: int  # blocks submitted at once
 
     def map(
-        self, work: Callable[[Plan, int], T], settings: Settings, blocks: Iterable[int]
+        self, work: Callable[[Engines, int], T], settings: Settings, blocks: Iterable[int]
     ) -> Generator[T, None, None]:
         """Yield the results as they finish. After a failure, no block is still being written."""
         waiting = iter(blocks)
@@ -64,7 +66,7 @@ def runner_for(scheduler: Any, workers: int | None) -> Iterator[Runner]:
     if scheduler is None:
         threads = local_threads(workers)
         with ThreadPoolExecutor(threads, "laguerre-block") as pool:
-            yield Runner(pool, PlanSlot(), 2 * threads)
+            yield Runner(pool, EngineSlot(), 2 * threads)
         return
     with _client(scheduler) as client:
         window = min(_CLUSTER_WINDOW, max(16, 4 * sum(client.nthreads().values())))

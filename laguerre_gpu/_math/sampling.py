@@ -73,6 +73,9 @@ class Sampling:
         """The function has ended by this sample."""
         return self.n_samples + self.n_after + self.halo
 
+    def times(self) -> Floats:
+        return self.dt * np.arange(self.n_samples, dtype=np.float64)
+
     def before(self) -> Floats:
         """The map from the first samples to those before them, in time order."""
         return predictor(self.continuation, min(HISTORY, self.n_samples))[:, ::-1]

@@ -20,7 +20,7 @@ def erfc(x: ArrayLike) -> Floats:
     return values
 
 
-def bessel_of_root(beta: float, u: ArrayLike) -> Floats:
+def bessel_of_root(beta: float, u: Floats | float) -> Floats:
     """I₀(β·√u) for 0 ≤ u ≤ 1, by its power series in u, whose terms are all positive."""
     terms = [1.0]
     while terms[-1] > 1e-17 * max(terms):

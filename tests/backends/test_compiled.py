@@ -16,7 +16,7 @@ from references import ROUND_TRIP, WAVELET, WAVELET_DT, error, wavelet_series
 import laguerre_gpu as lg
 from laguerre_gpu import _compiled
 from laguerre_gpu._backends.cpu import compiled
-from laguerre_gpu._dispatch import cache as plan_cache
+from laguerre_gpu._dispatch import cache
 from laguerre_gpu._files.segy import samples
 
 DT = 0.004
@@ -248,11 +248,10 @@ def test_without_the_kernel_the_command_says_how_to_get_it(tmp_path):
 
 
 def test_a_repeated_transform_reuses_its_tables_within_a_bound(rng):
-    plan_cache.clear()
     traces = rng.standard_normal((2, 900), np.float32)
-    first = lg.transform(traces, DT, device="cpu")._plan
-    assert lg.transform(traces + 1, DT, device="cpu")._plan is first
+    first = lg.transform(traces, DT, device="cpu")._plan._engines
+    assert lg.transform(traces + 1, DT, device="cpu")._plan._engines is first
     for n_samples in range(800, 820):
         lg.transform(traces[:, :n_samples], DT, device="cpu")
-    assert lg.transform(traces, DT, device="cpu")._plan is not first
-    assert len(plan_cache._plans) <= 8
+    assert lg.transform(traces, DT, device="cpu")._plan._engines is not first
+    assert len(cache._kept) <= 8

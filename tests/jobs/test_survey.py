@@ -75,7 +75,7 @@ def test_the_tolerance_holds_for_one_odd_trace(rng):
 def test_a_killed_run_resumes_to_the_same_values(target):
     script = f"""
 import os, laguerre_gpu as lg
-lg._files.store_format._BLOCK_BYTES = {SMALL_BLOCKS}
+lg._files.store.format._BLOCK_BYTES = {SMALL_BLOCKS}
 def die(done, total):
     if done > 300:
         os.kill(os.getpid(), 9)
@@ -196,8 +196,8 @@ def count_plans():
     """Runs on a worker: from now on, count the plans that it builds."""
     from laguerre_gpu._jobs import blocks
 
-    build, blocks.built = blocks.lazy_plan, []
-    blocks.lazy_plan = lambda settings: blocks.built.append(1) or build(settings)
+    build, blocks.built = blocks.Settings.engines, []
+    blocks.Settings.engines = lambda settings: blocks.built.append(1) or build(settings)
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs SIGKILL")

@@ -1,17 +1,16 @@
-"""The commands `bench` and `selftest`."""
+"""The command `bench`."""
 
 import json
 from dataclasses import asdict
 from pathlib import Path
 from typing import Annotated
 
-import typer
 from typer import Option
 
 from ..._errors import LaguerreError
 from ..._files.staging import Staging
 from .. import options as o
-from ..console import FAILED, say, say_fields
+from ..console import say, say_fields
 
 
 def bench(
@@ -57,18 +56,3 @@ def bench(
             staging.result.write_text(json.dumps(document, indent=1))
     if plot:
         _plots.save(report.picture(results), plot, overwrite)
-
-
-def selftest(device: o.Device = "auto") -> None:
-    """Check every method on this machine against the CPU reference, as a table for a bug report."""
-    from ..._bench import machine, report, selfcheck
-
-    say_fields(machine.describe(device, None))
-    rows = selfcheck.run(device)
-    say("\n" + report.markdown(selfcheck.COLUMNS, [row.cells() for row in rows]))
-    failed = sum(not row.passed for row in rows)
-    say(
-        f"\n{failed} of {len(rows)} checks FAILED" if failed else f"\nAll {len(rows)} checks passed"
-    )
-    if failed:
-        raise typer.Exit(FAILED)

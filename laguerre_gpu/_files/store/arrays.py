@@ -25,7 +25,7 @@ _PLAIN = {
     "chunk_key_encoding": {"name": "default", "configuration": {"separator": "/"}},
 }
 _LITTLE, _CRC = {"name": "bytes", "configuration": {"endian": "little"}}, {"name": "crc32c"}
-_CODECS = {
+_CODECS: dict[str, list[Any]] = {
     "float32": [[_LITTLE, _CRC]],
     "float64": [[_LITTLE, _CRC]],
     "uint8": [[_LITTLE, _CRC], [{"name": "bytes"}, _CRC]],

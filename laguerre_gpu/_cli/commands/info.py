@@ -1,0 +1,74 @@
+"""The command `info`."""
+
+import json
+from pathlib import Path
+from typing import Annotated, Any
+
+import numpy as np
+from typer import Argument, Option
+
+from ..._api.gather import delays_of
+from ..._dispatch import checks
+from ..._files.store.reader import StoreReader
+from ..._files.traces import naming, open_traces
+from .. import options as o
+from ..console import say, say_fields
+
+
+def info(
+    source: Annotated[Path, Argument(metavar="FILE", help="A SEG-Y, SU or .npy file, or a store.")],
+    as_json: Annotated[bool, Option("--json", help="Print JSON.")] = False,
+    dt: o.Dt = None,
+) -> None:
+    """Describe a file of traces or a store of coefficients."""
+    facts = _file_facts(source, dt) if source.is_file() else _store_facts(source)
+    if as_json:
+        say(json.dumps(facts, indent=2))
+        return
+    text = facts.pop("text")
+    if facts["dt"] is None:
+        facts["dt"] = f"unknown: {facts['dt_note']}; give --dt"
+    facts.pop("dt_note", None)
+    say_fields({name: value for name, value in facts.items() if value is not None})
+    if text:
+        say("\n" + text)
+
+
+def _file_facts(path: Path, dt: float | None) -> dict[str, Any]:
+    file = open_traces(path, None if dt is None else checks.positive("dt", dt))
+    envelope = file.envelope
+    with naming(path):
+        headers = file.split(file.raw(0, 1), 0, np.float64)[1]
+    return {
+        "format": envelope.kind,
+        "n_traces": file.n_traces,
+        "n_samples": envelope.n_samples,
+        "dt": envelope.dt,
+        "dt_note": None if envelope.dt else file.dt_claims,
+        "first_delay": float(delays_of(envelope, headers, 1)[0]),
+        "sample_format": envelope.sample_format,
+        "byte_order": "big" if envelope.byte_order == ">" else "little",
+        "text": envelope.text,
+    }
+
+
+def _store_facts(path: Path) -> dict[str, Any]:
+    store = StoreReader(path)
+    store.check_complete()
+    header, source = store.header, store.source
+    return {
+        "format": "store",
+        "format_version": store.attributes["format_version"],
+        "n_traces": header.n_traces,
+        "n_samples": header.n_samples,
+        "dt": header.dt,
+        "first_delay": float(delays_of(source, store.trace_headers(0, 1), 1)[0]),
+        "eta": header.eta,
+        "n_terms": header.n_terms,
+        "dtype": header.dtype,
+        "tol": store.attributes.get("tol"),
+        "round_trip_error": store.attributes.get("round_trip_error"),
+        "source_format": source and source.kind,
+        "sample_format": source and source.sample_format,
+        "text": source.text if source else "",
+    }

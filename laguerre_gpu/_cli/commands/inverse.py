@@ -1,0 +1,55 @@
+"""The command `inverse`."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from ..._jobs.inverse import inverse_file
+from .. import options as o
+from ..console import progress_bar
+from ..summary import summarise
+
+
+def inverse(
+    source: Annotated[Path, Argument(metavar="IN", help="A store, or bare .npy coefficients.")],
+    target: Annotated[Path, Argument(metavar="OUT", help="A SEG-Y, SU or .npy file.")],
+    format: Annotated[
+        str | None,
+        Option(metavar="F", help="segy, su or npy. Default: by OUT's suffix, else the source's."),
+    ] = None,
+    sample_format: Annotated[
+        str | None,
+        Option(metavar="F", help="Such as float32, ibm32 or int16. Default: the source's."),
+    ] = None,
+    dt: Annotated[float | None, Option(metavar="S", help="For bare coefficients: dt.")] = None,
+    eta: Annotated[float | None, Option(metavar="X", help="For bare coefficients: η.")] = None,
+    samples: Annotated[
+        int | None, Option(metavar="N", help="For bare coefficients: samples a trace.")
+    ] = None,
+    method: o.Method = "auto",
+    device: o.Device = "auto",
+    workers: o.Workers = None,
+    overwrite: o.Overwrite = False,
+    resume: o.Resume = False,
+    scheduler: o.Scheduler = None,
+) -> None:
+    """Sum the series back to traces, with the source's headers."""
+    with progress_bar("inverse") as progress:
+        report = inverse_file(
+            source,
+            target,
+            format=format,
+            sample_format=sample_format,
+            dt=dt,
+            eta=eta,
+            n_samples=samples,
+            method=method,
+            device=device,
+            workers=workers,
+            overwrite=overwrite,
+            resume=resume,
+            scheduler=scheduler,
+            progress=progress,
+        )
+    summarise(report, source, target)

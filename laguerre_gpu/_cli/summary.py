@@ -1,0 +1,33 @@
+"""What `forward` and `inverse` print when they are done."""
+
+from pathlib import Path
+
+from .._compiled import described
+from .._jobs.running import Report
+from .console import say, say_fields
+
+
+def summarise(report: Report, source: Path, target: Path) -> None:
+    say(f"{source} -> {target}")
+    rate = (report.n_traces - report.n_resumed) / report.seconds
+    fields = {
+        "traces": f"{report.n_traces} of {report.n_samples} samples at {report.dt:g} s",
+        "eta (η)": f"{report.eta:.6g} 1/s",
+        "terms": f"{report.n_terms} in {report.dtype}",
+        "method": report.method,
+        "device": report.device,
+        "kernel": described(report.kernel) if report.method == "fast" else _beside_blas(report),
+        "rate": f"{rate:,.0f} traces/s ({report.seconds:.2f} s)",
+    }
+    if report.n_resumed:
+        fields["resumed"] = f"{report.n_resumed} traces were already done"
+    if report.error is not None:
+        among = "all" if report.n_checked == report.n_traces else "a sample of"
+        fields["round-trip error"] = (
+            f"{report.error:.1e} (relative, the worst of {among} {report.n_checked} traces)"
+        )
+    say_fields(fields, "  ")
+
+
+def _beside_blas(report: Report) -> str:
+    return f"BLAS for this method; otherwise {described(report.kernel)}"

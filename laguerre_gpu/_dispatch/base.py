@@ -1,0 +1,112 @@
+"""What can be applied along an axis, and the kinds of array that it can be applied to."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, Protocol, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._backends import create_backend, resolve_device
+from .._backends.base import Array, Backend, Step
+from . import checks
+
+Axis: TypeAlias = int | str | None
+
+
+class AnyArray(Protocol):
+    """A NumPy, CuPy, Torch, JAX, Dask or xarray array."""
+
+    @property
+    def shape(self) -> tuple[Any, ...]: ...
+
+    @property
+    def ndim(self) -> int: ...
+
+    @property
+    def dtype(self) -> Any: ...
+
+
+# A result is of the same kind as the array given, and a NumPy array for a list.
+if TYPE_CHECKING:
+    from typing_extensions import TypeVar
+
+    Kind = TypeVar("Kind", bound=AnyArray, default=NDArray[Any])
+else:
+    from typing import TypeVar
+
+    Kind = TypeVar("Kind", bound=AnyArray)
+Nested: TypeAlias = Sequence[Any]
+
+
+class Operation(ABC):
+    """A map from each row to a new row. Instances are picklable."""
+
+    source = "term"  # what the rows run over: "time" or "term"
+    target = "term"  # what the results run over: "time", "term" or "frequency"
+    dt: float | None = None  # the step that a time coordinate must have
+    per_trace = False  # whether it holds a parameter for each trace
+    gain = 1.0  # a bound on how it scales amplitudes, apart from sums along a row
+
+    @property
+    def name(self) -> str:
+        return "traces" if self.source == "time" else "coefficients"
+
+    @abstractmethod
+    def n_out(self, n_in: int) -> int:
+        """The length of a result. It refuses a wrong `n_in`."""
+
+    @abstractmethod
+    def step(self, backend: Backend, dtype: Any, batch: tuple[int, ...], n_in: int) -> Step: ...
+
+    def dtype(self, given: np.dtype[Any]) -> np.dtype[Any]:
+        """The type of the result."""
+        return checks.precision_for(given)
+
+    def limit(self, dtype: np.dtype[Any]) -> float:
+        """The largest input that cannot overflow on its way through."""
+        return float(np.finfo(dtype).max) * 1e-8 / max(1.0, self.gain)
+
+    def backend(self, device: str, dtype: np.dtype[Any]) -> Backend:
+        """Where to compute, for an array that lives on `device`."""
+        return create_backend(resolve_device(device))
+
+    def coordinate(self) -> NDArray[Any] | None:
+        """Labels for the result's axis, if not just the terms' numbers."""
+        return None
+
+    def transposed(self) -> "Operation | None":
+        """The operation that carries gradients back."""
+        return None
+
+    def review(self, rows: Array, results: Array) -> None:  # noqa: B027
+        """Look over the finished results, and warn if need be."""
+
+
+class Adapter(ABC):
+    """Lets another library's arrays in and out. It never imports that library first."""
+
+    @abstractmethod
+    def owns(self, data: Any) -> bool: ...
+
+    @abstractmethod
+    def unwrap(self, data: Any) -> Any:
+        """The array inside: NumPy, CuPy, Dask or another adapter's."""
+
+    @abstractmethod
+    def apply(self, operation: Operation, data: Any, axis: int) -> Any: ...
+
+    def axis(self, data: Any, axis: Axis, source: str) -> Axis:
+        """Turn a dimension's name into its number."""
+        return axis
+
+    def check_operand(self, data: Any, axis: int, other: Any, other_axis: int) -> None:  # noqa: B027
+        """Refuse `data` as a second operand, if its bare values would not do."""
+
+    def times(self, data: Any, axis: int) -> tuple[float | None, Any]:
+        """The step and the labels of the data's time coordinate."""
+        return None, None
+
+    def with_times(self, data: Any, axis: int, labels: Any) -> Any:
+        """Put such labels back."""
+        return data

@@ -1,0 +1,84 @@
+"""The forward map, the inverse and their transposes, as `Operation`s."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._backends import device_of
+from .._backends.base import Array, Backend, Step
+from .._errors import LaguerreError
+from .base import Operation
+from .engine import Engines
+
+_TRANSPOSES = {
+    "forward": "adjoint",
+    "adjoint": "forward",
+    "inverse": "transposed",
+    "transposed": "inverse",
+}
+
+
+@dataclass
+class Direction(Operation):
+    """One of the four maps between samples and terms."""
+
+    engines: Engines
+    direction: str
+
+    def __post_init__(self) -> None:
+        analyses = self.direction in ("forward", "transposed")
+        self.source, self.target = ("time", "term") if analyses else ("term", "time")
+        self._problem = problem = self.engines.problem
+        self.dt = problem.sampling.dt
+        self.gain = self.dt if self.direction in ("forward", "adjoint") else problem.eta
+        if self.direction == "adjoint" and problem.padding is not None:
+            raise LaguerreError(
+                "a plan with padding= has no adjoint: its energy cut is not linear; "
+                "leave padding out"
+            )
+
+    def n_out(self, n_in: int) -> int:
+        lengths = {"time": self._problem.sampling.n_samples, "term": self._problem.n_terms}
+        if n_in != lengths[self.source]:
+            unit = "samples" if self.source == "time" else "terms"
+            raise LaguerreError(
+                f"the {self.name} have {n_in} {unit} along the axis, and the plan is for "
+                f"{lengths[self.source]}; check axis=, or make a plan for this length"
+            )
+        return lengths[self.target]
+
+    def dtype(self, given: np.dtype[Any]) -> np.dtype[Any]:
+        wider = given.kind == "f" and given.itemsize > 4
+        return np.dtype(np.float64) if wider else self._problem.dtype
+
+    def backend(self, device: str, dtype: np.dtype[Any]) -> Backend:
+        asked = self.engines.asked
+        if device != "cpu" and asked not in ("auto", "cuda", device):
+            raise LaguerreError(
+                f"the {self.name} are on {device} and the plan is for {asked}; move them, or make "
+                f'the plan with device="{device}"'
+            )
+        return self.engines.on(self.engines.device if device == "cpu" else device, dtype).backend
+
+    def step(self, backend: Backend, dtype: Any, batch: tuple[int, ...], n_in: int) -> Step:
+        return self.engines.on(backend.name, dtype).step(self.direction)
+
+    def coordinate(self) -> NDArray[Any] | None:
+        return self._problem.sampling.times() if self.target == "time" else None
+
+    def transposed(self) -> Operation:
+        return Direction(self.engines, _TRANSPOSES[self.direction])
+
+
+def run_rows(engines: Engines, direction: str, rows: Array) -> Array:
+    """One of the maps, on rows that have been checked already."""
+    operation = Direction(engines, direction)
+    dtype, device = operation.dtype(rows.dtype), device_of(rows)
+    backend = operation.backend(device, dtype)
+    with backend.selected():
+        xp = np if device == "cpu" else backend.xp
+        out = xp.empty((len(rows), operation.n_out(rows.shape[1])), dtype)
+        backend.map_rows(operation.step(backend, dtype, (), 0), rows, out)
+    return out

@@ -1,0 +1,161 @@
+"""The layout and the headers of an output file, from those of its source."""
+
+from dataclasses import dataclass, replace
+from io import BytesIO
+from pathlib import Path
+
+import numpy as np
+
+from .._errors import LaguerreError, warn
+from .layout import KINDS, Envelope
+from .segy import headers as h
+from .segy.samples import NUMPY_FORMATS, SEGY_CODES, Bytes
+
+SUFFIXES = {".sgy": "segy", ".segy": "segy", ".su": "su", ".npy": "npy"}
+
+
+def output_kind(path: Path, asked: str | None, source: Envelope | None) -> str:
+    if path.suffix.lower() == ".zarr":
+        raise LaguerreError(f"{path}: traces are not written as Zarr; use .sgy, .su or .npy")
+    kind = asked or SUFFIXES.get(path.suffix.lower()) or (source and source.kind)
+    if kind not in KINDS:
+        raise LaguerreError(
+            f"{path}: the format must be segy, su or npy, not {kind or 'unknown'}; "
+            "give it, or end the name in .sgy, .su or .npy"
+        )
+    return str(kind)
+
+
+def npy_envelope(shape: tuple[int, ...], name: str) -> Envelope:
+    prelude = BytesIO()
+    description = np.dtype(name).newbyteorder("<").str
+    header = {"descr": description, "fortran_order": False, "shape": shape}
+    np.lib.format.write_array_header_1_0(prelude, header)
+    return Envelope("npy", "<", name, shape[-1], None, prelude=prelude.getvalue())
+
+
+@dataclass(frozen=True)
+class Conversion:
+    """From the envelope that traces came in, if any, to the one that they are written in."""
+
+    source: Envelope | None
+    target: Envelope
+
+    @classmethod
+    def to(
+        cls,
+        kind: str,
+        source: Envelope | None,
+        shape: tuple[int, ...],
+        dt: float,
+        precision: str,
+        sample_format: str | None,
+    ) -> "Conversion":
+        allowed = {"segy": tuple(SEGY_CODES), "su": ("float32",), "npy": NUMPY_FORMATS}[kind]
+        if sample_format is not None and sample_format not in allowed:
+            raise LaguerreError(
+                f"the sample format of {kind} must be one of {', '.join(allowed)}, "
+                f"not {sample_format!r}"
+            )
+        same = source is not None and source.kind == kind and source.sample_format in allowed
+        name = sample_format or (source.sample_format if source and same else None)
+        if kind == "npy":
+            return cls(source, npy_envelope(shape, name or precision))
+        name = name or "float32"
+        if source is None or source.kind != kind:
+            order = source.byte_order if source and (source.kind, kind) == ("segy", "su") else None
+            prelude = _new_prelude(shape, dt) if kind == "segy" else b""
+            order = order or (">" if kind == "segy" else "<")
+            target = Envelope(kind, order, "", 0, None, h.TRACE_HEADER, prelude)
+        else:
+            target = source
+        return cls(source, _with_sampling(target, name, shape[-1], dt))
+
+    def trace_headers(self, given: Bytes | None, start: int, count: int) -> Bytes | None:
+        """Headers for a block of traces: the source's own wherever they still hold."""
+        source, target, order = self.source, self.target, self.target.byte_order
+        if target.kind == "npy":
+            return None
+        if given is None or source is None:
+            headers = np.zeros((count, h.TRACE_HEADER), np.uint8)
+            for offset in (0, 4):  # the trace's number in the line and in the file
+                h.field(headers, (offset, "i4"), order)[:] = np.arange(start, start + count) + 1
+            h.field(headers, (28, "i2"), order)[:] = 1  # seismic data
+        elif source.kind != target.kind:
+            su = source.kind == "su"
+            times = h.get_times(given, source.byte_order, su)
+            headers = given[:, : h.TRACE_HEADER].copy()
+            headers = headers if source.byte_order == order else h.swapped(headers)
+            h.set_times(headers, times, order, not su)
+        else:
+            headers = given.copy()
+            if (source.n_samples, source.dt) == (target.n_samples, target.dt):
+                return headers
+        h.field(headers, h.TRACE_SAMPLES, order)[:] = _short_count(target.n_samples)
+        h.field(headers, h.TRACE_INTERVAL, order)[:] = _short_interval(target.dt or 0)[0]
+        return headers
+
+
+def _short_count(n_samples: int) -> int:
+    return n_samples if n_samples < 2**16 else 0
+
+
+def _short_interval(dt: float) -> tuple[int, bool]:
+    """The nearest 16-bit count of microseconds, and whether it is exact."""
+    nearest = min(max(round(dt * 1e6), 1), 2**16 - 1)
+    return nearest, abs(nearest - dt * 1e6) <= 1e-7 * nearest
+
+
+def _new_prelude(shape: tuple[int, ...], dt: float) -> bytes:
+    lines = ["Written by laguerre_gpu", f"{shape[-1]} samples a trace, at {dt:.9g} s"]
+    lines += [""] * 37 + ["END TEXTUAL HEADER"]
+    text = "".join(f"C{number:2} {line:76}" for number, line in enumerate(lines, 1))
+    prelude = np.zeros(h.FILE_HEADER, np.uint8)
+    prelude[: h.TEXT] = np.frombuffer(text.encode("cp037"), np.uint8)
+    traces = int(np.prod(shape[:-1]))
+    h.field(prelude, (3212, "i2"), ">")[...] = traces if traces < 2**15 else 1  # in an ensemble
+    h.field(prelude, h.REVISION, ">")[...] = 1
+    h.field(prelude, h.FIXED_LENGTH, ">")[...] = 1
+    return prelude.tobytes()
+
+
+def _with_sampling(envelope: Envelope, name: str, n_samples: int, dt: float) -> Envelope:
+    """Change only those bytes of the file header that no longer hold."""
+    resampled = (envelope.n_samples, envelope.dt) != (n_samples, dt)
+    interval, exact = _short_interval(dt)
+    misfit = f"dt = {dt:g} s" if not exact else f"{n_samples} samples a trace"
+    overflows = resampled and not (exact and _short_count(n_samples))
+    if overflows and envelope.kind == "su":
+        raise LaguerreError(
+            f"SU cannot hold {misfit}: its fields are whole numbers up to 65535, with dt in "
+            "microseconds; write SEG-Y or .npy"
+        )
+    prelude = np.frombuffer(envelope.prelude, np.uint8).copy()
+
+    def put(where: tuple[int, str], value: float) -> None:
+        if envelope.kind == "segy":
+            h.field(prelude, where, envelope.byte_order)[...] = value
+
+    if name != envelope.sample_format:
+        put(h.FORMAT, SEGY_CODES[name])
+    if resampled:
+        put(h.INTERVAL, interval)
+        put(h.SAMPLES, _short_count(n_samples))
+        put(h.LONG_SAMPLES, n_samples * overflows)
+        put(h.LONG_INTERVAL, dt * 1e6 * overflows)
+    if overflows:
+        if 2 not in prelude[h.REVISION[0] : h.REVISION[0] + 2]:
+            prelude[h.EXTRA_HEADERS : h.TRAILERS[0] + 4] = 0  # unassigned until now
+        put(h.REVISION, 2)
+        put(h.BYTE_ORDER, 0x01020304)
+        warn(
+            f"only the extended fields of SEG-Y revision 2 hold {misfit}; a reader that ignores "
+            "them will not get it right"
+        )
+    elif resampled and interval >= 2**15:
+        warn(
+            f"dt = {dt:g} s is over 32767 µs; a reader that takes that field as signed will miss it"
+        )
+    return replace(
+        envelope, sample_format=name, n_samples=n_samples, dt=dt, prelude=prelude.tobytes()
+    )

@@ -1,0 +1,44 @@
+"""The private names in pickles of released versions, and where they lead now."""
+
+import sys
+from types import ModuleType
+from typing import Any
+
+from ._api import gather, plan, series, store
+from ._choice.parameters import Settings
+from ._dispatch import operations
+from ._dispatch.directions import Direction
+from ._files import layout
+from ._files.segy import headers
+from ._files.store import format as store_format
+from ._jobs import running
+
+
+def _lazy_plan(settings: Settings) -> plan.Plan:
+    return plan.Plan._of(settings)
+
+
+class _Direction(Direction):
+    """As it stands in the graph of a lazy Dask array."""
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        Direction.__init__(self, state["plan"]._engines, state["direction"])
+
+
+def register() -> None:
+    moved: dict[str, dict[str, Any]] = {
+        "_interface.plan": {"lazy_plan": _lazy_plan, "Direction": _Direction},
+        "_interface.transform": {"_Reviewed": _Direction},
+        "_interface.parameters": {"Settings": Settings},
+        "_interface.series": {"Series": series.Series},
+        "_interface.operations": vars(operations),
+        "_jobs.gather": {"Gather": gather.Gather},
+        "_jobs.stored": {"Store": store.Store},
+        "_jobs.survey": {"Report": running.Report},
+        "_files.envelope": {"Envelope": layout.Envelope},
+        "_files.headers": {"TraceHeaders": headers.TraceHeaders},
+        "_files.store_format": {"StoreHeader": store_format.StoreHeader},
+    }
+    for name, members in moved.items():
+        module = sys.modules[f"{__package__}.{name}"] = ModuleType(f"{__package__}.{name}")
+        vars(module).update({key: value for key, value in members.items() if callable(value)})
