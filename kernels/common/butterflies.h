@@ -4,8 +4,7 @@
 // inverse decimates in frequency and the forward FFT in time. So a spectrum is always in natural
 // order and a signal in digit-reversed order, and no pass reorders anything.
 
-#ifndef LAGUERRE_BUTTERFLIES_H
-#define LAGUERRE_BUTTERFLIES_H
+#pragma once
 
 #include "complex.h"
 
@@ -82,5 +81,3 @@ LAGUERRE_INLINE void mix_pair(Complex<V>& low, Complex<V>& high, Complex<T> turn
   low = sum + gap;
   high = {sum.re - gap.re, gap.im - sum.im};
 }
-
-#endif

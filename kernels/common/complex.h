@@ -2,8 +2,7 @@
 //
 // V is a float, a double, or a vector of either with one trace in each lane. T is always a scalar.
 
-#ifndef LAGUERRE_COMPLEX_H
-#define LAGUERRE_COMPLEX_H
+#pragma once
 
 #ifdef __CUDACC__
 #define LAGUERRE_INLINE __device__ __forceinline__
@@ -51,5 +50,3 @@ LAGUERRE_INLINE Complex<V> twisted(Complex<V> a, Twist<T> map) {
   return {a.re * map.re_from_re + a.im * map.re_from_im,
           a.re * map.im_from_re + a.im * map.im_from_im};
 }
-
-#endif

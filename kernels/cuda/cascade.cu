@@ -6,7 +6,8 @@ __global__ void cut_pieces(const T* traces, const T* window, T* out, Index rows,
                            Index width, Index start, Index hop, Index count) {
   const Place at = place_in(width);
   if (at.row >= rows) return;
-  const Index trace = at.row / count, piece = at.row % count;
+  const Row trace = Index(at.row) / count;
+  const Index piece = Index(at.row) % count;
   out[at.row * width + at.column] =
       window[at.column] * traces[trace * length + start + piece * hop + at.column];
 }
@@ -17,7 +18,7 @@ __global__ void multiply_spectra(Complex<T>* spectra, const Complex<T>* factors,
                                  Index width, Index stride) {
   const Place at = place_in(width);
   if (at.row >= rows) return;
-  const Index i = at.row * width + at.column;
+  const Row i = at.row * width + at.column;
   spectra[i] = times(spectra[i], factors[at.row * stride + at.column]);
 }
 
@@ -31,7 +32,7 @@ __global__ void add_pairs(const T* early, const T* late, T* even, T* odd, Index 
   if (at.row >= rows) return;
   const bool is_odd = at.column >= n_even;
   const Index m = is_odd ? at.column - n_even : at.column;
-  const Index source = n_odd ? 2 * at.row + is_odd : at.row;
+  const Row source = n_odd ? 2 * at.row + is_odd : at.row;
   T value = 0;
   if (m < n_terms && m < n_early) value = early[source * n_early + m];
   if (m < n_terms && m < n_late) value += late[source * n_late + m];

@@ -1,25 +1,22 @@
-// Shared by all kernels. Arrays are row-major with one trace in each row, and neighbouring threads
-// take neighbouring columns, so accesses are coalesced. Grids are one-dimensional, since the other
-// dimensions stop at 65535 blocks.
+// Shared by all kernels, after the headers of ../common. Arrays are row-major with one trace in
+// each row, and neighbouring threads take neighbouring columns, so accesses are coalesced. Grids
+// are one-dimensional, since the other dimensions stop at 65535 blocks.
 
-typedef long long Index;
-
-template <typename T>
-struct alignas(2 * sizeof(T)) Complex {
-  T re, im;
-};
-
-template <typename T>
-__device__ inline Complex<T> times(Complex<T> a, Complex<T> b) {
-  return {a.re * b.re - a.im * b.im, a.re * b.im + a.im * b.re};
-}
+typedef int Index;      // within a row
+typedef long long Row;  // wide, so that a row's offset is
 
 struct Place {
-  Index row, column;
+  Row row;
+  Index column;
 };
 
-// This thread's element among rows of `width`.
+// This thread's element among rows of `width`. A launch has fewer than 2^32 threads.
 __device__ inline Place place_in(Index width) {
-  const Index i = Index(blockIdx.x) * blockDim.x + threadIdx.x;
-  return {i / width, i % width};
+  const unsigned i = blockIdx.x * blockDim.x + threadIdx.x, row = i / unsigned(width);
+  return {Row(row), Index(i - row * unsigned(width))};
 }
+
+// A product that is kept out of a fused multiply-add. Rounding cancels between neighbouring terms
+// only if both take the same rounded sum.
+__device__ inline float rounded_product(float a, float b) { return __fmul_rn(a, b); }
+__device__ inline double rounded_product(double a, double b) { return __dmul_rn(a, b); }

@@ -14,11 +14,11 @@ __global__ void spread(const Complex<T>* spectra, const Index* begins, const Ind
                        const T* weights, Complex<T>* grids, Index rows, Index n_bins,
                        Index n_points, Index n_nodes) {
   const Place at = place_in(n_points);
-  const Index row = at.row * ROWS;
+  const Row row = at.row * ROWS;
   if (row >= rows) return;
   Complex<T> sums[ROWS] = {};
   for (Index node = begins[at.column]; node < ends[at.column]; ++node) {
-    const T weight = weights[(at.column - first[node]) * n_nodes + node];
+    const T weight = weights[Row(at.column - first[node]) * n_nodes + node];
     const Complex<T> factor = {weight * factors[node].re, weight * factors[node].im};
     const Index link = links[node];
 #pragma unroll
@@ -43,18 +43,18 @@ __global__ void gather(const Complex<T>* grids, const Index* begins, const Index
                        const T* weights, Complex<T>* spectra, Index rows, Index n_points,
                        Index n_bins, Index n_nodes, Index width) {
   const Place at = place_in(n_bins);
-  const Index row = at.row * ROWS;
+  const Row row = at.row * ROWS;
   if (row >= rows) return;
   Complex<T> sums[ROWS] = {};
   for (Index node = begins[at.column]; node < ends[at.column]; ++node) {
     const Complex<T>* points = grids + row * n_points + first[node];
     Complex<T> values[ROWS] = {};
     for (Index tap = 0; tap < width; ++tap) {
-      const T weight = weights[tap * n_nodes + node];
+      const T weight = weights[Row(tap) * n_nodes + node];
 #pragma unroll
       for (int r = 0; r < ROWS; ++r) {
         if (row + r >= rows) continue;
-        const Complex<T> point = points[r * n_points + tap];
+        const Complex<T> point = points[Row(r) * n_points + tap];
         values[r].re += weight * point.re;
         values[r].im += weight * point.im;
       }
@@ -82,7 +82,8 @@ __global__ void unwrap(const T* wrapped, const T* scales, T* out, Index rows, In
   if (at.row >= rows) return;
   const auto sum = [&](Index m) {
     const Index centred = m - n_sums / 2;
-    return scales[m] * wrapped[at.row * length + (centred < 0 ? centred + length : centred)];
+    return rounded_product(scales[m],
+                           wrapped[at.row * length + (centred < 0 ? centred + length : centred)]);
   };
   out[at.row * n + at.column] = n_sums > n ? sum(at.column) - sum(at.column + 1) : sum(at.column);
 }

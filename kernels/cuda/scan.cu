@@ -6,7 +6,7 @@ constexpr int TILE = 256;  // threads in a block
 template <typename T>
 __global__ void running_sum(const T* series, double* out, Index n) {
   __shared__ double tiles[2][TILE];
-  const Index row = Index(blockIdx.x) * n;
+  const Row row = Row(blockIdx.x) * n;
   const int lane = threadIdx.x;
   double carried = 0;
   for (Index start = 0; start < n; start += TILE) {

@@ -3,17 +3,34 @@
 from typing import Any
 
 import numpy as np
-import scipy
 
 from .._backends.base import Array, Backend, complex_type, fast_length
-from .._math.basis import Floats, functions, shift_kernel
-from .._math.harmonics import Complexes
+from .._backends.cpu.mirror import NumpyBackend
+from .._math import basis
+
+_HOST = NumpyBackend(1)
 
 
-def kernel_spectra(kernels: Floats, length: int) -> Complexes:
-    """Spectra for `convolved`, with the inverse FFT's normalisation folded in."""
-    spectra: Complexes = scipy.fft.rfft(kernels, length, norm="forward")
-    return spectra
+def functions(backend: Backend, n_terms: int, x: Array) -> Array:
+    """l_m(x), of shape (len(x), n_terms), for a float64 vector on the back end's device."""
+    return backend.functions(n_terms, x, basis.functions)
+
+
+def _kernel_spectra(
+    backend: Backend, x: Array, n_terms: int, length: int, dtype: Any, leading: bool
+) -> Array:
+    """Spectra for `convolved` of l_j − l_{j−1} from j = 0 if `leading`, else of l_j − l_{j+1}.
+
+    They are computed where `x` lives: a plan's on the host, to be kept as a table.
+    """
+    maker = _HOST if isinstance(x, np.ndarray) else backend
+    values = functions(maker, n_terms + (not leading), x)
+    kernels = padded(maker, values[:, :n_terms], length)
+    kernels[:, leading:n_terms] -= values[:, :-1] if leading else values[:, 1:]
+    spectra = maker.rfft(kernels) / length
+    if maker is _HOST:
+        return backend.upload(spectra, complex_type(dtype))
+    return spectra.astype(complex_type(dtype), copy=False)
 
 
 def padded(backend: Backend, rows: Array, length: int, dtype: Any = None) -> Array:
@@ -33,12 +50,11 @@ def convolved(backend: Backend, rows: Array, spectra: Array) -> Array:
 class Shift:
     """S{a; τ}_m = Σ_j a_{m−j}·(l_j(ητ) − l_{j−1}(ητ)), for x = ητ: one, or one for each row."""
 
-    def __init__(self, x: Floats, n_in: int, n_out: int, dtype: Any, backend: Backend) -> None:
+    def __init__(self, x: Array, n_in: int, n_out: int, dtype: Any, backend: Backend) -> None:
         self.n_in, self.n_out = min(n_in, n_out), n_out
         self.length = fast_length(self.n_in + n_out - 1)
         self._backend = backend
-        spectra = kernel_spectra(shift_kernel(n_out, x), self.length)
-        self.spectra = backend.upload(spectra, complex_type(dtype))
+        self.spectra = _kernel_spectra(backend, x, n_out, self.length, dtype, leading=True)
 
     def __call__(self, series: Array) -> Array:
         rows = padded(self._backend, series[:, : self.n_in], self.length)
@@ -55,12 +71,12 @@ class Conjugation:
     Summed by parts it is Σ_m a_m·(l_{m+j} − l_{m+j+1}), so the kernel is differenced, not the data.
     """
 
-    def __init__(self, x: Floats, n_in: int, n_out: int, dtype: Any, backend: Backend) -> None:
+    def __init__(self, x: Array, n_in: int, n_out: int, dtype: Any, backend: Backend) -> None:
         self.n_in, self.n_out = n_in, n_out
         self.length = fast_length(n_in + n_out - 1)
         self._backend = backend
-        kernels = -np.diff(functions(n_in + n_out, x), axis=1)
-        self.spectra = backend.upload(kernel_spectra(kernels, self.length), complex_type(dtype))
+        n_kernel = n_in + n_out - 1
+        self.spectra = _kernel_spectra(backend, x, n_kernel, self.length, dtype, leading=False)
 
     def __call__(self, series: Array) -> Array:
         rows = padded(self._backend, series[:, ::-1], self.length)
@@ -75,7 +91,7 @@ class Truncation:
     has no more terms than f; then delayed by τ again.
     """
 
-    def __init__(self, x: Floats, n_in: int, n_out: int, dtype: Any, backend: Backend) -> None:
+    def __init__(self, x: Array, n_in: int, n_out: int, dtype: Any, backend: Backend) -> None:
         self._n_terms = max(n_in, n_out)
         self._n_out = n_out
         self._backend = backend

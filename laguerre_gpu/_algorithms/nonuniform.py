@@ -14,6 +14,8 @@ from .algebra import padded
 
 def linked(chain: Chain, backend: Backend) -> Map:
     """The chain as the back end runs it best."""
+    if chain.to_terms and chain.first_gain is not None:  # only gradients take this way
+        return _ToTerms(chain, backend)
     return backend.linked(
         chain, lambda: (_ToTerms if chain.to_terms else _ToSamples)(chain, backend)
     )

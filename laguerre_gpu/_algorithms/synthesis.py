@@ -1,5 +1,6 @@
 """From series to values: at the samples, at any times, and at any frequencies."""
 
+from collections.abc import Iterator
 from typing import Any, Protocol
 
 import numpy as np
@@ -11,11 +12,12 @@ from .._math.harmonics import Harmonics
 from .._math.nufft import Grid
 from .._math.octaves import Octave, octaves
 from .._memory import require_memory
+from .algebra import functions
 from .methods.base import Work
 from .nonuniform import TermGrid, linked
 from .problem import Problem
 
-_BLOCK_VALUES = 1 << 20
+_BLOCK_VALUES, _DEVICE_BLOCK_VALUES = 1 << 20, 1 << 24
 
 
 class Synthesis(Protocol):
@@ -33,7 +35,7 @@ class Synthesis(Protocol):
 
 def _flushed(values: Floats, gain: float, dtype: Any) -> NDArray[Any]:
     """Scale and round Laguerre functions. Far tails become zero, as denormals slow a GEMM."""
-    table = np.multiply(values, gain, out=np.empty(values.shape, dtype))
+    table = np.multiply(values, gain, out=np.empty_like(values, dtype))
     if dtype == np.float32:
         table *= np.abs(table) > np.float32(1e-14 * gain)
     return table
@@ -134,16 +136,26 @@ def fast_synthesis(problem: Problem, backend: Backend) -> Synthesis:
     return OctaveSum(problem, backend)
 
 
-def evaluate(backend: Backend, series: Array, times: Floats, eta: float, out: Array) -> None:
+def evaluate(backend: Backend, series: Array, times: Array, eta: float, out: Array) -> None:
     """The direct sum at any times, with only one block of the functions held at once."""
     out[...] = 0
     with np.errstate(over="ignore"):
         x = eta * times
-    for where, terms, values in function_blocks(series.shape[1], x, _BLOCK_VALUES):
+    for where, terms, values in _function_blocks(backend, series.shape[1], x):
         part = backend.xp.empty((len(out), values.shape[1]), out.dtype)
-        table = backend.xp.asarray(_flushed(values, eta, out.dtype))
-        backend.matmul(series[:, terms], table, part)
+        backend.matmul(series[:, terms], _flushed(values, eta, out.dtype), part)
         out[:, where] += part
+
+
+def _function_blocks(backend: Backend, n: int, x: Array) -> Iterator[tuple[slice, slice, Array]]:
+    """The host's recurrence runs over blocks of terms, and a kernel's over all of them."""
+    if isinstance(x, np.ndarray):
+        yield from function_blocks(n, x, _BLOCK_VALUES)
+        return
+    step = max(1, _DEVICE_BLOCK_VALUES // n)
+    for start in range(0, len(x), step):
+        where = slice(start, start + step)
+        yield where, slice(0, n), functions(backend, n, x[where]).T
 
 
 class Spectrum:

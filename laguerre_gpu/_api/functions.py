@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from .._algorithms.algebra import Conjugation, Shift, Truncation
-from .._backends import create_backend, device_of, selecting
+from .._algorithms.algebra import Conjugation, Shift, Truncation, functions
+from .._backends import device_of, resolve_device, selecting, shared_backend
+from .._backends.base import Array
 from .._dispatch import checks, operations
 from .._dispatch.arrays import (
     accepted,
@@ -23,8 +24,7 @@ from .._dispatch.arrays import (
 )
 from .._dispatch.base import Axis, Kind, Nested, Operation
 from .._errors import LaguerreError
-from .._math import basis
-from .._memory import require_memory
+from .._memory import refusing_exhaustion, require_memory
 
 
 def laguerre_functions(n_terms: int, x: ArrayLike) -> NDArray[np.float64]:
@@ -38,18 +38,24 @@ def laguerre_functions(n_terms: int, x: ArrayLike) -> NDArray[np.float64]:
     array([ 0.368, -0.368, -0.368])
     """
     n_terms = checks.count("n_terms", n_terms)
-    values = checks.parameter("x", x, nan=True)
-    what = f"a table of {values.size:,} × {n_terms:,} functions"
-    require_memory(8 * values.size * n_terms, what, "evaluate() sums a series without one")
-    table = basis.functions(n_terms, values.ravel()).reshape(*values.shape, n_terms)
-    if device_of(x) == "cpu":
-        return table
-    backend = create_backend(device_of(x))
-    with backend.selected():
-        return backend.xp.asarray(table)
+    values = _times("x", x, nan=True)
+    if not values.size:
+        return np.empty_like(values, shape=(*values.shape, n_terms))
+    backend = shared_backend(resolve_device(device_of(values)))
+    if backend.name == "cpu":
+        what = f"a table of {values.size:,} × {n_terms:,} functions"
+        require_memory(8 * values.size * n_terms, what, "evaluate() sums a series without one")
+    with backend.selected(), refusing_exhaustion():
+        return functions(backend, n_terms, values.ravel()).reshape(*values.shape, n_terms)
 
 
-def evaluate(a: Kind | Nested, t: ArrayLike, *, eta: float, axis: Axis = None) -> Kind:
+def _times(name: str, given: Any, *, nan: bool = False, check: bool = True) -> Array:
+    return checks.times(name, bare(name, given), nan=nan, check=check)
+
+
+def evaluate(
+    a: Kind | Nested, t: ArrayLike, *, eta: float, axis: Axis = None, check: bool = True
+) -> Kind:
     """The series ``η Σ a_m l_m(ηt)`` at any times ``t >= 0``, in bounded memory.
 
     The shape of `t` takes the place of the terms' axis. A NaN time gives NaN.
@@ -64,14 +70,18 @@ def evaluate(a: Kind | Nested, t: ArrayLike, *, eta: float, axis: Axis = None) -
         The series' scale η, in 1/s.
     axis
         The axis of the terms: by default the last, or a "term" dimension.
+    check
+        Whether to refuse a negative time that lives on a GPU, which waits for it. Unchecked, such
+        a time gives NaN.
 
     Examples
     --------
     >>> lg.evaluate([0.5], [0, 1], eta=2).round(3)  # exp(−t)
     array([1.   , 0.368])
     """
-    times = checks.parameter("t", t, nan=True)
-    operation = operations.Evaluate(times.ravel(), checks.positive("eta", eta))
+    times = _times("t", t, nan=True, check=check)
+    with selecting(times):
+        operation = operations.Evaluate(times.ravel(), checks.positive("eta", eta))
     return at_points(operation, a, axis, times.shape)
 
 
@@ -107,8 +117,10 @@ def at_points(operation: Operation, a: Any, axis: Axis, shape: tuple[int, ...]) 
         return result.reshape((*result.shape[:number], *shape, *result.shape[number + 1 :]))
 
 
-def _timed(kind: Any, tau: ArrayLike, eta: float, n_terms: int | None) -> operations.Timed:
-    delays = checks.parameter("tau", tau)
+def _timed(
+    kind: Any, tau: ArrayLike, eta: float, n_terms: int | None, check: bool
+) -> operations.Timed:
+    delays = _times("tau", tau, check=check)
     return operations.Timed(kind, delays, checks.positive("eta", eta), _length(n_terms))
 
 
@@ -128,7 +140,8 @@ def shift(
     """The coefficients of ``f(t - tau)``, for one ``tau >= 0`` or one for each trace.
 
     Every term returned is exact, but a delayed signal needs more terms: ask for `n_terms`. With
-    `check`, it warns of energy pushed past the last term, and so waits for a GPU.
+    `check`, it warns of energy pushed past the last term, and refuses a wrong `tau` that lives on a
+    GPU. Both wait for the GPU.
 
     Examples
     --------
@@ -136,15 +149,21 @@ def shift(
     >>> lg.evaluate(lg.shift(a, 0.1, eta=600), [0.6], eta=600).round(3)
     array([1.])
     """
-    operation = _timed(Shift, tau, eta, n_terms)
+    operation = _timed(Shift, tau, eta, n_terms, check)
     operation.warns = check
     return apply(operation, a, axis)
 
 
 def conjugate(
-    a: Kind | Nested, tau: ArrayLike, *, eta: float, n_terms: int | None = None, axis: Axis = None
+    a: Kind | Nested,
+    tau: ArrayLike,
+    *,
+    eta: float,
+    n_terms: int | None = None,
+    axis: Axis = None,
+    check: bool = True,
 ) -> Kind:
-    """The coefficients of ``f(tau - t)`` on ``[0, tau]``, and zero after it.
+    """The coefficients of ``f(tau - t)`` on ``[0, tau]``, and zero after it. See `shift`.
 
     Examples
     --------
@@ -152,20 +171,26 @@ def conjugate(
     >>> lg.evaluate(lg.conjugate(a, 1.2, eta=600), [0.7], eta=600).round(3)
     array([1.])
     """
-    return apply(_timed(Conjugation, tau, eta, n_terms), a, axis)
+    return apply(_timed(Conjugation, tau, eta, n_terms, check), a, axis)
 
 
 def truncate(
-    a: Kind | Nested, tau: ArrayLike, *, eta: float, n_terms: int | None = None, axis: Axis = None
+    a: Kind | Nested,
+    tau: ArrayLike,
+    *,
+    eta: float,
+    n_terms: int | None = None,
+    axis: Axis = None,
+    check: bool = True,
 ) -> Kind:
-    """The coefficients of ``f`` on ``[0, tau]``, and zero after it.
+    """The coefficients of ``f`` on ``[0, tau]``, and zero after it. See `shift`.
 
     Examples
     --------
     >>> lg.truncate([0.5], 1.0, eta=2).round(3)  # ∫ exp(−2t) dt up to 1
     array([0.432])
     """
-    return apply(_timed(Truncation, tau, eta, n_terms), a, axis)
+    return apply(_timed(Truncation, tau, eta, n_terms, check), a, axis)
 
 
 def derivative(

@@ -57,8 +57,8 @@ class Plan:
 
     Notes
     -----
-    Calls on a GPU array never wait for the GPU, so they do not look for NaN or infinity. Such a
-    value spoils only its own trace.
+    Warm calls on a GPU array never wait for the GPU, so they do not look for NaN or infinity. Such
+    a value spoils only its own trace.
 
     Examples
     --------
@@ -159,6 +159,8 @@ class Plan:
         It is "avx512", "avx2" or "baseline" for the compiled kernel, "numpy" without it, and on a
         GPU "cuda-fused" or "cuda". The other methods spend their time in BLAS.
         """
+        if self.method == "fast":
+            self._engines.own.step("forward")  # a GPU chooses when it builds the tables
         return self._engines.own.backend.kernel
 
     @property

@@ -127,7 +127,9 @@ class Series(Generic[Kind]):
             )
             if plan is not None:
                 made = plan._settings
-                settings = replace(settings, device=made.device, workers=made.workers)
+                settings = replace(
+                    settings, device=made.device, workers=made.workers, gpu_path=made.gpu_path
+                )
             engines = settings.with_method(math.prod(self._batch)).engines()
         with cached(engines) as engines:
             traces = self._applied(Direction(engines, "inverse"))
@@ -136,7 +138,7 @@ class Series(Generic[Kind]):
             return adapter.with_times(traces, self.axis, self._times)
         return traces
 
-    def evaluate(self, t: ArrayLike) -> Kind:
+    def evaluate(self, t: ArrayLike, *, check: bool = True) -> Kind:
         """The values at any times, in seconds from the first sample.
 
         Examples
@@ -145,7 +147,7 @@ class Series(Generic[Kind]):
         >>> series.evaluate([0, 0.25]).round(3)
         array([1.   , 0.779])
         """
-        return functions.evaluate(self.coefficients, t, eta=self.eta, axis=self.axis)
+        return functions.evaluate(self.coefficients, t, eta=self.eta, axis=self.axis, check=check)
 
     def spectrum(self, frequencies: ArrayLike) -> Kind:
         """The Fourier transform at any frequencies, in hertz.
@@ -186,7 +188,9 @@ class Series(Generic[Kind]):
         """
         return self._mapped(functions.shift, tau, n_terms=n_terms, check=check)
 
-    def conjugate(self, tau: ArrayLike, n_terms: int | None = None) -> "Series[Kind]":
+    def conjugate(
+        self, tau: ArrayLike, n_terms: int | None = None, *, check: bool = True
+    ) -> "Series[Kind]":
         """Reversed in time on ``[0, tau]``.
 
         Examples
@@ -195,9 +199,11 @@ class Series(Generic[Kind]):
         >>> int(series.conjugate(1.2).inverse().argmax())
         70
         """
-        return self._mapped(functions.conjugate, tau, n_terms=n_terms)
+        return self._mapped(functions.conjugate, tau, n_terms=n_terms, check=check)
 
-    def truncate(self, tau: ArrayLike, n_terms: int | None = None) -> "Series[Kind]":
+    def truncate(
+        self, tau: ArrayLike, n_terms: int | None = None, *, check: bool = True
+    ) -> "Series[Kind]":
         """Set to zero after `tau` seconds.
 
         Examples
@@ -206,7 +212,7 @@ class Series(Generic[Kind]):
         >>> round(float(series.truncate(0.5).energy() / series.energy()), 2)
         0.5
         """
-        return self._mapped(functions.truncate, tau, n_terms=n_terms)
+        return self._mapped(functions.truncate, tau, n_terms=n_terms, check=check)
 
     def derivative(self, initial: ArrayLike | None = None) -> "Series[Kind]":
         """The time derivative. See `laguerre_gpu.derivative`.

@@ -126,6 +126,8 @@ def transform(
             search = Search(settings, tol, eta is not None, n_terms is not None)
             settings = fitted(search, as_rows(array, number))
 
+    if not check:
+        settings = replace(settings, gpu_path="unmeasured")
     settings = settings.with_method(array.size // n_samples)
     with cached(settings.engines()) as engines:
         reviews = check and tol is None and not settings.lossless

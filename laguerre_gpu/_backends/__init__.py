@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from .._compiled import chosen_kernel
 from .._errors import DeviceError, LaguerreError, NoGpuError, warn
-from .base import Backend
+from .base import Backend, GpuPath
 from .cpu.compiled import CompiledBackend
 from .cpu.mirror import NumpyBackend
 
@@ -65,13 +65,21 @@ def _import_failure() -> str | None:
     return None
 
 
-def create_backend(device: str, workers: int | None = None) -> Backend:
+def create_backend(device: str, workers: int | None = None, path: GpuPath = "measured") -> Backend:
     """A new back end on a resolved device. Its tables and scratch memory go with it."""
     if device == "cpu":
         return cpu_backend(chosen_kernel(), workers)
     from .cuda.backend import CudaBackend
 
-    return CudaBackend(gpu_index(device))
+    return CudaBackend(gpu_index(device), workers, path)
+
+
+_kept_backend = cache(create_backend)
+
+
+def shared_backend(device: str) -> Backend:
+    """One for work that keeps no table. On a GPU it lasts, and with it its FFT plans."""
+    return create_backend(device) if device == "cpu" else _kept_backend(device)
 
 
 def cpu_backend(kernel: str, workers: int | None = None) -> Backend:

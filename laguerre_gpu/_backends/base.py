@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
-from typing import Any, Protocol, TypeAlias
+from typing import Any, Literal, Protocol, TypeAlias
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
@@ -12,6 +12,9 @@ from numpy.typing import DTypeLike, NDArray
 # An array where the back end computes. CuPy has no usable types, so NumPy's stand for both.
 Array: TypeAlias = NDArray[Any]
 Inspect = Callable[[NDArray[Any], slice], None]  # (a block on the host, its place among all rows)
+# Which path the fast method takes on a GPU. The first two yield to LAGUERRE_GPU_FUSED, and
+# "unmeasured" never waits for the device.
+GpuPath = Literal["measured", "unmeasured", "fused", "cufft"]
 
 
 def fast_length(at_least: int) -> int:
@@ -85,7 +88,6 @@ class Map(Protocol):
 class Fused(ABC):
     """A chain as one kernel. It calls no library, and needs no scratch memory for each row."""
 
-    kernel: str
     row_bytes: int
     lanes: int = 1  # rows that it works on at once
 
@@ -101,6 +103,7 @@ class Step:
     row_bytes: int  # scratch memory for one row
     gemm: bool = False  # a large GEMM dominates, which is quickest on tall blocks
     fused: Fused | None = None  # the one kernel that does all of it
+    cached: bool = False  # many passes over its scratch memory, which should stay in cache
     inspect: Inspect | None = None  # sees each block on the host
 
 
@@ -147,6 +150,14 @@ class Backend(ABC):
     def stage(self, name: str) -> AbstractContextManager[Any]:
         """A named range for profilers."""
         return nullcontext()
+
+    def host_empty(self, shape: tuple[int, ...], dtype: DTypeLike) -> NDArray[Any]:
+        """Host memory for one block, of the kind that `map_rows` takes with no copy."""
+        return np.empty(shape, dtype)
+
+    def functions(self, n_terms: int, x: Array, on_host: Callable[[int, Array], Array]) -> Array:
+        """l_m(x) in float64, of shape (len(x), n_terms): by a kernel, or else by `on_host`."""
+        return on_host(n_terms, x)
 
     def linked(self, chain: Chain, stepwise: Callable[[], Map]) -> Map:
         """A fused kernel for the chain, or else what `stepwise` builds from the primitives."""

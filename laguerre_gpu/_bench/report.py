@@ -8,18 +8,9 @@ from matplotlib.figure import Figure
 from .._memory import format_bytes
 from .suite import FLOOR, Result
 
-_COLUMNS = (
-    "",
-    "method",
-    "device",
-    "µs a trace",
-    "÷ FFT",
-    "× GEMM",
-    "set-up s",
-    "peak memory",
-    "error",
-    "",
-)
+_COLUMNS = "", "method", "device", "µs a trace", "÷ FFT", "× GEMM", "set-up s"
+_GPU_COLUMNS = "of a device copy", "of the bus", "× CPU kernel"
+_LAST_COLUMNS = "peak memory", "error", ""
 
 
 def markdown(columns: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
@@ -44,11 +35,15 @@ def table(results: list[Result]) -> str:
 
     def row(r: Result) -> list[str]:
         time, setup = r.microseconds, cell(r.setup_seconds, ".3f")
+        numbers: tuple[str, ...]
         numbers = cell(time, ".1f"), ratio(time, floor), ratio(gemm.get(r.direction), time), setup
         memory = "" if r.peak_bytes is None else format_bytes(r.peak_bytes)
+        shares = cell(r.share_of_device_copy, ".0%"), cell(r.share_of_bus, ".0%")
+        numbers += *shares, cell(r.gain_over_cpu, ".1f")
         return [r.direction, r.name, r.device, *numbers, memory, cell(r.error, ".1e"), r.note]
 
-    filled = [c for c in zip(_COLUMNS, *map(row, results), strict=True) if any(c[1:])]
+    heads = *_COLUMNS, *_GPU_COLUMNS, *_LAST_COLUMNS
+    filled = [c for c in zip(heads, *map(row, results), strict=True) if any(c[1:])]
     columns, *rows = zip(*filled, strict=True)
     return f"{results[0].size}\n\n" + markdown(columns, rows)
 

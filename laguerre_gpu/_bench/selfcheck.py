@@ -11,6 +11,7 @@ from .._algorithms.methods import METHODS
 from .._api import functions
 from .._api.plan import Plan
 from .._backends import cpu_backend, create_backend, resolve_device, to_host
+from .._backends.base import GpuPath
 from .._choice.accuracy import relative_errors
 from .._choice.parameters import Settings
 from .._compiled import runnable_kernels
@@ -82,21 +83,22 @@ def _cases(device: str, dtype: str) -> Iterator[tuple[str, Callable[[Any], Any],
             yield f"{direction}, {method}", partial(through, method, direction), series, expected
 
     def on_kernel(kernel: str, direction: str, data: Any) -> Any:
-        settings = Settings.checked(_SAMPLES, _DT, dtype=dtype)
-        backend = cpu_backend(kernel)
-        out = np.empty((len(data), _SAMPLES + reference.n_terms - data.shape[1]), dtype)
-        backend.map_rows(Engine(settings.problem(), "fast", backend).step(direction), data, out)
+        path: GpuPath = "fused" if kernel == "cuda-fused" else "cufft"
+        backend = cpu_backend(kernel) if device == "cpu" else create_backend(device, None, path)
+        engine = Engine(Settings.checked(_SAMPLES, _DT, dtype=dtype).problem(), "fast", backend)
+        out = backend.xp.empty((len(data), _SAMPLES + reference.n_terms - data.shape[1]), dtype)
+        backend.map_rows(engine.step(direction), data, out)
+        if backend.kernel != kernel:
+            raise DeviceError(f"{backend.kernel} ran in its place")
         return out
 
-    for kernel in runnable_kernels() if device == "cpu" else ():
+    for kernel in runnable_kernels() if device == "cpu" else ("cuda-fused", "cuda"):
         for direction, data in (("forward", traces), ("inverse", series)):
-            expected = getattr(reference, direction)(data)
-            yield (
-                f"{direction}, kernel {kernel}",
+            call, expected = (
                 partial(on_kernel, kernel, direction),
-                data,
-                expected,
+                getattr(reference, direction)(data),
             )
+            yield f"{direction}, kernel {kernel}", call, data, expected
 
     eta = reference.eta
     operations: dict[str, Callable[[Any], Any]] = {

@@ -14,6 +14,7 @@ from .._algorithms.methods import METHODS
 from .._algorithms.synthesis import function_table
 from .._api.plan import Plan
 from .._backends import create_backend, gpu_index, resolve_device, to_host
+from .._backends.base import Backend, GpuPath
 from .._backends.cpu.threads import default_workers, scratch
 from .._choice.accuracy import relative_errors
 from .._choice.parameters import Settings
@@ -23,6 +24,8 @@ from . import peers
 from .sizes import DT, Size
 
 FLOOR = "rfft of the output"
+_PLAIN = "with transfers"
+_PATHS: tuple[GpuPath, ...] = "fused", "cufft"
 _CHECKED = 16  # traces compared with the float64 reference
 _FEW_TRACES = 32  # for "direct" and "padded", which keep no matrix and are meant for few
 _ROUNDS, _LEAST_SECONDS = 5, 0.15
@@ -41,6 +44,10 @@ class Result:
     peak_bytes: int | None = None  # tables and scratch memory, without the input and output
     error: float | None = None
     note: str = ""
+    # On a GPU: the speed over that of only moving its input and output, and over the CPU kernel's.
+    share_of_device_copy: float | None = None
+    share_of_bus: float | None = None
+    gain_over_cpu: float | None = None
 
 
 @dataclass
@@ -53,9 +60,9 @@ class _Entry:
     def seconds(self) -> float:
         assert self.call
         if self.gpu is not None:
-            from .._backends.cuda import gpus
+            from .._backends.cuda.card import timed
 
-            return gpus.timed(self.call, self.gpu)
+            return timed(self.call, self.gpu)
         start = time.perf_counter()
         self.call()
         return time.perf_counter() - start
@@ -115,22 +122,27 @@ class _Bench:
         direct = self.error("inverse", series[:_CHECKED] @ table)
         yield entry("inverse", "bare GEMM", peers.gemm(series, table), direct)
 
-    def ours(self, direction: str, name: str, settings: Settings, resident: bool = False) -> _Entry:
+    def _arrays(self, direction: str, place: str, backend: Backend) -> tuple[Any, Any]:
+        """The input and an output: "resident" on the device, "pinned", or plain ones."""
+        if (direction, place) not in self._outputs:
+            given = self.inputs[direction]
+            empty = {"resident": backend.xp.empty, "pinned": backend.host_empty}.get(
+                place, np.empty
+            )
+            shape = self.size.n_traces, self.expected[direction].shape[1]
+            with backend.selected():
+                data, out = empty(given.shape, given.dtype), empty(shape, given.dtype)
+                data[...] = backend.xp.asarray(given) if place == "resident" else given
+            self._outputs[direction, place] = data, out
+        return self._outputs[direction, place]
+
+    def ours(self, direction: str, name: str, settings: Settings, place: str) -> _Entry:
         where = settings.device
-        label = (
-            where if where == "cpu" else f"{where} {'resident' if resident else 'with transfers'}"
-        )
+        label = where if where == "cpu" else f"{where} {place}"
         result = Result(self.size, direction, name, label)
         few = settings.method in ("direct", "padded") and where == "cpu"
-        data = self.inputs[direction][: _FEW_TRACES if few else None]
-        backend = create_backend(where)
-        xp = backend.xp if resident else np
-        with backend.selected():
-            key = direction, resident
-            if key not in self._outputs:
-                shape = self.size.n_traces, self.expected[direction].shape[1]
-                self._outputs[key] = xp.asarray(self.inputs[direction]), xp.empty(shape, data.dtype)
-            data, out = (array[: len(data)] for array in self._outputs[key])
+        arrays = self._arrays(direction, place, create_backend(where))
+        data, out = (array[: _FEW_TRACES if few else None] for array in arrays)
 
         started = time.perf_counter()
         plan = Plan._of(settings.with_method())
@@ -143,7 +155,7 @@ class _Bench:
         if settings.method == "auto":
             result.note = f"chose {plan.method}"
         elif settings.method == "fast":
-            result.note = plan.kernel
+            result.note = plan._engines.own.backend.kernel
         call = partial(getattr(plan, direction), data, out=out)
         result.error = self.error(direction, call())
         gpu = None if where == "cpu" else gpu_index(where)
@@ -152,12 +164,36 @@ class _Bench:
 
     def entries(self, gpu: str) -> Iterator[_Entry]:
         yield from self.peers()
-        places = [("cpu", False)] + ([] if gpu == "cpu" else [(gpu, True), (gpu, False)])
+        places = [("cpu", _PLAIN)] + [(gpu, "resident"), (gpu, _PLAIN)] * (gpu != "cpu")
         for direction, methods in (("forward", METHODS), ("inverse", ("matrix", "fast"))):
-            for device, resident in places:
+            for device, place in places:
                 for method in (*methods, "auto") if self._all_methods else ("fast",):
                     settings = replace(self.settings, method=method, device=device)
-                    yield self.ours(direction, method, settings, resident)
+                    yield self.ours(direction, method, settings, place)
+            if gpu != "cpu":
+                yield from self._both_paths(direction, gpu)
+
+    def _both_paths(self, direction: str, gpu: str) -> Iterator[_Entry]:
+        from .._backends.cuda import gpus
+
+        for path in _PATHS:
+            settings = replace(self.settings, method="fast", device=gpu, gpu_path=path)
+            for place in ("resident", "pinned", _PLAIN):
+                yield self.ours(direction, f"fast, {path}", settings, place)
+        arrays, index = self._outputs[direction, _PLAIN], gpu_index(gpu)
+        for name, call in gpus.copies(arrays[0], arrays[1], index).items():
+            yield _Entry(Result(self.size, direction, name, gpu), call, self.size.n_traces, index)
+
+
+def _add_shares(results: list[Result]) -> None:
+    times = {(r.direction, r.name, r.device == "cpu"): r.microseconds or 0 for r in results}
+    for r in results:
+        if r.device != "cpu" and r.setup_seconds is not None and r.microseconds:
+            r.gain_over_cpu = times[r.direction, "fast", True] / r.microseconds
+            if r.device.endswith("resident"):
+                r.share_of_device_copy = times[r.direction, "device copy", False] / r.microseconds
+            else:
+                r.share_of_bus = times[r.direction, "bus", False] / r.microseconds
 
 
 def _scratch_bytes(call: Callable[[], Any], gpu: int | None) -> int:
@@ -190,6 +226,7 @@ def run(size: Size, device: str, workers: int | None, all_methods: bool) -> list
                     if time.perf_counter() > until:
                         break
     results = [entry.result for entry in entries]
+    _add_shares(results)
     floor = min((r for r in results if r.name == FLOOR), key=lambda r: r.microseconds or 0)
     kept = (result for result in results if result.name != FLOOR or result is floor)
     return sorted(kept, key=lambda result: result.direction)

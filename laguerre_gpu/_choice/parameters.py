@@ -9,6 +9,7 @@ import numpy as np
 from .._algorithms.methods import METHODS
 from .._algorithms.problem import Problem
 from .._backends import create_backend, resolve_device
+from .._backends.base import GpuPath
 from .._dispatch import checks
 from .._dispatch.engine import Engines
 from .._errors import LaguerreError
@@ -45,6 +46,7 @@ class Settings:
     padding: float | None
     energy_cut: bool
     continuation: str
+    gpu_path: GpuPath = "measured"
 
     @classmethod
     def checked(
@@ -102,7 +104,9 @@ class Settings:
 
     def engines(self) -> Engines:
         """They build no table before they need it."""
-        return Engines(self.problem(), self.with_method().method, self.device, self.workers)
+        return Engines(
+            self.problem(), self.with_method().method, self.device, self.workers, self.gpu_path
+        )
 
 
 def _eta_and_terms(n_samples: int, dt: float, eta: Any, n_terms: Any) -> tuple[float, int]:

@@ -9,18 +9,14 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from .._backends import device_of
-from .._backends.base import Array, Inspect
-from .._backends.cpu.threads import run_on_threads
+from .._backends.base import Array
+from .._backends.cpu.threads import inspect_rows
 from .._errors import LaguerreError
 from .._memory import refusing_exhaustion, require_memory
 from . import checks
 from .base import Adapter, Axis, Operation
-
-_INSPECTED_VALUES = 1 << 20
-
 
 ADAPTERS: list[Adapter] = []
 
@@ -122,7 +118,7 @@ def _apply_to_array(operation: Operation, data: Array, axis: int, out: Array | N
         rows = as_rows(data, axis)
         results = as_rows(out, axis) if direct else xp.empty((n_rows, n_out), dtype)
         if out is not None and device == "cpu":  # a refused call must leave `out` as it was
-            _inspect_all(inspect, rows, backend.workers)
+            inspect_rows(inspect, rows, 0, backend.workers)
         else:
             step = replace(step, inspect=inspect)
         backend.map_rows(step, rows, results)
@@ -135,16 +131,6 @@ def _apply_to_array(operation: Operation, data: Array, axis: int, out: Array | N
             return results
         out[...] = results
         return out
-
-
-def _inspect_all(inspect: Inspect, rows: NDArray[Any], workers: int) -> None:
-    height = max(1, _INSPECTED_VALUES // rows.shape[1])
-
-    def work(index: int) -> None:
-        place = slice(index * height, (index + 1) * height)
-        inspect(rows[place], place)
-
-    run_on_threads(work, -(-len(rows) // height), workers)
 
 
 def _check_out(out: Any, data: Array, shape: tuple[int, ...], dtype: Any, xp: Any) -> None:

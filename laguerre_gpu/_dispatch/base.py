@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, Protocol, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from .._backends import create_backend, resolve_device
+from .._backends import resolve_device, shared_backend
 from .._backends.base import Array, Backend, Step
 from . import checks
 
@@ -69,7 +69,7 @@ class Operation(ABC):
 
     def backend(self, device: str, dtype: np.dtype[Any]) -> Backend:
         """Where to compute, for an array that lives on `device`."""
-        return create_backend(resolve_device(device))
+        return shared_backend(resolve_device(device))
 
     def coordinate(self) -> NDArray[Any] | None:
         """Labels for the result's axis, if not just the terms' numbers."""

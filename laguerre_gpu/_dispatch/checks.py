@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._backends import device_of, to_host
+from .._backends import device_of, selecting, to_host
 from .._backends.base import Array
 from .._compiled import peaks
 from .._errors import LaguerreError
@@ -82,6 +82,17 @@ def parameter(name: str, values: Any, *, signed: bool = False, nan: bool = False
     if not signed and (array < 0).any():
         raise LaguerreError(f"{name} must not be negative, but holds {array[array < 0][0]}")
     return array
+
+
+def times(name: str, values: Array, *, nan: bool = False, check: bool = True) -> Array:
+    """Times or arguments, as float64 where they live. Checking those on a GPU waits for it."""
+    if device_of(values) == "cpu":
+        return parameter(name, values, nan=nan)
+    with selecting(values):
+        values = values.astype(float, copy=False)
+        if check and (values < 0 if nan else ~((values >= 0) & (values < math.inf))).any():
+            parameter(name, values, nan=nan)  # names the value
+    return values
 
 
 def require_finite(

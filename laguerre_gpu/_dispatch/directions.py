@@ -78,7 +78,7 @@ def run_rows(engines: Engines, direction: str, rows: Array) -> Array:
     dtype, device = operation.dtype(rows.dtype), device_of(rows)
     backend = operation.backend(device, dtype)
     with backend.selected():
-        xp = np if device == "cpu" else backend.xp
-        out = xp.empty((len(rows), operation.n_out(rows.shape[1])), dtype)
+        empty = backend.host_empty if device == "cpu" else backend.xp.empty
+        out = empty((len(rows), operation.n_out(rows.shape[1])), dtype)
         backend.map_rows(operation.step(backend, dtype, (), 0), rows, out)
     return out

@@ -10,7 +10,7 @@ from .._algorithms.methods import METHODS
 from .._algorithms.problem import Problem
 from .._algorithms.synthesis import DirectSum, fast_synthesis
 from .._backends import create_backend, resolve_device
-from .._backends.base import Array, Backend, Fused, Step
+from .._backends.base import Array, Backend, Fused, GpuPath, Step
 from .._memory import refusing_exhaustion
 
 
@@ -53,7 +53,8 @@ class Engine:
                 work(block, out)
 
         row_bytes = getattr(work, "row_bytes", part.row_bytes)
-        return Step(run, row_bytes, part.gemm, work if isinstance(work, Fused) else None)
+        fused = work if isinstance(work, Fused) else None
+        return Step(run, row_bytes, gemm=part.gemm, fused=fused, cached=not part.gemm)
 
     def _part(self, build: Callable[[Problem, Backend], Any]) -> Any:
         if build not in self._parts:
@@ -64,10 +65,12 @@ class Engine:
 class Engines:
     """An `Engine` for each device and precision that arrays have come in."""
 
-    def __init__(self, problem: Problem, method: str, asked: str, workers: int | None) -> None:
+    def __init__(
+        self, problem: Problem, method: str, asked: str, workers: int | None, path: GpuPath
+    ) -> None:
         self.problem, self.method, self.asked = problem, method, asked
-        self.recipe = problem, method, asked, workers
-        self._workers = workers
+        self.recipe = problem, method, asked, workers, path
+        self._workers, self._path = workers, path
         self._device: str | None = None
         self._engines: dict[tuple[str, str], Engine] = {}
         self._lock = threading.Lock()
@@ -95,6 +98,6 @@ class Engines:
         with self._lock:
             key = device, dtype.char
             if key not in self._engines:
-                backend = create_backend(resolve_device(device), self._workers)
+                backend = create_backend(resolve_device(device), self._workers, self._path)
                 self._engines[key] = Engine(self.problem.with_dtype(dtype), self.method, backend)
             return self._engines[key]

@@ -31,6 +31,11 @@ def _for_each_trace(name: str, values: Array, batch: tuple[int, ...], xp: Any = 
         ) from None
 
 
+def _placed(values: Array, backend: Backend) -> Array:
+    """A parameter on the back end's device. It is not moved if it lives there."""
+    return values if device_of(values) == backend.name else backend.xp.asarray(to_host(values))
+
+
 def _rows(values: Array, place: slice) -> Array:
     return values if len(values) == 1 else values[place]
 
@@ -47,7 +52,7 @@ class Timed(Operation):
     """S, Q or Q², with one τ or one for each trace."""
 
     kind: type[Shift] | type[Conjugation] | type[Truncation]
-    tau: NDArray[np.float64]
+    tau: Array
     eta: float
     n_terms: int | None
     warns: bool = False
@@ -59,7 +64,8 @@ class Timed(Operation):
         return self.n_terms or n_in
 
     def step(self, backend: Backend, dtype: Any, batch: tuple[int, ...], n_in: int) -> Step:
-        x = self.eta * _for_each_trace("tau", self.tau[..., None], batch)[:, 0]
+        tau = _placed(self.tau, backend)[..., None]
+        x = self.eta * _for_each_trace("tau", tau, batch, backend.xp)[:, 0]
         sizes = n_in, self.n_out(n_in), dtype, backend
         shared = self.kind(x, *sizes) if len(x) == 1 else None
 
@@ -83,7 +89,7 @@ class Timed(Operation):
 
 @dataclass
 class Evaluate(Operation):
-    times: NDArray[np.float64]
+    times: Array
     eta: float
     target = "time"
 
@@ -94,11 +100,13 @@ class Evaluate(Operation):
         return len(self.times)
 
     def coordinate(self) -> NDArray[Any]:
-        return self.times
+        return to_host(self.times)
 
     def step(self, backend: Backend, dtype: Any, batch: tuple[int, ...], n_in: int) -> Step:
+        times = _placed(self.times, backend)
+
         def run(block: Array, out: Array, place: slice) -> None:
-            synthesis.evaluate(backend, block, self.times, self.eta, out)
+            synthesis.evaluate(backend, block, times, self.eta, out)
 
         # Each block computes the functions again, so blocks are as tall as memory allows.
         return Step(run, dtype.itemsize * min(len(self.times), 8192), gemm=True)

@@ -24,7 +24,7 @@ from .layout import Envelope
 from .segy import headers as h
 from .segy import samples
 from .segy.probe import Probe, lined_up, probe
-from .segy.samples import Bytes
+from .segy.samples import Bytes, Empty
 
 
 @contextmanager
@@ -81,13 +81,15 @@ class TraceFile:
         where = np.unravel_index(np.arange(start, stop), self.batch)
         return np.ascontiguousarray(np.load(self.path, mmap_mode="r")[where]).view(np.uint8)
 
-    def split(self, raw: Bytes, start: int, dtype: Any) -> tuple[NDArray[Any], Bytes | None]:
+    def split(
+        self, raw: Bytes, start: int, dtype: Any, empty: Empty = np.empty
+    ) -> tuple[NDArray[Any], Bytes | None]:
         """The samples and the headers of the traces from `start`."""
         envelope, size = self.envelope, self.envelope.trace_header_size
         name, order = envelope.sample_format, envelope.byte_order
         if size:
             self._check_headers(raw[:, : h.TRACE_HEADER], start)
-        values = samples.decode(raw[:, size:], name, order, dtype)
+        values = samples.decode(raw[:, size:], name, order, dtype, empty)
         if name in ("ibm32", "float64") and values.dtype == np.float32:
             self._check_range(raw[:, size:], values, start)
         return values, raw[:, :size].copy() if size else None

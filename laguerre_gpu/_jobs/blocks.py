@@ -7,6 +7,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from numpy.typing import NDArray
 
 from .._choice.accuracy import Worst, round_trip_errors
@@ -16,7 +17,7 @@ from .._dispatch.directions import Direction, run_rows
 from .._dispatch.engine import Engines
 from .._files.checksum import checksum
 from .._files.conversion import Conversion
-from .._files.segy.samples import Bytes
+from .._files.segy.samples import Bytes, Empty
 from .._files.store.reader import StoreReader
 from .._files.store.writer import StoreWriter
 from .._files.traces import TraceFile, naming
@@ -85,7 +86,9 @@ def read_traces(
     """Samples that the plan can take, their headers, and the checksum of the bytes."""
     with naming(source.path):
         raw = source.raw(start, stop)
-        traces, headers = source.split(raw, start, engines.problem.dtype)
+        traces, headers = source.split(
+            raw, start, engines.problem.dtype, engines.own.backend.host_empty
+        )
         limit = Direction(engines, "forward").limit(engines.problem.dtype)
         checks.require_finite(traces, "sample", start, limit=limit)
     return traces, headers, checksum(raw)
@@ -131,18 +134,19 @@ class Inverse(Job):
         assert isinstance(self.source, Path)
         return StoreReader(self.source)
 
-    def _read(self, index: int) -> tuple[NDArray[Any], Bytes | None, int]:
+    def _read(self, index: int, empty: Empty = np.empty) -> tuple[NDArray[Any], Bytes | None, int]:
         start, stop = self.span(index)
         if isinstance(self.source, TraceFile):
             raw = self.source.raw(start, stop)
-            return *self.source.split(raw, start, self.settings.dtype), checksum(raw)
-        series, headers = self._store.read(start, stop), self._store.trace_headers(start, stop)
+            return *self.source.split(raw, start, self.settings.dtype, empty), checksum(raw)
+        series = self._store.read(start, stop, empty=empty)
+        headers = self._store.trace_headers(start, stop)
         return series, headers, checksum(series, 0 if headers is None else checksum(headers))
 
     def run(self, engines: Engines, index: int) -> Record:
         start = self.span(index)[0]
         with naming(self.source if isinstance(self.source, Path) else self.source.path):
-            series, headers, read = self._read(index)
+            series, headers, read = self._read(index, engines.own.backend.host_empty)
             limit = Direction(engines, "inverse").limit(engines.problem.dtype)
             checks.require_finite(series, "term", start, limit=limit)
         traces = run_rows(engines, "inverse", series)

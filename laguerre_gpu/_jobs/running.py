@@ -2,7 +2,7 @@
 
 import os
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import closing
 from dataclasses import dataclass, replace
 from typing import Any
@@ -74,7 +74,9 @@ def finish(
     records = {record.index: record for record in journal.intact(job)}
     done = n_resumed = sum(map(traces_in, records))
     missing = [index for index in range(job.n_blocks) if index not in records]
-    with closing(runner.map(job.run, job.settings, missing)) as finished:
+    with closing(
+        runner.map(job.run, _on_the_same_path(job.settings, records.values()), missing)
+    ) as finished:
         for record in finished:
             journal.add(record)
             records[record.index] = record
@@ -82,6 +84,14 @@ def finish(
             if progress:
                 progress(done, job.n_traces)
     return list(records.values()), n_resumed
+
+
+def _on_the_same_path(settings: Settings, done: Iterable[Record]) -> Settings:
+    """The two GPU paths round differently, so a resumed run takes that of its finished blocks."""
+    for record in done:
+        if record.device != "cpu":
+            return replace(settings, gpu_path="fused" if record.kernel == "cuda-fused" else "cufft")
+    return settings
 
 
 def report_of(

@@ -128,15 +128,11 @@ def test_every_wait_of_the_pipeline_is_needed(cupy, cuda, machine, monkeypatch, 
     monkeypatch.setattr(cuda, "_TRANSFER_BYTES", 1 << 16)
     import harness.streams as lazy
 
-    from laguerre_gpu._backends.cuda import pipeline
-
     if dropped == "host":
         deaf = SimpleNamespace(synchronize=lambda: None)
-        monkeypatch.setattr(pipeline.streams_of(0).download, "record", lambda: deaf)
+        monkeypatch.setattr(cuda.card_of(0).download, "record", lambda: deaf)
     elif dropped != "none":
-        monkeypatch.setattr(
-            getattr(pipeline.streams_of(0), dropped), "wait_event", lambda event: None
-        )
+        monkeypatch.setattr(getattr(cuda.card_of(0), dropped), "wait_event", lambda event: None)
     with np.errstate(all="ignore"):
         right = error(plan.forward(traces), on_cpu(traces)) < 3e-6
     lazy.synchronize_all()

@@ -44,12 +44,12 @@ def test_nvrtc_compiles_them_without_spills(cupy, launch, monkeypatch, architect
 
 @pytest.fixture
 def recorded(cupy, launch, monkeypatch):
-    """Real launches of every kernel at awkward sizes: (instance, blocks, packed arguments)."""
+    """Real launches of every kernel at awkward sizes: (instance, shape, packed arguments)."""
     if not shutil.which("g++"):
         pytest.skip("the sanitizers need g++")
     launches = []
 
-    def record(name, threads, *arguments):
+    def record(name, threads, *arguments, block=launch.BLOCK, shared=0):
         packed = b"".join(
             struct.pack("q", a)
             if type(a) is int
@@ -57,33 +57,47 @@ def recorded(cupy, launch, monkeypatch):
             for a in arguments
         )
         real = "float" if arguments[0].real.dtype == np.float32 else "double"
-        launches.append((f"{name}<{real}>", -(-threads // launch.BLOCK), packed))
-        launch.launch(name, threads, *arguments)
+        launches.append((f"{name}<{real}>", (-(-threads // block), block, shared), packed))
+        launch.launch(name, threads, *arguments, block=block, shared=shared)
 
     for dtype in ("float32", "float64"):
         for count, n_samples, n_terms in ((1, 1, 1), (5, 211, 601)):
-            plans = [lg.Plan(n_samples, 1.0, 5.0, n_terms, dtype, "fast")]
+            plans = []
+            for fused in "10":
+                monkeypatch.setenv("LAGUERRE_GPU_FUSED", fused)
+                plans.append(lg.Plan(n_samples, 1.0, 5.0, n_terms, dtype, "fast"))
+                for call in (plans[-1].adjoint, plans[-1].inverse):
+                    call(cupy.ones(n_terms, dtype))
             plans += [lg.Plan(n_samples, 1.0, 5.0, n_terms, dtype, pieces=min(4, n_samples))]
             with monkeypatch.context() as patch:
                 patch.setattr("laguerre_gpu._backends.cuda.backend.launch", record)
+                patch.setattr("laguerre_gpu._backends.cuda.fused.launch", record)
                 for plan in plans:
                     a = plan.forward(cupy.ones((count, n_samples), dtype))
-                plans[0].adjoint(a), plans[0].inverse(a), lg.derivative(a, eta=1)
+                plans[1].adjoint(a), plans[1].inverse(a), lg.derivative(a, eta=1)
+                plans[0].adjoint(a[:1]), plans[0].inverse(a[:1])
+                lg.laguerre_functions(n_terms, cupy.asarray([0, 9.5, 1e30, np.nan]))
                 lg.shift(a, np.arange(count), eta=1, check=False)
-    assert {instance for instance, *_ in launches} == set(instances(launch.kernels()))
+    expected = set(instances(launch.kernels())) - {"functions<float>"}  # arguments are float64
+    assert {instance for instance, *_ in launches} == expected
     return launches
 
 
 def replay(launch, launches, sanitizer, folder, mutate=lambda source: source):
     """Each kernel's file goes in a namespace of its own, and main replays the launches."""
+    from harness.compiler import for_the_host
+
     kernels = launch.kernels()
     sources = sorted({kernel.source for kernel in kernels.values()})
     lines = ['#include "replay.h"']
-    lines += [f"namespace file{i} {{ {mutate(source)} }}" for i, source in enumerate(sources)]
+    lines += [
+        f"namespace file{i} {{ {for_the_host(mutate(source))} }}"
+        for i, source in enumerate(sources)
+    ]
     lines.append("int main() {")
-    for instance, blocks, _ in launches:
+    for instance, (blocks, block, shared), _ in launches:
         source = kernels[instance.split("<")[0]].source
-        shape = f"{blocks}, {launch.BLOCK}, {int('__syncthreads' in source)}"
+        shape = f"{blocks}, {block}, {int('__syncthreads' in source)}, {shared}"
         lines.append(f"harness::replay(file{sources.index(source)}::{instance}, {shape});")
     (folder / "replay.cpp").write_text("\n".join([*lines, "}"]))
     flags = (
@@ -122,3 +136,10 @@ def test_the_sanitizers_find_nothing_but_a_planted_fault(
     assert (clean.returncode, clean.stderr.decode()) == (0, "")
     faulty = replay(launch, recorded, sanitizer, tmp_path, lambda source: source.replace(*fault))
     assert report in faulty.stderr
+
+
+def test_the_fused_kernel_races_without_its_barrier(launch, recorded, tmp_path):
+    fused = [entry for entry in recorded if entry[0] == "to_terms<float>"]
+    barrier = "work(i);\n  __syncthreads();"
+    faulty = replay(launch, fused, "thread", tmp_path, lambda s: s.replace(barrier, "work(i);"))
+    assert b"data race" in faulty.stderr

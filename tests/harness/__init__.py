@@ -5,7 +5,7 @@ Only the calls beneath them are replaced:
 
     runtime.py     memory is malloc'd, and poisoned with NaN
     streams.py     work is queued, and runs only when something waits for it
-    compiler.py    g++ compiles every kernel, CuPy's and ours, unmodified
+    compiler.py    g++ compiles every kernel, and a launch with too much shared memory is refused
     libraries.py   cuFFT and cuBLAS are SciPy and NumPy
 
 It cannot show speed, overlap, warp behaviour, or cuFFT's and cuBLAS's own rounding.

@@ -19,8 +19,39 @@ _new_capsule.restype = ctypes.py_object
 _new_capsule.argtypes = [ctypes.c_void_p, ctypes.c_char_p, ctypes.c_void_p]
 
 
-def replace(module, name, function):
-    """Cython modules import each other's functions from capsules, named by their C signature."""
+# A ctypes callback cannot raise, so it returns its exception, and this C function raises it.
+_RAISING = """
+#include <stdint.h>
+struct PyObject;
+extern "C" {{
+extern PyObject _Py_NoneStruct;
+PyObject* PyObject_Type(PyObject*);
+void PyErr_SetObject(PyObject*, PyObject*);
+PyObject* (*callback)({parameters});
+PyObject* raising({parameters}) {{
+  PyObject* result = callback({names});
+  if (result == &_Py_NoneStruct) return result;
+  PyErr_SetObject(PyObject_Type(result), result);
+  return nullptr;
+}}
+}}
+"""
+
+
+def _raising(callback, parameters, build):
+    names = [f"p{i}" for i in range(len(parameters))]
+    types = (parameter.removesuffix("__pyx_skip_dispatch") for parameter in parameters)
+    declared = ", ".join(map(" ".join, zip(types, names, strict=True)))
+    library = build(_RAISING.format(parameters=declared, names=", ".join(names)))
+    ctypes.c_void_p.in_dll(library, "callback").value = ctypes.cast(callback, ctypes.c_void_p).value
+    return library.raising
+
+
+def replace(module, name, function, build=None):
+    """Cython modules import each other's functions from capsules, named by their C signature.
+
+    With `build`, which compiles a library, an exception that the function returns is raised.
+    """
     signature = repr(module.__pyx_capi__[name]).split('"')[1]
     result, _, parameters = signature.removesuffix(")").partition("(")
     parameters = [] if parameters == "void" else parameters.split(", ")
@@ -40,5 +71,6 @@ def replace(module, name, function):
     types = [_C_TYPES.get(parameter, ctypes.c_void_p) for parameter in parameters]
     callback, label = ctypes.PYFUNCTYPE(result_type, *types)(guarded), signature.encode()
     ctypes.pythonapi.Py_IncRef(ctypes.py_object((callback, label)))  # C holds them for good
-    module.__pyx_capi__[name] = _new_capsule(ctypes.cast(callback, ctypes.c_void_p), label, None)
+    entry = _raising(callback, parameters, build) if build else callback
+    module.__pyx_capi__[name] = _new_capsule(ctypes.cast(entry, ctypes.c_void_p), label, None)
     setattr(module, name, function)

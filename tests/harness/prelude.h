@@ -79,9 +79,15 @@ int launch(void (*kernel)(Parameters...), bool barriers, const unsigned* shape, 
   gridDim = {shape[0], shape[1], shape[2]};
   blockDim = {shape[3], shape[4], shape[5]};
   const size_t threads = blockDim.count();
+  // Shared memory starts as NaN, and is followed by a guard that must stay so.
+  const size_t bytes = shape[6], guard = 4096;
+  std::unique_ptr<char[]> shared(new char[bytes + guard]);
+  dynamic_shared = shared.get();
+  memset(shared.get() + bytes, 0xFF, guard);
   std::unique_ptr<Fiber[]> fibers(barriers ? new Fiber[threads] : nullptr);
   for (size_t block = 0; block < gridDim.count(); ++block) {
     blockIdx = gridDim.at(block);
+    memset(shared.get(), 0xFF, bytes);
     if (barriers) {
       if (!run_block(fibers.get(), threads)) return 1;
       continue;
@@ -90,7 +96,7 @@ int launch(void (*kernel)(Parameters...), bool barriers, const unsigned* shape, 
       for (threadIdx.y = 0; threadIdx.y < blockDim.y; ++threadIdx.y)
         for (threadIdx.x = 0; threadIdx.x < blockDim.x; ++threadIdx.x) body(arguments);
   }
-  return 0;
+  return std::count(&shared[bytes], &shared[bytes] + guard, char(0xFF)) == guard ? 0 : 2;
 }
 
 template <class... Parameters>

@@ -1,6 +1,7 @@
 // Replays recorded launches in a program of their own, for the sanitizers. Every buffer has its
 // exact size, and every CUDA thread of a block is an OS thread, so TSan sees true races.
 #include <barrier>
+#include <cmath>
 #include <cstdio>
 #include <cstdlib>
 #include <thread>
@@ -32,8 +33,10 @@ T read() {
 }
 
 template <class... Parameters>
-void replay(void (*kernel)(Parameters...), unsigned blocks, unsigned threads, bool barriers) {
+void replay(void (*kernel)(Parameters...), unsigned blocks, unsigned threads, bool barriers,
+            size_t shared_bytes) {
   const std::tuple<Parameters...> arguments{read<Parameters>()...};
+  buffers.push_back(dynamic_shared = malloc(shared_bytes));
   gridDim = {blocks, 1, 1};
   blockDim = {threads, 1, 1};
   // Without barriers, a few OS threads that take neighbouring CUDA threads show any shared write.

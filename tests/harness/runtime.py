@@ -8,10 +8,16 @@ from cupy_backends.cuda.api import runtime
 
 from . import streams
 from .hooks import replace
-from .state import machine
+from .state import DEFAULT_SHARED_BYTES, machine
 
 _MEMORY = 8 << 30
-_COMPUTE_CAPABILITY = {75: 8, 76: 0}  # the attributes of its major and minor number
+_ATTRIBUTES = {
+    runtime.cudaDevAttrMultiProcessorCount: 1,
+    runtime.cudaDevAttrL2CacheSize: 40 << 20,
+    runtime.cudaDevAttrMaxSharedMemoryPerBlock: DEFAULT_SHARED_BYTES,
+    75: 8,  # the major and the minor number of the compute capability
+    76: 0,
+}
 
 _libc = ctypes.CDLL(None)
 _libc.aligned_alloc.restype = ctypes.c_void_p
@@ -45,6 +51,8 @@ def _is_pinned(pointer):
 
 def _copy_async(target, source, size, kind, stream):
     machine.record("copy", stream)
+    if kind in (runtime.memcpyHostToDevice, runtime.memcpyDeviceToHost):
+        machine.transfers.append((source if kind == runtime.memcpyHostToDevice else target, size))
     if kind == runtime.memcpyHostToDevice and not _is_pinned(source):
         source = ctypes.string_at(source, size)  # the driver stages pageable memory at once
     streams.enqueue(stream, lambda: ctypes.memmove(target, source, size))
@@ -62,6 +70,17 @@ def _fill(pointer, value, size, stream=streams.NULL_STREAM):
     streams.enqueue(stream, lambda: ctypes.memset(pointer, value, size))
 
 
+def _attribute(attribute, device):
+    if attribute == runtime.cudaDevAttrMaxSharedMemoryPerBlockOptin:
+        return machine.shared_bytes
+    return _ATTRIBUTES.get(attribute, 0)
+
+
+def _memory():
+    machine.memory_queries += 1
+    return _MEMORY, _MEMORY
+
+
 def _nothing(*arguments):
     return None
 
@@ -72,7 +91,7 @@ def install():
         "setDevice": lambda device: setattr(_thread, "device", device),
         "getDeviceCount": lambda: machine.n_devices,
         "getDeviceProperties": lambda device: {"name": b"host harness (no GPU)"},
-        "deviceGetAttribute": lambda attribute, device: _COMPUTE_CAPABILITY.get(attribute, 0),
+        "deviceGetAttribute": _attribute,
         "deviceCanAccessPeer": lambda device, peer: 0,
         "deviceSynchronize": streams.synchronize_all,
         "driverGetVersion": lambda: 13000,
@@ -81,7 +100,7 @@ def install():
         "hostAlloc": _allocate_pinned,
         "free": _free,
         "freeHost": _free,
-        "memGetInfo": lambda: (_MEMORY, _MEMORY),
+        "memGetInfo": _memory,
         "pointerGetMemoryType": lambda pointer: int(_is_pinned(pointer)),
         "memcpy": _copy,
         "memcpyAsync": _copy_async,

@@ -14,7 +14,12 @@
 #define __forceinline__ inline
 #define __launch_bounds__(...)
 
+inline float __fmul_rn(float a, float b) { return a * b; }
+inline double __dmul_rn(double a, double b) { return a * b; }
+
 namespace harness {
+
+static void* dynamic_shared;  // `extern __shared__` is rewritten to point here
 
 struct Triple {
   unsigned x, y, z;

@@ -20,16 +20,14 @@ class CompiledBackend(NumpyBackend):
         self.rates = Rates(multiply_add=0.025, fft=0.42, move=0.8, fused=0.26 * slower)
 
     def linked(self, chain: Chain, stepwise: Callable[[], Map]) -> Map:
-        if chain.to_terms and chain.first_gain is not None:  # only gradients take this way
-            return stepwise()
         return _Kernel(chain, self)
 
 
 class _Kernel(Fused):
     def __init__(self, chain: Chain, backend: CompiledBackend) -> None:
-        module, self.kernel = _compiled.module(), backend.kernel
+        module = _compiled.module()
         kind = module.Transform32 if chain.dtype == np.float32 else module.Transform64
-        tables = kind(self.kernel, packed(chain))
+        tables = kind(backend.kernel, packed(chain))
         backend.table_bytes += tables.nbytes
         self._run = tables.to_terms if chain.to_terms else tables.to_samples
         self._empty = backend.empty

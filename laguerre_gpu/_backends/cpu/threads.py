@@ -12,6 +12,9 @@ import numpy as np
 from numpy.typing import DTypeLike, NDArray
 from threadpoolctl import ThreadpoolController
 
+from ..base import Inspect
+
+_SHARE_BYTES = 1 << 20
 _KEPT_ARENA_BYTES = 160 << 20
 _KEPT_ARENAS = 1 + (os.cpu_count() or 1)
 
@@ -54,6 +57,26 @@ def run_on_threads(work: Callable[[int], None], n_tasks: int, n_threads: int) ->
             failures[-1] = error
     if failures:
         raise failures[min(failures)]
+
+
+def _in_shares(work: Callable[[slice], None], rows: NDArray[Any], workers: int) -> None:
+    """Call `work` on slices of the rows, each large enough to be worth a thread."""
+    count = max(1, min(len(rows), rows.nbytes // _SHARE_BYTES))
+    bounds = [len(rows) * index // count for index in range(count + 1)]
+    run_on_threads(lambda index: work(slice(*bounds[index : index + 2])), count, workers)
+
+
+def copy_rows(target: NDArray[Any], source: NDArray[Any], workers: int) -> None:
+    _in_shares(lambda part: np.copyto(target[part], source[part], "unsafe"), target, workers)
+
+
+def inspect_rows(inspect: Inspect, rows: NDArray[Any], first: int, workers: int) -> None:
+    """`first` is the place of the first of these rows among all."""
+
+    def work(part: slice) -> None:
+        inspect(rows[part], slice(first + part.start, first + part.stop))
+
+    _in_shares(work, rows, workers)
 
 
 class _Arena:

@@ -9,15 +9,20 @@ from functools import partial
 from typing import Any
 
 import cupy
+import cupyx
 import numpy as np
 from cupy.cuda import cufft
 from numpy.typing import DTypeLike, NDArray
 
 from ..._errors import TooLargeError, warn
 from ..._memory import format_bytes
-from ..base import Array, Backend, Rates, Stencil, Step, complex_type
+from ..base import Array, Backend, Chain, GpuPath, Map, Rates, Stencil, Step, complex_type
+from ..cpu.threads import default_workers
+from .card import card_of, refuse_fork, using
+from .choice import Chooser
+from .fused import FusedKernel, by_owner
 from .launch import BLOCK, ROWS, launch
-from .pipeline import stream_blocks, streams_of
+from .pipeline import stream_blocks
 
 try:
     import nvtx
@@ -25,8 +30,9 @@ except ImportError:
     nvtx = None
 
 _LARGEST_BLOCK_BYTES = 1 << 30
-_TRANSFER_BYTES = 32 << 20  # large enough for the bus, and small enough to overlap
-_CACHED_FFT_PLANS = 48
+_LEAST_CACHED_BYTES = 8 << 20  # a smaller block takes longer to launch than to run, by estimate
+_TRANSFER_BYTES = 16 << 20  # large enough for the bus, and small enough to overlap
+_CACHED_FFT_PLANS, _CACHED_FFT_BYTES = 48, 512 << 20
 _CUFFT_OUT_OF_MEMORY = (2, 5)  # ALLOC_FAILED, and the INTERNAL_ERROR that it also shows as
 
 
@@ -46,31 +52,35 @@ class CudaBackend(Backend):
     # Estimates for 10 TFLOP/s and 500 GB/s, with a consumer card's float64. No GPU measured them.
     rates = Rates(multiply_add=2e-4, fft=2.5e-3, move=1e-2, double_gemm=32.0)
 
-    def __init__(self, index: int) -> None:
-        self.name = f"cuda:{index}"
-        self._index = index
-        self._streams = streams_of(index)
+    def __init__(self, index: int, workers: int | None = None, path: GpuPath = "measured") -> None:
+        self.name, self.index, self.card = f"cuda:{index}", index, card_of(index)
+        self._copiers = workers or default_workers()
+        self._chooser, self._has_chosen = Chooser(path), False
         self._uploaded: Any = None
-        self._fft_plans: OrderedDict[tuple[int, ...], Any] = OrderedDict()
+        self._fft_plans: OrderedDict[tuple[int, ...], tuple[Any, int]] = OrderedDict()
         self._lock = threading.Lock()
 
     def selected(self) -> AbstractContextManager[Any]:
-        return cupy.cuda.Device(self._index)
+        refuse_fork()
+        return cupy.cuda.Device(self.index)
 
     def stage(self, name: str) -> AbstractContextManager[Any]:
         return nvtx.annotate(name, domain="laguerre_gpu") if nvtx else nullcontext()
 
     def map_rows(self, step: Step, rows: Array, out: Array) -> None:
         moved = out.itemsize * (rows.shape[1] + out.shape[1])
+        # cuFFT's work areas are about as large again as the scratch arrays.
+        most = min(self.card.room // 2, _LARGEST_BLOCK_BYTES) // (2 * step.row_bytes + 2 * moved)
+        if step.cached and not step.fused:
+            most = min(most, max(self.card.cache_bytes, _LEAST_CACHED_BYTES) // step.row_bytes)
         with self.selected():
-            free = cupy.cuda.runtime.memGetInfo()[0] + cupy.get_default_memory_pool().free_bytes()
-            # cuFFT's work areas are about as large again as the scratch arrays.
-            most = min(free // 2, _LARGEST_BLOCK_BYTES) // (2 * step.row_bytes + 2 * moved)
             if isinstance(rows, cupy.ndarray):
+                if step.fused and rows.flags.c_contiguous and rows.dtype == out.dtype:
+                    most = 2 * len(rows)  # it needs no memory
                 self._in_blocks(partial(_resident_blocks, step, rows, out), len(rows), most)
                 return
-            blocks = partial(stream_blocks, self._streams, step, rows, out)
-            with self._streams.lock, self._streams.compute, self.stage("pipeline"):
+            blocks = partial(stream_blocks, self.card, self._copiers, step, rows, out)
+            with self.card.lock, using(self.card.compute), self.stage("pipeline"):
                 self._in_blocks(blocks, len(rows), min(most, _TRANSFER_BYTES // moved))
 
     def _in_blocks(
@@ -93,8 +103,19 @@ class CudaBackend(Backend):
                             'some, or use the device "cpu"'
                         ) from None
                     height //= 2
-                    with self._lock:
-                        self._fft_plans.clear()
+                    self.forget_fft_plans()
+                    self.card.measure_room()
+
+    def forget_fft_plans(self) -> None:
+        with self._lock:
+            self._fft_plans.clear()
+
+    def linked(self, chain: Chain, stepwise: Callable[[], Map]) -> Map:
+        chosen = self._chooser.choose(self, chain, stepwise)
+        if not self._has_chosen and isinstance(chosen, FusedKernel):
+            self.kernel = "cuda-fused"
+        self._has_chosen = True
+        return chosen
 
     @contextmanager
     def _using_tables(self) -> Iterator[None]:
@@ -105,14 +126,14 @@ class CudaBackend(Backend):
         try:
             yield
         finally:
-            self._streams.tables.wait_event(stream.record())
+            self.card.tables.wait_event(stream.record())
 
     def upload(self, table: NDArray[Any], dtype: DTypeLike | None = None) -> Array:
         table = np.ascontiguousarray(table, dtype)
         try:
-            with self._lock, self._streams.tables as stream:
+            with self._lock, using(self.card.tables):
                 resident = cupy.asarray(table)
-                self._uploaded = stream.record()
+                self._uploaded = self.card.tables.record()
         except cupy.cuda.memory.OutOfMemoryError:
             raise TooLargeError(
                 f"a table of {format_bytes(table.nbytes)} does not fit on {self.name}; use "
@@ -124,6 +145,18 @@ class CudaBackend(Backend):
 
     def empty(self, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
         return cupy.empty(shape, dtype)
+
+    def host_empty(self, shape: tuple[int, ...], dtype: DTypeLike) -> NDArray[Any]:
+        try:
+            with self.selected():
+                return cupyx.empty_pinned(shape, dtype)
+        except (MemoryError, cupy.cuda.runtime.CUDARuntimeError):  # the system limits pinning
+            return np.empty(shape, dtype)
+
+    def functions(self, n_terms: int, x: Array, on_host: Callable[[int, Array], Array]) -> Array:
+        out = self.empty((len(x), n_terms), np.float64)
+        launch("functions", len(x), cupy.ascontiguousarray(x), out, *out.shape)
+        return out
 
     def matmul(self, left: Array, right: Array, out: Array) -> None:
         with self.stage("gemm"):
@@ -149,15 +182,19 @@ class CudaBackend(Backend):
         return self._fft(kind, length, spectra, out, cufft.CUFFT_INVERSE)
 
     def _fft(self, kind: int, length: int, rows: Array, out: Array, direction: int) -> Array:
-        # A plan owns its work area, so neither streams nor threads may share one.
-        key = kind, length, len(rows), cupy.cuda.get_current_stream().ptr, threading.get_ident()
-        with self._lock:
-            plan = self._fft_plans.pop(key, None) or cufft.Plan1d(length, kind, len(rows))
-            self._fft_plans[key] = plan
-            if len(self._fft_plans) > _CACHED_FFT_PLANS:
-                self._fft_plans.popitem(last=False)
-        with self.stage("fft"):
-            plan.fft(cupy.ascontiguousarray(rows), out, direction)
+        # A plan owns its work area, so streams may not share one. Threads take turns with it.
+        stream, plans = cupy.cuda.get_current_stream().ptr, self._fft_plans
+        thread = threading.get_ident() * (stream == cupy.cuda.runtime.streamPerThread)
+        key, rows = (kind, length, len(rows), stream, thread), cupy.ascontiguousarray(rows)
+        with self._lock, self.stage("fft"):
+            if key not in plans:
+                plans[key] = cufft.Plan1d(length, kind, len(rows)), out.nbytes
+            plans.move_to_end(key)
+            plans[key][0].fft(rows, out, direction)
+            while len(plans) > _CACHED_FFT_PLANS or (
+                len(plans) > 2 and sum(size for _, size in plans.values()) > _CACHED_FFT_BYTES
+            ):
+                plans.popitem(last=False)
         return out
 
     def extend(self, traces: Array, before: Array, after: Array, length: int) -> Array:
@@ -178,12 +215,10 @@ class CudaBackend(Backend):
 
     def _nodes(self, stencil: Stencil, owners: NDArray[Any], reach: int, n_out: int) -> _Nodes:
         """Sort the nodes by the first of the `reach` outputs that each one adds to."""
-        order, outputs = np.argsort(owners, kind="stable"), np.arange(n_out)
-        begins = np.searchsorted(owners[order], outputs - reach, "right")
-        ends = np.searchsorted(owners[order], outputs, "right")
+        order, begins, ends = by_owner(owners, reach, n_out)
         links = 2 * stencil.bins + stencil.mirrored
         indices = (
-            self.upload(a, np.int64) for a in (begins, ends, stencil.first[order], links[order])
+            self.upload(a, np.int32) for a in (begins, ends, stencil.first[order], links[order])
         )
         values = self.upload(stencil.factors[order]), self.upload(stencil.weights[order].T)
         return _Nodes((*indices, *values), n_out, *stencil.weights.shape)

@@ -8,19 +8,29 @@ from types import SimpleNamespace
 from typing import Any
 
 import cupy
+import cupyx
 import numpy as np
+from numpy.typing import NDArray
 
-from ..._errors import LaguerreWarning
+from ..._errors import DeviceError, LaguerreWarning
 from ..base import Array, Backend, Step
 from ..cpu.mirror import NumpyBackend
 from .backend import CudaBackend, tf32_is_on
+from .card import FORKED, card_of, loans, refuse_fork, using
+
+_INITIALISATION_FAILED = 3
 
 
 def missing_hardware() -> str | None:
     try:
-        return None if cupy.cuda.runtime.getDeviceCount() else "no device is visible"
+        if not cupy.cuda.runtime.getDeviceCount():
+            return "no device is visible"
     except cupy.cuda.runtime.CUDARuntimeError as error:
+        if error.status == _INITIALISATION_FAILED:  # another library may have started CUDA
+            raise DeviceError(f"CUDA cannot start ({error}): most likely {FORKED}") from None
         return str(error)
+    refuse_fork()
+    return None
 
 
 def current_device() -> int:
@@ -62,7 +72,7 @@ def _small_job(backend: Backend) -> Any:
 
 
 def describe(index: int) -> dict[str, str]:
-    runtime = cupy.cuda.runtime
+    runtime, card = cupy.cuda.runtime, card_of(index)
     with cupy.cuda.Device(index) as device:
         free, total = runtime.memGetInfo()
         name, capability = "unnamed", device.compute_capability
@@ -71,23 +81,12 @@ def describe(index: int) -> dict[str, str]:
     return {
         "device": f"cuda:{index}, {name}, sm_{capability}",
         "GPU memory": f"{free / 1e9:.1f} of {total / 1e9:.1f} GB free",
+        "GPU limits": f"{card.n_multiprocessors} multiprocessors, {card.shared_bytes >> 10} KiB of "
+        f"shared memory a block, {card.cache_bytes >> 20} MiB of L2",
         "driver": "CUDA {}.{}".format(*divmod(runtime.driverGetVersion() // 10, 100)),
         "CuPy": cupy.__version__,
         "TF32": "on" if tf32_is_on() else "off",
     }
-
-
-def timed(call: Callable[[], Any], index: int) -> float:
-    """Seconds between CUDA events on either side of the call."""
-    with cupy.cuda.Device(index) as device:
-        device.synchronize()
-        start, stop = cupy.cuda.Event(), cupy.cuda.Event()
-        start.record()
-        start.synchronize()
-        call()
-        stop.record()
-        stop.synchronize()
-        return float(cupy.cuda.get_elapsed_time(start, stop)) / 1000
 
 
 def peak_memory(call: Callable[[], Any], index: int) -> int:
@@ -100,9 +99,28 @@ def peak_memory(call: Callable[[], Any], index: int) -> int:
         return int(pool.total_bytes() - before)
 
 
+def copies(given: NDArray[Any], out: NDArray[Any], index: int) -> dict[str, Callable[[], Any]]:
+    """Calls that only move a transform's bytes: within the device, and over the bus both ways."""
+    card = card_of(index)
+    with cupy.cuda.Device(index):
+        source, target = cupy.empty((2, (given.nbytes + out.nbytes) // 2), np.uint8)
+        up, down = (cupy.empty(a.nbytes, np.uint8) for a in (given, out))
+        pinned_up, pinned_down = (cupyx.empty_pinned(a.nbytes, np.uint8) for a in (given, out))
+
+    def bus() -> None:
+        up.set(pinned_up, card.upload)
+        down.get(card.download, out=pinned_down, blocking=False)
+        card.upload.synchronize()
+        card.download.synchronize()
+
+    return {"device copy": lambda: cupy.copyto(target, source), "bus": bus}
+
+
 def from_dlpack(array: Any, index: int) -> Array:
     with cupy.cuda.Device(index):
-        return cupy.from_dlpack(array)
+        view = cupy.from_dlpack(array)
+        loans.cover(view)
+        return view
 
 
 @contextmanager
@@ -111,5 +129,5 @@ def foreign_stream(pointer: int, index: int) -> Iterator[None]:
     handle = SimpleNamespace(__cuda_stream__=lambda: (0, pointer))
     with cupy.cuda.Device(index):
         stream = cupy.cuda.Stream.from_external(handle) if pointer else cupy.cuda.Stream.null
-        with stream:
+        with using(stream):
             yield

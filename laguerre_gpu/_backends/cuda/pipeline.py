@@ -1,80 +1,92 @@
 """Host arrays through a GPU in blocks, with upload, compute and download overlapping."""
 
-import threading
 from collections.abc import Iterator
-from functools import cache
 from typing import Any
 
 import cupy
 import cupyx
+import numpy as np
 from numpy.typing import NDArray
 
 from ..base import Step
+from ..cpu.threads import copy_rows, inspect_rows
+from .card import Card
 
 
-class Streams:
-    """The library's own streams on one device."""
-
-    def __init__(self) -> None:
-        self.tables, self.upload, self.compute, self.download = (
-            cupy.cuda.Stream(non_blocking=True) for _ in range(4)
-        )
-        self.lock = threading.Lock()  # one pipeline at a time already fills the device
-
-
-@cache
-def streams_of(device: int) -> Streams:
-    with cupy.cuda.Device(device):
-        return Streams()
+def is_pinned(array: NDArray[Any], dtype: np.dtype[Any]) -> bool:
+    """Whether the bus can take the array where it lies."""
+    if array.dtype != dtype or not array.flags.c_contiguous:
+        return False
+    ends = array.ctypes.data, array.ctypes.data + array.nbytes - 1
+    return all(map(cupy.cuda.pinned_memory.is_memory_pinned, ends))
 
 
 class _Slot:
-    """Buffers for one block in flight: pinned on the host, and their twins on the device."""
+    """Buffers for one block in flight. An array that is not pinned needs one to stage in."""
 
-    def __init__(self, height: int, n_in: int, out: NDArray[Any]) -> None:
-        shapes = ((height, n_in), out.real.dtype), ((height, out.shape[1]), out.dtype)
-        self.host_in, self.host_out = (cupyx.empty_pinned(*shape) for shape in shapes)
-        self.device_in, self.device_out = (cupy.empty(*shape) for shape in shapes)
+    def __init__(self, height: int, rows: NDArray[Any], out: NDArray[Any], workers: int) -> None:
+        sides = (rows, out.real.dtype), (out, out.dtype)
+        self.device_in, self.device_out = (cupy.empty((height, a.shape[1]), t) for a, t in sides)
+        self.host_in, self.host_out = (
+            None if is_pinned(a, t) else cupyx.empty_pinned((height, a.shape[1]), t)
+            for a, t in sides
+        )
         self.pending: tuple[slice, Any] | None = None
+        self._workers = workers
+
+    def staged(self, block: NDArray[Any]) -> NDArray[Any]:
+        if self.host_in is None:
+            return block
+        copy_rows(self.host_in[: len(block)], block, self._workers)
+        return self.host_in[: len(block)]
+
+    def landing(self, block: NDArray[Any]) -> NDArray[Any]:
+        return block if self.host_out is None else self.host_out[: len(block)]
 
     def retire(self, out: NDArray[Any]) -> Iterator[int]:
-        """Wait for the slot's block, which frees all four buffers, and deliver it."""
+        """Wait for the slot's block, which frees all its buffers, and deliver it."""
         if self.pending:
             place, downloaded = self.pending
             downloaded.synchronize()
-            out[place] = self.host_out[: place.stop - place.start]
+            if self.host_out is not None:
+                copy_rows(out[place], self.landing(out[place]), self._workers)
             self.pending = None
             yield place.stop
 
 
 def stream_blocks(
-    streams: Streams, step: Step, rows: NDArray[Any], out: NDArray[Any], start: int, height: int
+    card: Card,
+    workers: int,
+    step: Step,
+    rows: NDArray[Any],
+    out: NDArray[Any],
+    start: int,
+    height: int,
 ) -> Iterator[int]:
     """Transform `rows[start:]`, and yield the number of rows finished after each block.
 
     The compute stream must be current. Two slots take turns: while the device works on one, the
-    host empties and refills the other.
+    host's threads empty and refill the other.
     """
     starts = range(start, len(rows), height)
-    slots = [_Slot(height, rows.shape[1], out) for _ in starts[:2]]
+    slots = [_Slot(height, rows, out, workers) for _ in starts[:2]]
     try:
         for turn, first in enumerate(starts):
             slot, place = slots[turn % 2], slice(first, min(first + height, len(rows)))
             count = place.stop - first
             yield from slot.retire(out)
             if step.inspect:
-                step.inspect(rows[place], place)
-            slot.host_in[:count] = rows[place]
+                inspect_rows(step.inspect, rows[place], first, workers)
             block, result = slot.device_in[:count], slot.device_out[:count]
 
-            block.set(slot.host_in[:count], streams.upload)
-            streams.compute.wait_event(streams.upload.record())
+            block.set(slot.staged(rows[place]), card.upload)
+            card.compute.wait_event(card.upload.record())
             step.run(block, result, place)
-            streams.download.wait_event(streams.compute.record())
-            result.get(streams.download, out=slot.host_out[:count], blocking=False)
-            slot.pending = place, streams.download.record()
+            card.download.wait_event(card.compute.record())
+            result.get(card.download, out=slot.landing(out[place]), blocking=False)
+            slot.pending = place, card.download.record()
         for turn in (len(starts), len(starts) + 1):
             yield from slots[turn % len(slots)].retire(out)
     finally:  # no buffer may return to a pool while a stream still uses it
-        for stream in (streams.upload, streams.compute, streams.download):
+        for stream in (card.upload, card.compute, card.download):
             stream.synchronize()

@@ -1,6 +1,7 @@
 """Sample formats: from a file's bytes to floats, and back."""
 
 import sys
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from ... import _compiled
 from ..._errors import LaguerreError
 
 Bytes = NDArray[np.uint8]
+Empty = Callable[[tuple[int, ...], Any], NDArray[Any]]  # gives the memory to read into
 
 SEGY_FORMATS = {
     1: "ibm32",
@@ -43,9 +45,9 @@ def holding_precision(name: str) -> str:
     return "float32" if name in ("ibm32", "float32") or sample_size(name) < 4 else "float64"
 
 
-def decode(raw: Bytes, name: str, order: str, dtype: Any) -> NDArray[Any]:
+def decode(raw: Bytes, name: str, order: str, dtype: Any, empty: Empty = np.empty) -> NDArray[Any]:
     """Samples from rows of bytes. What `dtype` cannot hold becomes infinite."""
-    out = np.empty((len(raw), raw.shape[1] // sample_size(name)), dtype)
+    out = empty((len(raw), raw.shape[1] // sample_size(name)), dtype)
     if _by_kernel("decode", raw, out, name, order):
         return out
     with np.errstate(over="ignore", under="ignore", invalid="ignore"):

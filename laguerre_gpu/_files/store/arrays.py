@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 
 from ..._errors import LaguerreError
 from ..checksum import checksum
+from ..segy.samples import Empty
 
 Region = tuple[slice, ...]
 
@@ -63,12 +64,12 @@ class StoredArray:
         for _ in self._present((slice(None),) * len(self.shape)):
             pass
 
-    def read(self, *region: slice) -> NDArray[Any]:
+    def read(self, *region: slice, empty: Empty = np.empty) -> NDArray[Any]:
         if self._library is not None:
             return self._through_library(region)
         spans = [range(*part.indices(n)) for part, n in zip(region, self.shape, strict=True)]
         chunks = list(self._present(region))
-        out = np.empty([len(span) for span in spans], self.dtype)
+        out = empty(tuple(map(len, spans)), self.dtype)
         for key, extent in chunks:
             within, into = [], []
             for own, span in zip(extent, spans, strict=True):

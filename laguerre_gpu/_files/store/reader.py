@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from ..._errors import LaguerreError
 from ..layout import KINDS, Envelope
-from ..segy.samples import SEGY_CODES, Bytes
+from ..segy.samples import SEGY_CODES, Bytes, Empty
 from ..traces import naming
 from . import format as form
 from .arrays import StoredArray
@@ -95,8 +95,10 @@ class StoreReader:
         height, width = self._arrays[form.COEFFICIENTS].chunks
         return height, width
 
-    def read(self, start: int, stop: int, terms: slice = slice(None)) -> NDArray[Any]:
-        return self._arrays[form.COEFFICIENTS].read(slice(start, stop), terms)
+    def read(
+        self, start: int, stop: int, terms: slice = slice(None), empty: Empty = np.empty
+    ) -> NDArray[Any]:
+        return self._arrays[form.COEFFICIENTS].read(slice(start, stop), terms, empty=empty)
 
     def trace_headers(self, start: int, stop: int) -> Bytes | None:
         if form.TRACE_HEADERS not in self._arrays:

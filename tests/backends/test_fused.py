@@ -1,0 +1,129 @@
+"""The fused GPU kernel, and the choice between it and the cuFFT path."""
+
+import numpy as np
+import pytest
+from references import error
+from test_cuda import warm_launches
+
+import laguerre_gpu as lg
+
+BOUNDS = {"float32": 3e-6, "float64": 1e-10}
+DIRECTIONS = "forward", "adjoint", "inverse"
+
+
+@pytest.fixture
+def fused(cupy, monkeypatch):
+    from laguerre_gpu._backends.cuda import fused
+
+    monkeypatch.setenv("LAGUERRE_GPU_FUSED", "1")
+    return fused
+
+
+def plans(*sizes, **options):
+    return (lg.Plan(*sizes, method="fast", device=d, **options) for d in ("cuda", "cpu"))
+
+
+def assert_agrees(cupy, gpu, cpu):
+    traces = np.random.default_rng(0).standard_normal((3, cpu.n_samples)).astype(cpu.dtype) + 1
+    for name in DIRECTIONS:
+        given = traces if name == "forward" else cpu.forward(traces)
+        found = getattr(gpu, name)(cupy.asarray(given))
+        assert error(found, getattr(cpu, name)(given)) < BOUNDS[cpu.dtype.name]
+
+
+@pytest.mark.parametrize(
+    "sizes",
+    [(1500, 0.008, 1800, 8192), (257, 0.004, 1700, 1301), (1, 1.0, 5, 1), (333, 0.004, 45, 97)],
+)
+def test_it_agrees_with_the_cpu(cupy, fused, dtype, sizes):
+    gpu, cpu = plans(*sizes, dtype=dtype)
+    assert gpu.kernel == "cuda-fused" or sizes[0] == 1500  # which a small card does not fit
+    assert_agrees(cupy, gpu, cpu)
+
+
+def test_each_direction_is_one_launch(cupy, fused, machine, dtype):
+    plan = lg.Plan(1500, 0.008, 1800, 8192, dtype)
+    assert warm_launches(machine, plan.forward, cupy.ones((2, 1500), dtype)) == ["to_terms"]
+    for call in (plan.adjoint, plan.inverse):
+        assert warm_launches(machine, call, cupy.ones((2, 8192), dtype)) == ["to_samples"]
+    assert machine.memory_queries == 0
+
+
+def test_what_does_not_fit_goes_in_blocks_that_the_cache_holds(cupy, fused, machine):
+    plan = lg.Plan(15000, 0.008, 900, 65536)
+    launches = warm_launches(machine, plan.forward, cupy.ones((40, 15000), np.float32))
+    assert (plan.kernel, launches.count("spread")) == ("cuda", 3)
+
+
+@pytest.mark.parametrize(("times", "kernel"), [((1, 2), "cuda-fused"), ((2, 1), "cuda")])
+def test_the_faster_path_is_kept(cupy, machine, monkeypatch, times, kernel):
+    def timed(call, index):
+        call()
+        return times[not machine.launches[-1].startswith("to_terms")]
+
+    monkeypatch.delenv("LAGUERRE_GPU_FUSED", raising=False)
+    monkeypatch.setattr("laguerre_gpu._backends.cuda.choice.timed", timed)
+    assert lg.Plan(300, 0.004, method="fast").kernel == kernel
+    monkeypatch.setenv("LAGUERRE_GPU_FUSED", "0")
+    assert lg.Plan(300, 0.004, method="fast").kernel == "cuda"
+    monkeypatch.setenv("LAGUERRE_GPU_FUSED", "yes")
+    with pytest.raises(lg.LaguerreError, match="must be 0, 1 or unset"):
+        lg.Plan(300, 0.004, method="fast")
+
+
+@pytest.mark.parametrize("pinned", ["", "1"])
+@pytest.mark.parametrize("fault", ["differs", "shared memory", "no compiler"])
+def test_a_failure_gives_one_warning_and_cufft(cupy, fused, machine, monkeypatch, fault, pinned):
+    launch = fused.launch
+
+    def faulty(name, threads, *arguments, block, shared):
+        if fault == "no compiler":
+            raise RuntimeError(fault)
+        launch(name, threads, *arguments, block=block, shared=shared + (fault != "differs") * 2**18)
+        arguments[-1][:, 7] *= 1.1
+
+    monkeypatch.setattr(fused, "launch", faulty)
+    monkeypatch.setenv("LAGUERRE_GPU_FUSED", pinned)
+    with pytest.warns(lg.LaguerreWarning, match=f"{fault}.*cuFFT path") as caught:
+        gpu, cpu = plans(300, 0.004)
+        assert_agrees(cupy, gpu, cpu)
+    assert (len(caught), gpu.kernel) == (1, "cuda")
+
+
+def test_the_harness_refuses_what_a_card_would(cupy, machine):
+    kernel = cupy.RawKernel(
+        'extern "C" __global__ void last(float* out, int n) {'
+        "  extern __shared__ float values[]; values[n - 1] = 7; *out = values[n - 1]; }",
+        "last",
+    )
+    out, refused = cupy.zeros(1, np.float32), cupy.cuda.driver.CUDADriverError
+
+    def run(size):
+        kernel((1,), (1,), (out, np.int32(size // 4)), shared_mem=size)
+        return float(out[0])
+
+    with pytest.raises(refused):
+        run(49 << 10)
+    kernel.max_dynamic_shared_size_bytes = 64 << 10
+    assert run(64 << 10) == 7
+    with pytest.raises(refused):
+        run(65 << 10)
+    with pytest.raises(refused):
+        kernel.max_dynamic_shared_size_bytes = machine.shared_bytes + 1
+
+
+@pytest.mark.parametrize(("first", "kernel"), [("1", "cuda-fused"), ("0", "cuda")])
+def test_a_resumed_run_repeats_the_choice(cupy, monkeypatch, tmp_path, rng, first, kernel):
+    monkeypatch.setattr("laguerre_gpu._files.store.format._BLOCK_BYTES", 20_000)
+    np.save(tmp_path / "in.npy", rng.standard_normal((30, 300), np.float32))
+    paths, options = (tmp_path / "in.npy", tmp_path / "out.npy"), {"dt": 0.004, "method": "fast"}
+
+    def stop(done, total):
+        raise KeyboardInterrupt
+
+    monkeypatch.setenv("LAGUERRE_GPU_FUSED", first)
+    with pytest.raises(KeyboardInterrupt):
+        lg.forward_file(*paths, **options, progress=stop)
+    monkeypatch.setenv("LAGUERRE_GPU_FUSED", str(1 - int(first)))
+    report = lg.forward_file(*paths, **options, resume=True)
+    assert (report.kernel, 0 < report.n_resumed < 30) == (kernel, True)
