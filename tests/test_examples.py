@@ -4,6 +4,7 @@ import re
 import runpy
 import shutil
 import sys
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -50,6 +51,50 @@ def test_the_solver_converges_to_the_analytic_solution(example):
     uniform = runpy.run_path(str(ROOT / "examples" / "acoustic.py"))["uniform"]
     assert fine < 0.02
     assert fine < error(*uniform(16.0)) / 3 < error(*uniform(25.0)) / 9
+
+
+def test_the_gather_agrees_with_time_stepping():
+    acoustic = SimpleNamespace(**runpy.run_path(str(ROOT / "examples" / "acoustic.py")))
+    velocity, step, source, receivers, n_samples = shot = acoustic.layered_shot()
+    laplacian, substeps = acoustic.laplacian(velocity.shape, step).tocsr(), 10
+    dt, drag = acoustic.DT / substeps, acoustic.damping(velocity.shape, step).ravel() / 2
+    before, now, stepped = np.zeros(velocity.size), np.zeros(velocity.size), []
+    for tick in range(n_samples * substeps):
+        if tick % substeps == 0:
+            stepped.append(now.reshape(velocity.shape)[receivers])
+        force = laplacian @ now
+        force[np.ravel_multi_index(source, velocity.shape)] += acoustic.ricker(tick * dt) / step**2
+        after = 2 * now - (1 - drag * dt) * before + (velocity.ravel() * dt) ** 2 * force
+        before, now = now, after / (1 + drag * dt)
+    assert error(acoustic.model(*shot), np.transpose(stepped)) < 0.01
+
+
+@pytest.fixture
+def migration():
+    return SimpleNamespace(**runpy.run_path(str(ROOT / "examples" / "migration.py")))
+
+
+def test_migration_is_the_transpose_of_modelling(migration, rng):
+    survey = migration.Survey(np.repeat([60.0, 300], 4), np.tile([0.0, 90, 90, 420], 2))
+    wavelet = migration.wavelet_for(150, 0.004, 7)
+    experiment = migration.Experiment(rng.uniform(2000, 3000, (9, 15)), 30, survey, wavelet)
+    change, data = rng.standard_normal((9, 15)), rng.standard_normal((8, wavelet.n_terms))
+    forth, back = experiment.scattered(change), experiment.migrated(data)
+    assert np.vdot(forth, data) == pytest.approx(np.vdot(change, back), rel=1e-6)
+
+
+def test_a_point_scatterer_is_imaged_where_it_is(migration, tmp_path):
+    smooth, path = np.full((30, 50), 2000.0), tmp_path / "point.sgy"
+    true = smooth.copy()
+    true[19, 31] = 2200
+    migration.record(path, true, smooth, 24, 9, 3)
+    image = migration.migrate(path, smooth, 24, 9)
+    assert np.unravel_index(abs(image).argmax(), image.shape) == (19, 31)
+    assert image[19, 31] < 0
+
+
+def test_the_migration_example_runs(example):
+    assert "220 traces" in example("migration", "--count", 2)
 
 
 def test_paper(example, data):

@@ -99,3 +99,28 @@ __global__ void wrap(const T* series, const T* scales, T* out, Index rows, Index
   if (n_sums > n && m > 0 && m <= n) value -= series[at.row * n + m - 1];
   out[at.row * length + at.column] = m < n_sums ? scales[m] * value : T(0);
 }
+
+// Adds periodic `values`, through the window, at the points whose x lies in (low, high].
+template <typename T>
+__global__ void interpolate(const T* values, const double* x, T* out, Index rows, Index length,
+                            Index n_points, Index taps, double beta, double rate, double low,
+                            double high) {
+  const Place at = place_in(n_points);
+  const Row row = at.row * ROWS;
+  if (row >= rows || !(x[at.column] > low && x[at.column] <= high)) return;
+  const double position = rate * x[at.column];
+  const Index first = Index(ceil(position - taps / 2));
+  T sums[ROWS] = {};
+  for (Index tap = first; tap < first + taps; ++tap) {
+    const double distance = (tap - position) * (2.0 / taps);
+    const double root = sqrt(fmax(1 - distance * distance, 1e-30));
+    const T weight = T(sinh(beta * root) / root);
+    const Index place = tap < 0 ? tap + length : tap >= length ? tap - length : tap;
+#pragma unroll
+    for (int r = 0; r < ROWS; ++r)
+      if (row + r < rows) sums[r] += weight * values[(row + r) * length + place];
+  }
+#pragma unroll
+  for (int r = 0; r < ROWS; ++r)
+    if (row + r < rows) out[(row + r) * n_points + at.column] += sums[r];
+}

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._backends.base import Array, Backend, fast_length
+from .._backends.base import Array, Backend, complex_type, fast_length
 from .._math.harmonics import Complexes, Harmonics
 from .._math.landing import reach
 from .._math.sampling import Sampling
@@ -66,3 +66,21 @@ class Ends:
     def fold(self, extended: Array, out: Array) -> None:
         with self._backend.stage("fold"):
             self._backend.fold(extended, self._before, self._after, out)
+
+
+class LowPass:
+    """The function's own values at the samples: what a series with `max_frequency` gives back."""
+
+    gemm = False
+
+    def __init__(self, problem: Problem, backend: Backend) -> None:
+        sampling, period = problem.sampling, problem.short_period
+        self.row_bytes = 3 * period * problem.dtype.itemsize
+        self._backend, self._ends = backend, Ends(sampling, period, backend)
+        gains = sampling.low_pass(np.arange(period // 2 + 1)[None] / period)
+        self._gains = backend.upload(np.divide(gains, period), complex_type(problem.dtype))
+
+    def filtered(self, traces: Array, out: Array) -> None:
+        spectra = self._backend.rfft(self._ends.extend(traces))
+        self._backend.multiply_spectra(spectra, self._gains)
+        out[...] = self._backend.irfft(spectra, self._ends.length)[:, : out.shape[1]]

@@ -1,6 +1,5 @@
 """From series to values: at the samples, at any times, and at any frequencies."""
 
-from collections.abc import Iterator
 from typing import Any, Protocol
 
 import numpy as np
@@ -12,12 +11,10 @@ from .._math.harmonics import Harmonics
 from .._math.nufft import Grid
 from .._math.octaves import Octave, octaves
 from .._memory import require_memory
-from .algebra import functions
+from .evaluation import BLOCK_VALUES, AnyTimes, flushed, octave_stencil
 from .methods.base import Work
 from .nonuniform import TermGrid, linked
 from .problem import Problem
-
-_BLOCK_VALUES, _DEVICE_BLOCK_VALUES = 1 << 20, 1 << 24
 
 
 class Synthesis(Protocol):
@@ -33,14 +30,6 @@ class Synthesis(Protocol):
     def transposed(self) -> Work: ...
 
 
-def _flushed(values: Floats, gain: float, dtype: Any) -> NDArray[Any]:
-    """Scale and round Laguerre functions. Far tails become zero, as denormals slow a GEMM."""
-    table = np.multiply(values, gain, out=np.empty_like(values, dtype))
-    if dtype == np.float32:
-        table *= np.abs(table) > np.float32(1e-14 * gain)
-    return table
-
-
 def function_table(problem: Problem) -> NDArray[Any]:
     """η·l_m(ηt) at the samples, of shape (term, sample)."""
     n_samples, n, eta = problem.sampling.n_samples, problem.n_terms, problem.eta
@@ -51,8 +40,8 @@ def function_table(problem: Problem) -> NDArray[Any]:
     )
     table = np.empty((n, n_samples), problem.dtype)
     x = eta * problem.sampling.times()
-    for times, terms, values in function_blocks(n, x, _BLOCK_VALUES):
-        table[terms, times] = _flushed(values, eta, problem.dtype)
+    for times, terms, values in function_blocks(n, x, BLOCK_VALUES):
+        table[terms, times] = flushed(values, eta, problem.dtype)
     return table
 
 
@@ -105,57 +94,47 @@ class OctaveSum:
             f"the inverse of {grid.n_terms:,} terms",
             "use fewer terms or a larger eta",
         )
-        stencil = grid.spreading if to_terms else grid.gathering
-
-        def band(octave: Octave) -> Band:
-            (numbers, window), period = octave.harmonics(), octave.period
-            harmonics = Harmonics.of_period(numbers, period, octave.dt, problem.eta)
-            weights = window * harmonics.first() / (period * octave.dt)
-            return Band(stencil(harmonics, numbers, period, weights), period, octave.n_samples)
-
         return Chain(
             to_terms=to_terms,
             dtype=problem.dtype,
             n_samples=problem.sampling.n_samples,
             n_terms=problem.n_terms,
-            bands=[band(octave) for octave in bands],
+            bands=[
+                Band(octave_stencil(grid, b, problem.eta, to_terms), b.period, b.n_samples)
+                for b in bands
+            ],
             length=grid.length,
             scales=problem.eta * grid.scales(),
             first_gain=problem.eta,
         )
 
 
+class Interpolated:
+    """For a small η, whose periods would be far longer than the trace: the samples as any times."""
+
+    gemm = False
+
+    def __init__(self, problem: Problem, backend: Backend) -> None:
+        self._problem, self._backend = problem, backend
+        self._sums = AnyTimes(backend, problem.n_terms)
+        self._x = backend.upload(problem.eta * problem.sampling.times())
+        self.row_bytes = self._sums.row_bytes(len(self._x))
+
+    def inverse(self, series: Array, out: Array) -> None:
+        self._sums(series, self._x, self._problem.eta, out)
+
+    def prepare_transpose(self) -> None:
+        """Only gradients take this way."""
+        self.transposed = DirectSum(self._problem, self._backend).transposed
+
+
 def fast_synthesis(problem: Problem, backend: Backend) -> Synthesis:
-    """The octaves, unless the traces are so short or η so small that the direct sum is cheaper."""
-    n_samples = problem.sampling.n_samples
-    if n_samples <= 200 and n_samples * problem.n_terms < 1 << 19:
+    n_samples, n_terms = problem.sampling.n_samples, problem.n_terms
+    if n_samples <= 200 and n_samples * n_terms < 1 << 19:
         return DirectSum(problem, backend)
-    periods = sum(band.period for band in bands_of(problem))
-    if not periods or periods > problem.n_terms * max(64, n_samples / 16) + 4096:
-        return DirectSum(problem, backend)
-    return OctaveSum(problem, backend)
-
-
-def evaluate(backend: Backend, series: Array, times: Array, eta: float, out: Array) -> None:
-    """The direct sum at any times, with only one block of the functions held at once."""
-    out[...] = 0
-    with np.errstate(over="ignore"):
-        x = eta * times
-    for where, terms, values in _function_blocks(backend, series.shape[1], x):
-        part = backend.xp.empty((len(out), values.shape[1]), out.dtype)
-        backend.matmul(series[:, terms], _flushed(values, eta, out.dtype), part)
-        out[:, where] += part
-
-
-def _function_blocks(backend: Backend, n: int, x: Array) -> Iterator[tuple[slice, slice, Array]]:
-    """The host's recurrence runs over blocks of terms, and a kernel's over all of them."""
-    if isinstance(x, np.ndarray):
-        yield from function_blocks(n, x, _BLOCK_VALUES)
-        return
-    step = max(1, _DEVICE_BLOCK_VALUES // n)
-    for start in range(0, len(x), step):
-        where = slice(start, start + step)
-        yield where, slice(0, n), functions(backend, n, x[where]).T
+    if 0 < sum(band.period for band in bands_of(problem)) < 24 * (n_samples + n_terms) + 4096:
+        return OctaveSum(problem, backend)
+    return (DirectSum if n_samples * n_terms < 1 << 21 else Interpolated)(problem, backend)
 
 
 class Spectrum:

@@ -223,6 +223,20 @@ def integral(a: Kind | Nested, *, eta: float, axis: Axis = None) -> Kind:
     return apply(operations.Integral(checks.positive("eta", eta), 0), a, axis)
 
 
+def fade(a: Kind | Nested, *, axis: Axis = None) -> Kind:
+    """The coefficients with their last eighth, and at least 64 of them, faded out smoothly.
+
+    A solver's waves go on after the record ends, so its terms do not decay, and an abrupt last term
+    rings through the whole trace. Fading removes only the latest times.
+
+    Examples
+    --------
+    >>> lg.fade(np.ones(100))[[0, 68, 99]].round(3)
+    array([1. , 0.5, 0. ])
+    """
+    return apply(operations.Fade(), a, axis)
+
+
 def convolve(
     a: Kind | Nested, b: Kind | Nested, *, n_terms: int | None = None, axis: Axis = None
 ) -> Kind:

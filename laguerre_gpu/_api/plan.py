@@ -54,6 +54,9 @@ class Plan:
     continuation
         How the signal is taken to go on before the first sample: "bounded" is safe on any data,
         and "smooth" is sharper on noise-free float64 data.
+    max_frequency
+        In hertz. A zero-phase filter keeps what lies below it and removes what lies above 1.25
+        times it, both to 2e-4. The default `eta` and `n_terms` then hold just that band.
 
     Notes
     -----
@@ -85,6 +88,7 @@ class Plan:
         padding: float | None = None,
         energy_cut: bool = True,
         continuation: str = "bounded",
+        max_frequency: float | None = None,
     ) -> None:
         self._settings = Settings.checked(
             n_samples,
@@ -99,6 +103,7 @@ class Plan:
             padding=padding,
             energy_cut=energy_cut,
             continuation=continuation,
+            max_frequency=max_frequency,
         ).with_method()
         self._engines = self._settings.engines()
         self._engines.own.step("forward")
@@ -138,6 +143,11 @@ class Plan:
         return self._settings.n_terms
 
     @property
+    def max_frequency(self) -> float | None:
+        """The top of the band that `forward` keeps, in hertz, if it filters."""
+        return self._settings.max_frequency
+
+    @property
     def dtype(self) -> np.dtype[Any]:
         """The least precision."""
         return np.dtype(self._settings.dtype)
@@ -169,9 +179,10 @@ class Plan:
         return self._engines.nbytes
 
     def __repr__(self) -> str:
+        band = f"max_frequency={self.max_frequency:g}, " if self.max_frequency else ""
         return (
             f"Plan(n_samples={self.n_samples}, dt={self.dt:g}, eta={self.eta:g}, "
-            f"n_terms={self.n_terms}, dtype='{self.dtype}', method='{self.method}', "
+            f"n_terms={self.n_terms}, {band}dtype='{self.dtype}', method='{self.method}', "
             f"device='{self.device}', memory={format_bytes(self.nbytes)})"
         )
 

@@ -96,6 +96,11 @@ class Series(Generic[Kind]):
         return int(self.coefficients.shape[self.axis])
 
     @property
+    def plan(self) -> Plan | None:
+        """The plan that `transform` chose, to transform more traces in just the same way."""
+        return self._plan
+
+    @property
     def _batch(self) -> tuple[int, ...]:
         shape = list(self.coefficients.shape)
         del shape[self.axis]
@@ -240,6 +245,17 @@ class Series(Generic[Kind]):
         operation = operations.Integral(self.eta, _INTEGRAL_FADE)
         return self._with(self._applied(operation))
 
+    def fade(self) -> "Series[Kind]":
+        """With its last terms faded out. See `laguerre_gpu.fade`.
+
+        Examples
+        --------
+        >>> step = lg.Series((-1.0) ** np.arange(400), eta=2, dt=1, n_samples=3)  # f = 1, for ever
+        >>> step.fade().inverse().round(4)
+        array([1., 1., 1.])
+        """
+        return self._with(self._applied(operations.Fade()))
+
     def convolve(self, other: "Series[Kind]", n_terms: int | None = None) -> "Series[Kind]":
         """The convolution in time, sampled as this series is. See `laguerre_gpu.convolve`.
 
@@ -346,7 +362,8 @@ class Series(Generic[Kind]):
             return values
 
         sizes = self.n_samples, self.n_terms, self._batch, axis
-        save_store(path, StoreHeader(self.eta, self.dt, *sizes, dtype.name), block, overwrite)
+        header = StoreHeader(self.eta, self.dt, *sizes, dtype.name)
+        save_store(path, header, block, overwrite, self._plan._settings.notes if self._plan else {})
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "Series[NDArray[Any]]":

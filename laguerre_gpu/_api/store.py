@@ -18,8 +18,8 @@ _LARGEST_CACHE_BYTES = 256 << 20
 class Store:
     """``store[a:b]`` is the `Series` of those traces, and ``store.term(m)`` one term of all.
 
-    Get one from `open_store`. It has the attributes `n_traces`, `n_terms`, `n_samples`, `eta`, `dt`
-    and `dtype`. A read touches only the chunks that it needs, and checks them.
+    Get one from `open_store`. A read touches only the chunks that it needs, and checks them. It has
+    the attributes `n_traces`, `n_terms`, `n_samples`, `eta`, `dt`, `dtype` and `max_frequency`.
 
     Examples
     --------
@@ -33,6 +33,7 @@ class Store:
         header = reader.header
         self.eta, self.dt, self.n_samples = header.eta, header.dt, header.n_samples
         self.n_traces, self.n_terms = header.n_traces, header.n_terms
+        self.max_frequency: float | None = reader.attributes.get("max_frequency")
         self.dtype = np.dtype(header.dtype)
         self._cache: tuple[tuple[int, range], NDArray[Any]] | None = None
 

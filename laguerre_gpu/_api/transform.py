@@ -23,7 +23,7 @@ from .._dispatch.base import Axis, Kind, Nested
 from .._dispatch.cache import cached
 from .._dispatch.directions import Direction
 from .._errors import LaguerreError
-from .._math.sampling import HEAD, best_continuation
+from .._math.continuation import HEAD, best_continuation
 from .plan import Plan
 from .series import Series
 
@@ -45,6 +45,7 @@ def transform(
     padding: float | None = None,
     continuation: str = "auto",
     check: bool = True,
+    max_frequency: float | None = None,
 ) -> Series[Kind]:
     """Expand traces in Laguerre functions. With no options, the series is lossless.
 
@@ -56,7 +57,8 @@ def transform(
         The step in seconds. A `DataArray` takes it from its time coordinate.
     tol
         A bound on the relative L2 round-trip error of every trace, verified on the data. It
-        chooses `eta` and the fewest terms. This reads a Dask array at once.
+        chooses `eta`, the continuation after the last sample, and the fewest terms. This reads
+        a Dask array at once.
     eta
         The scale η, in 1/s.
     n_terms
@@ -75,6 +77,8 @@ def transform(
     check
         Whether to look at the data: for `continuation`, for NaN on a GPU, and to warn if `eta`
         and `n_terms` cannot hold it. Looking waits for a GPU.
+    max_frequency
+        As for `Plan`. Errors are then measured against the filtered traces.
 
     Examples
     --------
@@ -110,6 +114,7 @@ def transform(
         workers=workers,
         pieces=pieces,
         padding=padding,
+        max_frequency=max_frequency,
         continuation="bounded" if continuation == "auto" else continuation,
     )
 
@@ -130,7 +135,7 @@ def transform(
         settings = replace(settings, gpu_path="unmeasured")
     settings = settings.with_method(array.size // n_samples)
     with cached(settings.engines()) as engines:
-        reviews = check and tol is None and not settings.lossless
+        reviews = check and tol is None and not settings.holds_any_data
         operation = (
             Reviewed(engines, "forward", settings) if reviews else Direction(engines, "forward")
         )

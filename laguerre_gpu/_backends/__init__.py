@@ -15,6 +15,7 @@ from .._errors import DeviceError, LaguerreError, NoGpuError, warn
 from .base import Backend, GpuPath
 from .cpu.compiled import CompiledBackend
 from .cpu.mirror import NumpyBackend
+from .cpu.threads import default_workers
 
 
 def resolve_device(device: object) -> str:
@@ -74,12 +75,14 @@ def create_backend(device: str, workers: int | None = None, path: GpuPath = "mea
     return CudaBackend(gpu_index(device), workers, path)
 
 
-_kept_backend = cache(create_backend)
+@cache
+def _kept_backend(device: str, workers: int, kernel: object) -> Backend:
+    return create_backend(device, workers)
 
 
 def shared_backend(device: str) -> Backend:
-    """One for work that keeps no table. On a GPU it lasts, and with it its FFT plans."""
-    return create_backend(device) if device == "cpu" else _kept_backend(device)
+    """One for work that keeps no table. It lasts, and with it a GPU's FFT plans."""
+    return _kept_backend(device, default_workers(), device == "cpu" and chosen_kernel())
 
 
 def cpu_backend(kernel: str, workers: int | None = None) -> Backend:

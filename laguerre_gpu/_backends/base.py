@@ -12,6 +12,8 @@ from numpy.typing import DTypeLike, NDArray
 # An array where the back end computes. CuPy has no usable types, so NumPy's stand for both.
 Array: TypeAlias = NDArray[Any]
 Inspect = Callable[[NDArray[Any], slice], None]  # (a block on the host, its place among all rows)
+WINDOW_TAPS, WINDOW_BETA = 14, 33.0  # of `interpolate`: good to 1e-13 on a grid of twice the rate
+
 # Which path the fast method takes on a GPU. The first two yield to LAGUERRE_GPU_FUSED, and
 # "unmeasured" never waits for the device.
 GpuPath = Literal["measured", "unmeasured", "fused", "cufft"]
@@ -115,6 +117,8 @@ class Rates:
     fft: float  # for each unit of L·log₂L
     move: float  # one value through a simple kernel
     double_gemm: float = 2.0  # how much slower a float64 GEMM is
+    recurrence_step: float = 5000.0  # of the Laguerre functions: for each term
+    recurrence_value: float = 6.0  # and for each value
     fused: float = 1.0  # the fast method's time, over that of its stages run apart
 
 
@@ -223,6 +227,15 @@ class Backend(ABC):
         """Add the first `n_terms` of two sets of rows, and deal the sums in turn to `outs`.
 
         There are one or two outputs. Rows that are too short are padded with zeros.
+        """
+
+    @abstractmethod
+    def interpolate(
+        self, values: Array, x: Array, rate: float, low: float, high: float, out: Array
+    ) -> None:
+        """out[j] += Σ_i values[i]·w(i − rate·x[j]) where low < x[j] ≤ high. `values` is periodic.
+
+        The window is w = sinh(β·r)/r, with r = √(1 − (2·distance/taps)²).
         """
 
     @abstractmethod

@@ -10,10 +10,12 @@ from .._backends import to_host
 from .._backends.base import Array
 from .._dispatch.directions import Direction, run_rows
 from .._dispatch.engine import Engines
+from .._dispatch.operations import energies
 from .._errors import warn
-from .parameters import Settings, default_eta, lossless_terms
+from .parameters import Settings
 
 BOUNDS = {"float32": 1e-5, "float64": 1e-10}  # the round trip of a lossless plan
+FILTERED_BOUND = 2e-4  # and of one with `max_frequency`
 _BLOCK_VALUES = 1 << 23
 _KEPT = 8
 
@@ -21,10 +23,18 @@ _KEPT = 8
 def relative_errors(approximate: Array, exact: Array) -> NDArray[np.float64]:
     """The relative L2 error of each row. A dead trace that comes back dead has none."""
     exact = exact.astype(np.float64)
-    scale = abs(exact).max(axis=1, keepdims=True)
-    scale += scale == 0
-    miss = to_host((((approximate - exact) / scale) ** 2).sum(axis=1))
-    return np.sqrt(miss / np.maximum(to_host(((exact / scale) ** 2).sum(axis=1)), 1.0))
+    miss = approximate - exact
+    if approximate.itemsize > 4:  # so that squares neither overflow nor vanish
+        scale = abs(exact).max(axis=1, keepdims=True)
+        scale += scale == 0
+        miss, exact = miss / scale, exact / scale
+    size = to_host(energies(exact))
+    return np.sqrt(to_host(energies(miss)) / np.where(size > 0, size, 1))
+
+
+def targets(engines: Engines, rows: Array) -> Array:
+    """What a round trip should give back."""
+    return run_rows(engines, "filtered", rows) if engines.problem.sampling.max_frequency else rows
 
 
 def block_height(engines: Engines) -> int:
@@ -40,7 +50,9 @@ def round_trip_errors(
     for start in range(0, len(rows), height):
         place = slice(start, start + height)
         terms = run_rows(engines, "forward", rows[place]) if series is None else series[place]
-        errors.append(relative_errors(run_rows(engines, "inverse", terms), rows[place]))
+        errors.append(
+            relative_errors(run_rows(engines, "inverse", terms), targets(engines, rows[place]))
+        )
     return np.concatenate(errors)
 
 
@@ -64,16 +76,16 @@ class Worst:
 
 
 def warn_if_lossy(settings: Settings, error: float, trace: int) -> None:
-    if error <= BOUNDS["float32"]:
+    if error <= (FILTERED_BOUND if settings.max_frequency else BOUNDS["float32"]):
         return
-    n_samples, dt, eta = settings.n_samples, settings.dt, settings.eta
+    eta, default = settings.eta, settings.default_eta
     remedy = (
-        f"Any data is held by {lossless_terms(n_samples, dt, eta)} terms at this eta, or by "
-        f"{lossless_terms(n_samples, dt, default_eta(dt))} terms at eta={default_eta(dt):.6g}; "
+        f"Any data is held by {settings.enough_terms(eta)} terms at this eta, or by "
+        f"{settings.enough_terms(default)} terms at eta={default:.6g}; "
         "a tolerance (tol) finds the fewest terms for this data"
     )
     if settings.padding is not None:
-        enough = replace(settings, padding=None).lossless
+        enough = replace(settings, padding=None).holds_any_data
         remedy = "Leave padding out, so that the periods cannot mix" + f". {remedy}" * (not enough)
     warn(
         f"eta={eta:g} with {settings.n_terms} terms cannot hold the data: trace {trace} comes back "

@@ -13,21 +13,31 @@ from .._backends.base import GpuPath
 from .._dispatch import checks
 from .._dispatch.engine import Engines
 from .._errors import LaguerreError
+from .._math.continuation import CONTINUATIONS
 from .._math.landing import terms_to_hold
-from .._math.sampling import CONTINUATIONS, Sampling
+from .._math.sampling import Sampling
 from .cost import quickest_method
 
 # What a series must hold of any trace's function to give its samples back in float64:
 # this many samples past the end, and this multiple of Nyquist.
 _TAIL, _BAND = 112, 1.11
+# The same for a low-passed one: radians of `max_frequency` past the end, and a multiple of it.
+_RINGING, _PASSED = 110, 1.215
 
 
-def default_eta(dt: float) -> float:
-    return 2.2 * math.pi / dt
+def default_eta(dt: float, max_frequency: float | None = None) -> float:
+    return min(2.2 * math.pi / dt, 2.25 * 2 * math.pi * (max_frequency or math.inf))
 
 
-def lossless_terms(n_samples: int, dt: float, eta: float) -> int:
-    return terms_to_hold((n_samples + _TAIL) * dt, _BAND * math.pi / dt, eta)
+def enough_terms(n_samples: int, dt: float, eta: float, max_frequency: float | None = None) -> int:
+    """Terms that hold any data to rounding, or with `max_frequency`, to the filter's own error."""
+    lossless = terms_to_hold((n_samples + _TAIL) * dt, _BAND * math.pi / dt, eta)
+    if max_frequency is None:
+        return lossless
+    k = 2 * math.pi * max_frequency
+    landing = (n_samples * dt + _RINGING / k) * (eta / 4 + (_PASSED * k) ** 2 / eta)
+    banded = math.ceil(landing) + 6
+    return min(banded, lossless) if 1.25 * k * dt > math.pi else banded
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -46,6 +56,8 @@ class Settings:
     padding: float | None
     energy_cut: bool
     continuation: str
+    far_end: str = "bounded"
+    max_frequency: float | None = None
     gpu_path: GpuPath = "measured"
 
     @classmethod
@@ -64,11 +76,13 @@ class Settings:
         padding: Any = None,
         energy_cut: bool = True,
         continuation: Any = "bounded",
+        max_frequency: Any = None,
     ) -> "Settings":
         n_samples = checks.count("n_samples", n_samples, checks.MAX_SAMPLES)
         dt = checks.positive("dt", dt)
         dtype = checks.precision(dtype).name
-        eta, n_terms = _eta_and_terms(n_samples, dt, eta, n_terms)
+        max_frequency = None if max_frequency is None else _max_frequency(max_frequency, dt)
+        eta, n_terms = _eta_and_terms(n_samples, dt, eta, n_terms, max_frequency)
         return cls(
             n_samples=n_samples,
             dt=dt,
@@ -82,16 +96,35 @@ class Settings:
             padding=None if padding is None else _padding(padding),
             energy_cut=bool(energy_cut),
             continuation=_continuation(continuation, dtype),
+            max_frequency=max_frequency,
         )
 
     @property
-    def lossless(self) -> bool:
-        """Whether any data comes back to rounding."""
-        enough = self.n_terms >= lossless_terms(self.n_samples, self.dt, self.eta)
-        return enough and self.padding is None
+    def holds_any_data(self) -> bool:
+        return self.n_terms >= self.enough_terms(self.eta) and self.padding is None
+
+    @property
+    def notes(self) -> dict[str, Any]:
+        """What a store records of how its terms were made, where that is not the default."""
+        notes = {"max_frequency": self.max_frequency, "far_end": self.far_end}
+        return {name: value for name, value in notes.items() if value not in (None, "bounded")}
+
+    @property
+    def default_eta(self) -> float:
+        return default_eta(self.dt, self.max_frequency)
+
+    def enough_terms(self, eta: float) -> int:
+        return enough_terms(self.n_samples, self.dt, eta, self.max_frequency)
 
     def problem(self) -> Problem:
-        sampling = Sampling(self.n_samples, self.dt, np.dtype(self.dtype), self.continuation)
+        sampling = Sampling(
+            self.n_samples,
+            self.dt,
+            np.dtype(self.dtype),
+            continuation=self.continuation,
+            far_end=self.far_end,
+            max_frequency=self.max_frequency,
+        )
         options: Any = {name: getattr(self, name) for name in ("pieces", "padding", "energy_cut")}
         return Problem(sampling, self.eta, self.n_terms, **options)
 
@@ -109,9 +142,12 @@ class Settings:
         )
 
 
-def _eta_and_terms(n_samples: int, dt: float, eta: Any, n_terms: Any) -> tuple[float, int]:
+def _eta_and_terms(
+    n_samples: int, dt: float, eta: Any, n_terms: Any, max_frequency: float | None
+) -> tuple[float, int]:
     if not 1e-18 <= dt <= 1e18:
         raise LaguerreError(f"dt is {dt:g}, outside 1e-18 to 1e18; change the unit of time")
+    default = default_eta(dt, max_frequency)
     if n_terms is not None:
         n_terms = checks.count("n_terms", n_terms)
     if eta is not None:
@@ -119,16 +155,31 @@ def _eta_and_terms(n_samples: int, dt: float, eta: Any, n_terms: Any) -> tuple[f
         if not 1e-9 <= eta * dt <= 1e9:
             raise LaguerreError(
                 f"eta·dt is {eta * dt:g}, outside 1e-9 to 1e9; check the units: the default for "
-                f"this dt is eta={default_eta(dt):.6g}"
+                f"this dt is eta={default:.6g}"
             )
-    elif n_terms is None or n_terms >= lossless_terms(n_samples, dt, default_eta(dt)):
-        eta = default_eta(dt)
+    elif n_terms is None or n_terms >= enough_terms(n_samples, dt, default, max_frequency):
+        eta = default
     else:  # too few terms for all frequencies: hold the widest band that they can
-        eta = min(default_eta(dt), 2 * n_terms / ((n_samples + _TAIL / 2) * dt))
+        eta = min(default, 2 * n_terms / ((n_samples + _TAIL / 2) * dt))
     if n_terms is None:
-        needed = lossless_terms(n_samples, dt, eta)
+        needed = enough_terms(n_samples, dt, eta, max_frequency)
         n_terms = checks.count(f"the lossless n_terms for eta={eta:g}", needed)
     return eta, n_terms
+
+
+def _max_frequency(given: Any, dt: float) -> float:
+    hertz, nyquist = checks.positive("max_frequency", given), 0.5 / dt
+    if hertz > nyquist * (1 + 1e-12):
+        raise LaguerreError(
+            f"max_frequency is {hertz:g} Hz, past the Nyquist frequency of {nyquist:g} Hz; "
+            "lower it, or leave it out"
+        )
+    if hertz < 1e-6 * nyquist:
+        raise LaguerreError(
+            f"max_frequency is {hertz:g} Hz, under a millionth of the Nyquist frequency of "
+            f"{nyquist:g} Hz; check the units"
+        )
+    return hertz
 
 
 def _method(method: Any, pieces: Any, padding: Any) -> str:

@@ -1,4 +1,4 @@
-"""Choosing `eta` and the fewest terms that keep every trace within a tolerance.
+"""Choosing `eta`, the far end and the fewest terms that keep every trace within a tolerance.
 
 The search runs on a few hard traces. Its answer is then checked on all traces, and those that fail
 join the hard ones for another search.
@@ -17,14 +17,18 @@ from .._backends import to_host
 from .._backends.base import Array
 from .._dispatch import checks
 from .._dispatch.arrays import is_lazy
-from .._dispatch.directions import run_rows
+from .._dispatch.cache import cached
 from .._errors import LaguerreError
-from .accuracy import Worst, block_height, relative_errors
-from .parameters import Settings, default_eta, lossless_terms
+from .._math.landing import terms_to_hold
+from .accuracy import Worst, block_height
+from .candidates import Trial, far_ends
+from .parameters import Settings
 
 _FLOORS = {"float32": 1e-6, "float64": 1e-13}
-_ETA_STEP = 2**0.25  # the terms needed are flat near the best η: this grid costs under 1%
-_PATIENCE = 5  # steps of η without a gain before the scan stops
+_ETA_STEP, _STEPS = 2**0.125, 96  # down from the default η
+_PATIENCE = 2  # strides without a gain before a walk stops
+_HARD = 8
+_KEPT_TERMS = 1 << 20  # over the tables of all steps
 _SAMPLE_VALUES = 1 << 21
 
 
@@ -47,6 +51,15 @@ def _unreachable(tol: float, dtype: str, reason: str) -> LaguerreError:
     return LaguerreError(f"tol={tol:g} cannot be reached in {dtype}: {reason}; {remedy}")
 
 
+def _handicap(far_end: str) -> float:
+    """A sharper predictor amplifies noise after the record, so it must save something."""
+    return 1.0 if far_end == "bounded" else 1.01
+
+
+def _cost(settings: Settings) -> int:
+    return math.ceil(settings.n_terms * _handicap(settings.far_end))
+
+
 @dataclass
 class Search:
     """`settings` holds the user's `eta` or `n_terms` where those are fixed."""
@@ -56,16 +69,23 @@ class Search:
     fixed_eta: bool
     fixed_terms: bool
 
+    def __post_init__(self) -> None:
+        self._trials: dict[int, Trial] = {}
+        self._too_few: dict[tuple[int, str], int] = {}  # terms known to fail, by step and far end
+        self._far_ends = far_ends(self.settings)
+
     def run(
         self, sample: NDArray[Any], n_traces: int, check_all: Callable[[Settings], Worst]
     ) -> tuple[Settings, float]:
         """Return the settings, with their method chosen, and the worst error of all traces."""
-        hard = sample[:: -(-len(sample) // 8)]
+        start = self._first_step(sample)
+        hard = self._hardest(sample, start)
         least, passes = 1, 0
         for attempt in range(64):
-            found = self._scan(hard, least)
+            found = self._scan(hard, start, least)
             chosen = (found or self._last_resort()).with_method(n_traces)
-            worst = Worst.of(chosen.engines(), sample)
+            with cached(chosen.engines()) as engines:  # so that the transform itself finds them
+                worst = Worst.of(engines, sample)
             allowed = self.tol * (0.995 if found else 1)  # room for another sum's rounding
             if worst.errors[0] <= allowed and len(sample) < n_traces:
                 worst, passes = check_all(chosen), passes + 1
@@ -73,63 +93,116 @@ class Search:
                 return chosen, float(worst.errors[0])
             if found is None:
                 break
-            hard = np.concatenate([hard[-24:], worst.traces[worst.errors > allowed]])
+            hard = np.concatenate([hard[-56:], worst.traces[worst.errors > allowed]])
             if passes > 1 or attempt > 4:  # passes are dear: overshoot rather than creep
                 least = math.ceil(found.n_terms * (1 + 0.01 * 2 ** max(0, passes - 2)))
+            if passes > 3 or attempt > 8:  # some traces keep defeating the sharper predictors
+                self._far_ends = ["bounded"]
         raise self._failure(chosen, float(worst.errors[0]))
 
     def _last_resort(self) -> Settings:
-        if self.fixed_terms:
-            return self.settings
         return replace(self.settings, n_terms=self._most_terms(self.settings.eta))
 
     def _most_terms(self, eta: float) -> int:
         if self.fixed_terms:
             return self.settings.n_terms
-        return lossless_terms(self.settings.n_samples, self.settings.dt, eta)
+        if not self.settings.max_frequency:
+            return self.settings.enough_terms(eta)
+        sampling = self.settings.problem().sampling
+        return terms_to_hold(sampling.end * sampling.dt, sampling.k_max, eta)
 
     def _failure(self, last: Settings, error: float) -> LaguerreError:
-        if last.lossless:
+        if not self.fixed_terms or (last.holds_any_data and not last.max_frequency):
             return _unreachable(self.tol, last.dtype, f"rounding alone leaves {error:.1e}")
         return LaguerreError(
             f"tol={self.tol:g} cannot be met with {last.n_terms} terms: at eta={last.eta:g} the "
             f"worst trace has an error of {error:.1e}; leave the number of terms out"
         )
 
-    def _scan(self, traces: NDArray[Any], least: int) -> Settings | None:
-        """Lower η from its default for as long as that saves terms."""
-        first = self.settings.eta if self.fixed_eta else default_eta(self.settings.dt)
-        most, best, misses = self._most_terms(first), None, 0
-        for step in range(1 if self.fixed_eta else 48):
-            if least > most or (misses > _PATIENCE and not self.fixed_terms):
-                break
-            trial = replace(self.settings, eta=first / _ETA_STEP**step, n_terms=most)
-            n_terms = self._fewest_terms(trial, traces, least)
-            misses = 0 if n_terms else misses + 1
-            if n_terms:
-                best, most = replace(trial, n_terms=n_terms), n_terms - 1
-                if self.fixed_terms:
-                    break
+    def _eta(self, step: int) -> float:
+        return self.settings.eta if self.fixed_eta else self.settings.default_eta / _ETA_STEP**step
+
+    def _first_step(self, sample: NDArray[Any]) -> int:
+        """By the landing rule: twice the frequency above which no trace has more than `tol`."""
+        if self.fixed_eta or self.fixed_terms:
+            return 0
+        rows = sample[:: -(-len(sample) // 64)].astype(float)
+        rows /= np.abs(rows).max(axis=1, keepdims=True, initial=1e-300)
+        power = np.abs(np.fft.rfft(rows * np.kaiser(rows.shape[1], 1 - math.log(self.tol)))) ** 2
+        above = np.cumsum(power[:, ::-1], axis=1)[:, ::-1]
+        bins = 1 + np.count_nonzero((above > self.tol**2 * above[:, :1]).any(axis=0))
+        eta = 4 * math.pi * bins / (rows.shape[1] * self.settings.dt)
+        steps = math.log(self.settings.default_eta / eta, _ETA_STEP)
+        return min(_STEPS - 2, max(0, 2 * round(steps / 2)))
+
+    def _hardest(self, sample: NDArray[Any], start: int) -> NDArray[Any]:
+        """Those that come back worst under the fit of a few, with some of those few."""
+        few = sample[:: -(-len(sample) // 8)]
+        if len(sample) <= 2 * _HARD:
+            return sample
+        found = self._best_at(start, few, 1, self._most_terms(self._eta(start)))
+        if found is None:
+            return few
+        trial = self._trials[start]
+        series = trial.series(sample, found.far_end)
+        errors = trial.errors(series, found.n_terms, trial.targets(sample))
+        return np.concatenate([few, sample[np.argsort(-errors)[:_HARD]]])
+
+    def _scan(self, traces: NDArray[Any], start: int, least: int) -> Settings | None:
+        """Walk η down and up while that saves terms, then try the steps beside the best."""
+        best, centre = None, start
+
+        def gains(step: int) -> bool:
+            nonlocal best, centre
+            if not 0 <= step < (1 if self.fixed_eta else _STEPS) or (best and self.fixed_terms):
+                return False
+            most = _cost(best) - 1 if best else self._most_terms(self._eta(min(step, start)))
+            if found := self._best_at(step, traces, least, most):
+                best, centre = found, step
+            return found is not None
+
+        gains(start)
+        for stride in (2, -2):
+            step, misses = start + stride, 0
+            while 0 <= step < _STEPS and (misses < _PATIENCE or best is None):
+                misses = 0 if gains(step) else misses + 1
+                step += stride
+        for step in (centre - 1, centre + 1):
+            gains(step)
         return best
 
-    def _fewest_terms(self, trial: Settings, traces: NDArray[Any], least: int) -> int | None:
-        """Bisect on the true round trip. A series' first terms do not depend on its length."""
-        plain = replace(trial, method="fast", device="cpu", pieces=None, padding=None)
-        engines = plain.engines()
-        series = run_rows(engines, "forward", traces)
+    def _best_at(self, step: int, traces: NDArray[Any], least: int, most: int) -> Settings | None:
+        """The far end that needs the fewest terms at this step of η, if at most `most`."""
+        best = None
+        for far_end in self._far_ends:
+            low = max(least - 1, self._too_few.get((step, far_end), 0))
+            high = most if self.fixed_terms else int(most / _handicap(far_end))
+            if high > low and (n_terms := self._fewest(step, far_end, traces, low, high)):
+                best = replace(self.settings, eta=self._eta(step), n_terms=n_terms, far_end=far_end)
+                most = 0 if self.fixed_terms else _cost(best) - 1
+        return best
+
+    def _fewest(self, step: int, far_end: str, traces: NDArray[Any], low: int, high: int) -> int:
+        """Bisect on the true round trip, or return 0 if even `high` terms fail."""
+        trial = self._trials.get(step)
+        if trial is None or trial.settings.n_terms < high:
+            if len(self._trials) * high > _KEPT_TERMS:
+                self._trials.clear()
+            room = high if self.fixed_terms else high + high // 8  # for harder traces to come
+            trial = Trial(replace(self.settings, eta=self._eta(step), n_terms=room))
+            self._trials[step] = trial
+        series, wanted = trial.series(traces, far_end), trial.targets(traces)
 
         def holds(n_terms: int) -> bool:
-            cut = series.copy()
-            cut[:, n_terms:] = 0
             # The margin covers the rounding by which methods and devices differ.
-            return bool(
-                relative_errors(run_rows(engines, "inverse", cut), traces).max() <= 0.99 * self.tol
-            )
+            if trial.errors(series, n_terms, wanted).max() <= 0.992 * self.tol:
+                return True
+            self._too_few[step, far_end] = n_terms
+            return False
 
-        low, high = least - 1, trial.n_terms
         if not holds(high):
-            return None
-        while high - low > max(1, high // 400) and not self.fixed_terms:
+            return 0
+        while high - low > max(1, high // 2000) and not self.fixed_terms:
             middle = (low + high) // 2
             low, high = (low, middle) if holds(middle) else (middle, high)
         return high

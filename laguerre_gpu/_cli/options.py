@@ -26,3 +26,10 @@ Resume = Annotated[bool, Option("--resume", help="Finish a run that was cut shor
 Scheduler = Annotated[
     str | None, Option(metavar="ADDRESS", help="Spread the blocks over this Dask cluster.")
 ]
+MaxFrequency = Annotated[
+    float | None,
+    Option(metavar="HZ", help="Keep the band below this, and remove all above 1.25 times it."),
+]
+TermMajor = Annotated[
+    bool, Option("--term-major", help="For bare .npy coefficients: the terms are the first axis.")
+]

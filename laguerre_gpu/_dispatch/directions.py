@@ -22,14 +22,14 @@ _TRANSPOSES = {
 
 @dataclass
 class Direction(Operation):
-    """One of the four maps between samples and terms."""
+    """One of the maps of `Engine.step`."""
 
     engines: Engines
     direction: str
 
     def __post_init__(self) -> None:
-        analyses = self.direction in ("forward", "transposed")
-        self.source, self.target = ("time", "term") if analyses else ("term", "time")
+        self.source = "term" if self.direction in ("inverse", "adjoint") else "time"
+        self.target = "term" if self.direction in ("forward", "transposed") else "time"
         self._problem = problem = self.engines.problem
         self.dt = problem.sampling.dt
         self.gain = self.dt if self.direction in ("forward", "adjoint") else problem.eta

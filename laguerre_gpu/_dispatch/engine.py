@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._algorithms.methods import METHODS
-from .._algorithms.problem import Problem
+from .._algorithms.problem import LowPass, Problem
 from .._algorithms.synthesis import DirectSum, fast_synthesis
 from .._backends import create_backend, resolve_device
 from .._backends.base import Array, Backend, Fused, GpuPath, Step
@@ -25,7 +25,7 @@ class Engine:
         self._lock = threading.Lock()
 
     def step(self, direction: str) -> Step:
-        """The work for "forward", "adjoint", "inverse", or "transposed" (of the inverse)."""
+        """The work for "forward", "adjoint", "inverse", "transposed" (of it) or "filtered"."""
         if direction not in self._steps:
             with self._lock, self.backend.selected(), refusing_exhaustion():
                 if direction not in self._steps:
@@ -33,7 +33,9 @@ class Engine:
         return self._steps[direction]
 
     def _build(self, direction: str) -> Step:
-        if direction in ("inverse", "transposed"):
+        if direction == "filtered":
+            part = self._part(LowPass)
+        elif direction in ("inverse", "transposed"):
             part = self._part(DirectSum if self._method == "matrix" else fast_synthesis)
         else:
             part = self._part(METHODS[self._method])

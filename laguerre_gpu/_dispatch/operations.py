@@ -9,9 +9,11 @@ from numpy.typing import NDArray
 
 from .._algorithms import calculus, synthesis
 from .._algorithms.algebra import Conjugation, Shift, Truncation
+from .._algorithms.evaluation import evaluator
 from .._backends import device_of, to_host
 from .._backends.base import Array, Backend, Step, complex_type
 from .._errors import LaguerreError, warn
+from .._math.landing import fading
 from .._math.nufft import Grid
 from . import checks
 from .base import Operation
@@ -103,13 +105,14 @@ class Evaluate(Operation):
         return to_host(self.times)
 
     def step(self, backend: Backend, dtype: Any, batch: tuple[int, ...], n_in: int) -> Step:
-        times = _placed(self.times, backend)
-
-        def run(block: Array, out: Array, place: slice) -> None:
-            synthesis.evaluate(backend, block, times, self.eta, out)
-
-        # Each block computes the functions again, so blocks are as tall as memory allows.
-        return Step(run, dtype.itemsize * min(len(self.times), 8192), gemm=True)
+        with np.errstate(over="ignore"):
+            x = self.eta * _placed(self.times, backend)
+        sums = evaluator(backend, n_in, len(x), math.prod(batch), dtype)
+        return Step(
+            lambda block, out, place: sums(block, x, self.eta, out),
+            sums.row_bytes(len(x)),
+            gemm=sums.gemm,
+        )
 
 
 @dataclass
@@ -203,6 +206,15 @@ class Convolve(Operation):
             calculus.convolve(backend, block, _rows(other, place), out)
 
         return Step(run, 96 * self.n_out(n_in))
+
+
+class Fade(Operation):
+    def n_out(self, n_in: int) -> int:
+        return n_in
+
+    def step(self, backend: Backend, dtype: Any, batch: tuple[int, ...], n_in: int) -> Step:
+        gains = backend.upload(fading(n_in), dtype)
+        return Step(lambda block, out, place: backend.xp.multiply(block, gains, out=out), 4 * n_in)
 
 
 class Energy(Operation):

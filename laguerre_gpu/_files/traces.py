@@ -148,11 +148,14 @@ class TraceFile:
         samples.encode(values, raw[:, size:], name, order, start, slack)
         if headers is not None:
             raw[:, :size] = headers
+        self._put(start, raw)
+        return checksum(raw)
+
+    def _put(self, start: int, raw: Bytes) -> None:
         with self.path.open("r+b") as file:
             file.seek(self._offset(start))
             file.write(raw.data)
             start_flush(file, self._offset(start), raw.size)
-        return checksum(raw)
 
     def checksum(self, start: int, stop: int) -> int:
         return checksum(self.raw(start, stop))

@@ -18,6 +18,7 @@ from .._files.staging import Staging
 from .._files.store.format import VERSION, StoreHeader
 from .._files.store.writer import StoreWriter
 from .._files.traces import TraceFile, naming
+from .._files.transposed import TransposedFile
 from .blocks import Forward, read_traces
 from .journal import Journal
 from .runners import Runner, runner_for
@@ -52,13 +53,15 @@ def forward_file(
     resume: bool = False,
     scheduler: Any = None,
     progress: Progress | None = None,
+    max_frequency: float | None = None,
+    term_major: bool = False,
 ) -> Report:
     """Stream a SEG-Y, SU or .npy file to a Zarr store, or to bare coefficients in a ".npy".
 
     Memory does not grow with the file, and `target` appears only when it is whole. `resume`
     finishes a run that was cut short. `scheduler` is a Dask scheduler's address or a `Client`.
-    `progress` is called with the traces done and their total. The other options are those of
-    `read_gather` and `transform`.
+    `progress` is called with the traces done and their total. `term_major` lays a ".npy" out with
+    the terms first. The other options are those of `read_gather` and `transform`.
 
     Examples
     --------
@@ -72,6 +75,10 @@ def forward_file(
     kind = SUFFIXES.get(staging.name.suffix.lower())
     if kind not in (None, "npy"):
         raise LaguerreError(f"{target}: coefficients are not written as {kind}; use .zarr or .npy")
+    if term_major and kind != "npy":
+        raise LaguerreError(
+            f"{target}: only bare coefficients are term-major; end the name in .npy"
+        )
     file = replace(file, path=file.path.absolute()) if scheduler else file
     asked = Settings.checked(
         n_samples,
@@ -82,11 +89,13 @@ def forward_file(
         method=method,
         device=device,
         workers=workers,
+        max_frequency=max_frequency,
     )
     tol = None if tol is None else checked_tolerance(tol, asked.dtype)
     request = {"job": f"forward {VERSION}", "dt": step, "tol": tol, "dtype": asked.dtype}
     request |= {"eta": eta and asked.eta, "terms": n_terms and asked.n_terms, "method": method}
     request |= {"sample format": file.envelope.sample_format}
+    request |= {"max_frequency": asked.max_frequency, "term-major": term_major or None}
 
     def job_for(settings: Settings) -> Forward:
         sizes = n_samples, settings.n_terms, file.batch, len(file.batch)
@@ -94,10 +103,13 @@ def forward_file(
         sink: StoreWriter | TraceFile
         sink = StoreWriter(staging.result, header, header.chunks, file.envelope)
         if kind == "npy":
-            envelope = npy_envelope((*file.batch, settings.n_terms), settings.dtype)
-            sink = TraceFile(staging.result, envelope, file.batch)
+            shape = (
+                (settings.n_terms, *file.batch) if term_major else (*file.batch, settings.n_terms)
+            )
+            sink = TraceFile(staging.result, npy_envelope(shape, settings.dtype), shape[:-1])
+            sink = TransposedFile.of(sink) if term_major else sink
         small = file.n_traces * n_samples <= _CHECKED_IN_FULL
-        checks_all = small or (tol is None and not settings.lossless)
+        checks_all = small or (tol is None and not settings.holds_any_data)
         return Forward(settings, file.n_traces, header.chunks[0], sink, file, checks_all)
 
     def choose(runner: Runner) -> tuple[Forward, float | None]:
@@ -127,8 +139,9 @@ def forward_file(
         error = max(worst.error, verified or 0.0)
         n_checked = sum(r.checked for r in records) if verified is None else file.n_traces
         if isinstance(job.sink, StoreWriter):
-            job.sink.finish(round_trip_error=error, **({} if tol is None else {"tol": tol}))
-    if tol is None and not job.settings.lossless:
+            notes = job.settings.notes | ({} if tol is None else {"tol": tol})
+            job.sink.finish(round_trip_error=error, **notes)
+    if tol is None and not job.settings.holds_any_data:
         warn_if_lossy(job.settings, error, worst.worst)
     return report_of(job, records, started, n_resumed, n_checked, error)
 

@@ -14,6 +14,7 @@ from .._files.staging import Staging
 from .._files.store.format import VERSION, StoreHeader
 from .._files.store.reader import StoreReader
 from .._files.traces import TraceFile, naming, open_traces
+from .._files.transposed import TransposedFile
 from .blocks import Inverse
 from .journal import Journal
 from .runners import runner_for
@@ -45,11 +46,13 @@ def inverse_file(
     resume: bool = False,
     scheduler: Any = None,
     progress: Progress | None = None,
+    term_major: bool = False,
 ) -> Report:
     """Stream a store back to "segy", "su" or "npy": by default as `target`'s suffix says.
 
     In the source's own format, its sample format and headers are kept byte for byte. Bare
-    coefficients in a .npy file need `dt`, `eta` and `n_samples`. The other options are those of
+    coefficients in a .npy file need `dt`, `eta` and `n_samples`, and `term_major` if they were
+    written so. The other options are those of
     `forward_file` and `write_gather`.
 
     Examples
@@ -61,12 +64,18 @@ def inverse_file(
     path, given = Path(source), (dt, eta, n_samples)
     origin: Path | TraceFile = path.absolute() if scheduler else path
     if path.is_file():
-        origin, header = _bare_coefficients(path.absolute() if scheduler else path, *given)
+        origin, header = _bare_coefficients(
+            path.absolute() if scheduler else path, *given, term_major
+        )
         envelope, error, height = None, 0.0, header.chunks[0]
     else:
         store = StoreReader(path)
         if given != (None, None, None):
             raise LaguerreError(f"{path}: a store holds its dt, eta and samples; leave them out")
+        if term_major:
+            raise LaguerreError(
+                f"{path}: only bare coefficients are term-major, and this is a store"
+            )
         store.check_complete()
         header, envelope, height = store.header, store.source, store.chunks[0]
         error = float(store.attributes.get("round_trip_error", 0.0))
@@ -86,8 +95,9 @@ def inverse_file(
     with naming(staging.name):
         shape = (*header.batch, header.n_samples)
         conversion = Conversion.to(kind, envelope, shape, header.dt, header.dtype, sample_format)
+    request: dict[str, Any]
     request = {"job": f"inverse {VERSION}", "sampling": sizes, "method": method, "format": kind}
-    request |= {"sample format": conversion.target.sample_format}
+    request |= {"sample format": conversion.target.sample_format, "term-major": term_major or None}
 
     def job_for(settings: Settings) -> Inverse:
         sink = TraceFile(staging.result, conversion.target, header.batch)
@@ -110,7 +120,7 @@ def inverse_file(
 
 
 def _bare_coefficients(
-    path: Path, dt: float | None, eta: float | None, n_samples: int | None
+    path: Path, dt: float | None, eta: float | None, n_samples: int | None, term_major: bool
 ) -> tuple[TraceFile, StoreHeader]:
     file = open_traces(path)
     if file.envelope.kind != "npy":
@@ -120,6 +130,7 @@ def _bare_coefficients(
             f"{path}: bare coefficients do not say how they were made; give --dt, --eta and "
             "--samples as forward printed them, or dt=, eta= and n_samples= in Python"
         )
+    file = TransposedFile.of(file) if term_major else file
     dtype = holding_precision(file.envelope.sample_format)
     made = Settings.checked(n_samples, dt, eta=eta, n_terms=file.envelope.n_samples)
     sizes = made.n_samples, made.n_terms, file.batch, len(file.batch)

@@ -5,6 +5,11 @@ Energy at time t and angular frequency k lands near term m = t·(η/4 + k²/η).
 
 import math
 
+import numpy as np
+
+from .basis import Floats
+from .special import erfc
+
 
 def reach(n_terms: int, eta: float, double: bool = True) -> float:
     """The time past which the first `n_terms` functions are below rounding."""
@@ -18,3 +23,10 @@ def terms_to_hold(duration: float, k_max: float, eta: float) -> int:
     centre = duration * (eta / 4 + k_max * (k_max / eta))
     # Where η is far above the band, the last function's Airy tail sets the margin.
     return math.ceil(centre + 6 * centre ** (1 / 3) + 8)
+
+
+def fading(n_terms: int) -> Floats:
+    """Gains that end a series smoothly, and so remove only what lands in its last terms."""
+    count = min(n_terms, max(64, n_terms / 8))
+    past = np.arange(n_terms) - (n_terms - count)
+    return np.where(past < 0, 1.0, erfc(6 * past / count - 3) / 2)

@@ -14,6 +14,8 @@ import pytest
 from references import host
 
 import laguerre_gpu as lg
+from laguerre_gpu._algorithms.evaluation import AnyTimes
+from laguerre_gpu._backends import shared_backend
 
 
 @pytest.fixture
@@ -51,8 +53,8 @@ def recorded(cupy, launch, monkeypatch):
 
     def record(name, threads, *arguments, block=launch.BLOCK, shared=0):
         packed = b"".join(
-            struct.pack("q", a)
-            if type(a) is int
+            struct.pack("q" if type(a) is int else "d", a)
+            if type(a) in (int, float)
             else struct.pack("q", a.nbytes) + host(a).tobytes()
             for a in arguments
         )
@@ -76,9 +78,14 @@ def recorded(cupy, launch, monkeypatch):
                     a = plan.forward(cupy.ones((count, n_samples), dtype))
                 plans[1].adjoint(a), plans[1].inverse(a), lg.derivative(a, eta=1)
                 plans[0].adjoint(a[:1]), plans[0].inverse(a[:1])
+                sums, x = AnyTimes(shared_backend("cuda:0"), n_terms), cupy.linspace(0, 3000, 301)
+                sums(a, x, 1.0, cupy.empty((count, 301)))
                 lg.laguerre_functions(n_terms, cupy.asarray([0, 9.5, 1e30, np.nan]))
                 lg.shift(a, np.arange(count), eta=1, check=False)
-    expected = set(instances(launch.kernels())) - {"functions<float>"}  # arguments are float64
+    expected = set(instances(launch.kernels())) - {
+        "functions<float>",
+        "interpolate<float>",
+    }  # which are used in float64 alone
     assert {instance for instance, *_ in launches} == expected
     return launches
 

@@ -1,3 +1,5 @@
+import pickle
+
 import numpy as np
 import pytest
 from references import WAVELET, WAVELET_DT, direct_sum, error, wavelet
@@ -63,3 +65,37 @@ def test_a_bad_value_is_named_during_the_search():
     traces[2001, 3] = np.nan
     with pytest.raises(lg.LaguerreError, match="trace 2001, sample 3"):
         lg.transform(traces, 0.004, tol=1e-2)
+
+
+TIMES = 0.004 * np.arange(1000)
+ONSET = 1 - np.exp(-((TIMES / 0.3) ** 4))
+TONES = np.sin(2 * np.pi * np.outer([7, 19, 31], TIMES) + 1) * ONSET
+
+
+@pytest.mark.parametrize("method", ["auto", "matrix", "split"])
+def test_a_far_end_from_the_data_saves_terms(dtype, method):
+    series = lg.transform(TONES.astype(dtype), 0.004, tol=1e-4, method=method)
+    assert series.n_terms <= 1250
+    assert error(direct_sum(series.coefficients, series.eta, TIMES), TONES) <= 1e-4
+    again = pickle.loads(pickle.dumps(series.plan))
+    assert np.array_equal(again.forward(TONES.astype(dtype)), series.coefficients)
+
+
+def test_other_signals_that_are_cut_off_gain_too(xp):
+    chirp = np.sin(2 * np.pi * TIMES * (5 + 2 * TIMES)) * ONSET  # up to 21 Hz, which lands at 530
+    for tol, most in ((1e-3, 850), (1e-7, 1500)):
+        series = lg.transform(xp.asarray(chirp), 0.004, tol=tol)
+        assert series.n_terms <= most
+        assert error(series.inverse(), chirp) <= tol
+
+
+def test_a_resumed_run_repeats_the_far_end(tmp_path, monkeypatch):
+    monkeypatch.setattr("laguerre_gpu._files.store.format._BLOCK_BYTES", 20_000)
+    np.save(tmp_path / "in.npy", np.tile(TONES, (8, 1)))
+    paths, options = (tmp_path / "in.npy", tmp_path / "a.zarr"), {"dt": 0.004, "tol": 1e-4}
+    with pytest.raises(ZeroDivisionError):
+        lg.forward_file(*paths, **options, progress=lambda done, total: 1 / 0)
+    report = lg.forward_file(*paths, **options, resume=True)
+    assert (report.n_resumed > 0, report.n_terms <= 1250) == (True, True)
+    assert error(lg.Series.load(paths[1]).inverse(), np.tile(TONES, (8, 1))) <= 1e-4
+    assert '"far_end": "band' in (paths[1] / "zarr.json").read_text()

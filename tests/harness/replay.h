@@ -18,7 +18,7 @@ namespace harness {
 
 static std::vector<void*> buffers;
 
-// Standard input holds each integer as 8 bytes, and each array as its size and then its bytes.
+// Standard input holds each number as 8 bytes, and each array as its size and then its bytes.
 template <class T>
 T read() {
   long long number;
@@ -27,6 +27,8 @@ T read() {
     buffers.push_back(malloc(number));
     if (fread(buffers.back(), 1, number, stdin) != size_t(number)) abort();
     return static_cast<T>(buffers.back());
+  } else if constexpr (std::is_floating_point_v<T>) {
+    return __builtin_bit_cast(double, number);
   } else {
     return number;
   }

@@ -8,7 +8,6 @@ import scipy
 from ..._backends.base import Array, Backend
 from ..._math.landing import reach
 from ..._math.nufft import fold, sides
-from ..._math.sampling import interpolant
 from ..problem import Problem
 
 _QUIET_TERMS = 8
@@ -42,7 +41,10 @@ class EnergyCut:
         nodes, node_weights = scipy.special.roots_legendre(3 * sampling.lead)
         times = (nodes - 1) * sampling.lead / 2
         samples = np.arange(-sampling.n_before, sampling.halo)
-        lead = interpolant(times - samples[:, None]) * np.sqrt(node_weights * sampling.lead / 2)
+        angles = 2 * np.pi * numbers / period
+        waves = sides(numbers) * weights * np.exp(-1j * np.outer(samples, angles))
+        interpolant = (waves @ np.exp(1j * np.outer(angles, times))).real
+        lead = interpolant * np.sqrt(node_weights * sampling.lead / 2)
         self._lead_samples = backend.upload(samples % period)
         self._lead = backend.upload(lead)
 

@@ -1,6 +1,6 @@
 """Algorithm 4: overlapping pieces, expanded by one GEMM and joined by a cascade of shifts."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy
@@ -8,7 +8,6 @@ import scipy
 from ..._backends.base import Array, Backend, fast_length
 from ..._math.basis import Floats
 from ..._math.landing import terms_to_hold
-from ..._math.sampling import Sampling
 from ..._memory import require_memory
 from ..algebra import Shift, convolved
 from ..problem import Ends, Problem
@@ -59,7 +58,7 @@ class Layout:
 
 def _local_matrix(problem: Problem, start: int, stop: int, n_terms: int) -> Floats:
     """The series of each unit sample in [start, stop): M̌ with the FFT multiplied into it."""
-    sampling = Sampling(stop, problem.sampling.dt, problem.dtype)
+    sampling = replace(problem.sampling, n_samples=stop)
     cut = stop + sampling.halo
     period = fast_length(cut + sampling.halo + max(0, -start))
     what = f"the {period:,} × {n_terms:,} local matrix"

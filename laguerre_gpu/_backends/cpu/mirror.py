@@ -9,10 +9,21 @@ import scipy
 from numpy.typing import DTypeLike, NDArray
 
 from ..._compiled import takes
-from ..base import Array, Backend, Fused, Rates, Stencil, Step, complex_type
+from ..base import (
+    WINDOW_BETA,
+    WINDOW_TAPS,
+    Array,
+    Backend,
+    Fused,
+    Rates,
+    Stencil,
+    Step,
+    complex_type,
+)
 from .threads import default_workers, run_on_threads, scratch, serial_blas
 
 _GEMM_ROWS = 2048  # BLAS packs the table again for each block
+_POINTS_AT_ONCE = 4096
 _LARGEST_BLOCK_BYTES = 128 << 20
 # Values that a fused kernel works through in one block: some 20 ms, after which Python can take an
 # interrupt. And the fewest that are worth a thread.
@@ -222,6 +233,21 @@ class NumpyBackend(Backend):
                 np.add(early[dealt, :shared], late[dealt, :shared], out=out[:, :shared])
                 out[:, shared:n_terms] = late[dealt, shared:n_terms]
                 out[:, n_terms:] = 0
+
+    def interpolate(
+        self, values: Array, x: Array, rate: float, low: float, high: float, out: Array
+    ) -> None:
+        chosen, columns = np.flatnonzero((x > low) & (x <= high)), self._transposed(values)
+        for start in range(0, len(chosen), _POINTS_AT_ONCE):
+            points = chosen[start : start + _POINTS_AT_ONCE]
+            position = rate * x[points, None]
+            taps = np.ceil(position - WINDOW_TAPS / 2).astype(int) + np.arange(WINDOW_TAPS)
+            root = np.sqrt(np.maximum(1 - ((taps - position) * (2 / WINDOW_TAPS)) ** 2, 1e-30))
+            weights, starts = np.sinh(WINDOW_BETA * root) / root, np.arange(len(points) + 1)
+            entries = weights.ravel(), taps.ravel() % len(columns), WINDOW_TAPS * starts
+            out[:, points] += (
+                scipy.sparse.csr_array(entries, (len(points), len(columns))) @ columns
+            ).T
 
     def running_sum(self, rows: Array) -> Array:
         return np.cumsum(rows, axis=1, dtype=np.float64, out=self.empty(rows.shape, np.float64))

@@ -16,7 +16,19 @@ from numpy.typing import DTypeLike, NDArray
 
 from ..._errors import TooLargeError, warn
 from ..._memory import format_bytes
-from ..base import Array, Backend, Chain, GpuPath, Map, Rates, Stencil, Step, complex_type
+from ..base import (
+    WINDOW_BETA,
+    WINDOW_TAPS,
+    Array,
+    Backend,
+    Chain,
+    GpuPath,
+    Map,
+    Rates,
+    Stencil,
+    Step,
+    complex_type,
+)
 from ..cpu.threads import default_workers
 from .card import card_of, refuse_fork, using
 from .choice import Chooser
@@ -50,7 +62,14 @@ class CudaBackend(Backend):
     kernel = "cuda"
     xp = cupy
     # Estimates for 10 TFLOP/s and 500 GB/s, with a consumer card's float64. No GPU measured them.
-    rates = Rates(multiply_add=2e-4, fft=2.5e-3, move=1e-2, double_gemm=32.0)
+    rates = Rates(
+        multiply_add=2e-4,
+        fft=2.5e-3,
+        move=1e-2,
+        double_gemm=32.0,
+        recurrence_step=150.0,
+        recurrence_value=0.5,
+    )
 
     def __init__(self, index: int, workers: int | None = None, path: GpuPath = "measured") -> None:
         self.name, self.index, self.card = f"cuda:{index}", index, card_of(index)
@@ -259,6 +278,12 @@ class CudaBackend(Backend):
         n_odd = odd.shape[1] if len(outs) > 1 else 0
         sizes = len(even), early.shape[1], n_late, n_terms, even.shape[1], n_odd
         launch("add_pairs", sum(out.size for out in outs), early, late, even, odd, *sizes)
+
+    def interpolate(
+        self, values: Array, x: Array, rate: float, low: float, high: float, out: Array
+    ) -> None:
+        sizes, span = (*values.shape, len(x), WINDOW_TAPS), (WINDOW_BETA, rate, low, high)
+        launch("interpolate", -(-len(values) // ROWS) * len(x), values, x, out, *sizes, *span)
 
     def running_sum(self, rows: Array) -> Array:
         out = self.empty(rows.shape, np.float64)

@@ -65,6 +65,8 @@ def launch(name: str, threads: int, *arguments: Any, block: int = BLOCK, shared:
     for place, (kind, argument) in enumerate(zip(parameters, arguments, strict=True)):
         if kind == "Index":
             fits = type(argument) is int and abs(argument) < 2**31
+        elif kind == "double":
+            fits = type(argument) is float
         else:
             fits = isinstance(argument, cupy.ndarray) and argument.dtype == pointers[kind]
             fits = fits and argument.flags.c_contiguous and argument.device.id == device

@@ -20,6 +20,8 @@ def forward(
     tol: o.Tol = None,
     eta: o.Eta = None,
     terms: o.Terms = None,
+    max_frequency: o.MaxFrequency = None,
+    term_major: o.TermMajor = False,
     method: o.Method = "auto",
     device: o.Device = "auto",
     dtype: Annotated[
@@ -44,6 +46,8 @@ def forward(
             tol=tol,
             eta=eta,
             n_terms=terms,
+            max_frequency=max_frequency,
+            term_major=term_major,
             dtype=dtype,
             method=method,
             device=device,
@@ -57,4 +61,5 @@ def forward(
     summarise(report, source, target)
     if target.suffix.lower() == ".npy":
         needs = f"--dt {report.dt!r} --eta {report.eta!r} --samples {report.n_samples}"
+        needs += " --term-major" * term_major
         say(f"A .npy keeps no settings. To invert it, give: {needs}")

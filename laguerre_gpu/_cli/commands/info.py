@@ -66,6 +66,8 @@ def _store_facts(path: Path) -> dict[str, Any]:
         "eta": header.eta,
         "n_terms": header.n_terms,
         "dtype": header.dtype,
+        "max_frequency": store.attributes.get("max_frequency"),
+        "far_end": store.attributes.get("far_end"),
         "tol": store.attributes.get("tol"),
         "round_trip_error": store.attributes.get("round_trip_error"),
         "source_format": source and source.kind,

@@ -27,6 +27,7 @@ def inverse(
     samples: Annotated[
         int | None, Option(metavar="N", help="For bare coefficients: samples a trace.")
     ] = None,
+    term_major: o.TermMajor = False,
     method: o.Method = "auto",
     device: o.Device = "auto",
     workers: o.Workers = None,
@@ -44,6 +45,7 @@ def inverse(
             dt=dt,
             eta=eta,
             n_samples=samples,
+            term_major=term_major,
             method=method,
             device=device,
             workers=workers,

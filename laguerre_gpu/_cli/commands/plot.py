@@ -30,6 +30,7 @@ def plot(
     tol: o.Tol = None,
     eta: o.Eta = None,
     terms: o.Terms = None,
+    max_frequency: o.MaxFrequency = None,
     device: o.Device = "auto",
     overwrite: o.Overwrite = False,
 ) -> None:
@@ -41,12 +42,21 @@ def plot(
         if original:
             raise LaguerreError("--original goes with a store, and this is a file of traces")
         traces, numbers, step = _spaced_traces(source, dt)
-        series = transform(traces, step, tol=tol, eta=eta, n_terms=terms, device=device)
+        series = transform(
+            traces,
+            step,
+            tol=tol,
+            eta=eta,
+            n_terms=terms,
+            max_frequency=max_frequency,
+            device=device,
+        )
     else:
         store, traces = open_store(source), None
-        if (dt, tol, eta, terms) != (None,) * 4:
+        if (dt, tol, eta, terms, max_frequency) != (None,) * 5:
             raise LaguerreError(
-                "a store holds its settings; leave out --dt, --tol, --eta and --terms"
+                "a store holds its settings; leave out --dt, --tol, --eta, --terms and "
+                "--max-frequency"
             )
         numbers = _spaced(store.n_traces, store.n_samples)
         series = store[:: numbers.step]

@@ -145,6 +145,7 @@ def save_store(
     header: StoreHeader,
     block: Callable[[int, int], NDArray[Any]],
     overwrite: bool,
+    notes: dict[str, Any],
 ) -> None:
     """Write a store of the rows that `block(start, stop)` gives."""
     staging = Staging(path, overwrite)
@@ -153,4 +154,4 @@ def save_store(
         writer.create()
         for start in range(0, header.n_traces, height):
             writer.write(start, block(start, start + height))
-        writer.finish()
+        writer.finish(**notes)

@@ -1,0 +1,53 @@
+"""Trying a scale η on a few traces, with any far end and any number of terms.
+
+One set of tables serves all of them: a series' first terms do not depend on its length, and a far
+end can be laid after the samples beforehand.
+"""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._dispatch.directions import run_rows
+from .._math.continuation import FAR_ENDS
+from .accuracy import relative_errors, targets
+from .parameters import Settings
+
+# Float32 rounding in a sharper prediction would be a kink of its own.
+_LEAST_NOISE = {"float32": 1e-3, "float64": 0.0}
+
+
+def far_ends(settings: Settings) -> list[str]:
+    """Those to choose among. A filter would spread the choice into the traces themselves."""
+    if settings.max_frequency or settings.padding:
+        return ["bounded"]
+    least = _LEAST_NOISE[settings.dtype]
+    return [name for name, predictor in FAR_ENDS.items() if predictor.noise >= least]
+
+
+class Trial:
+    """At the settings' η, for up to their number of terms."""
+
+    def __init__(self, settings: Settings) -> None:
+        self.settings = settings
+        plain = replace(settings, method="fast", device="cpu", pieces=None, padding=None)
+        self._spare = max(FAR_ENDS[name].count for name in far_ends(settings))
+        self._back = plain.engines()
+        self._forth = replace(plain, n_samples=plain.n_samples + self._spare + 16).engines()
+
+    def series(self, traces: NDArray[Any], far_end: str) -> NDArray[Any]:
+        after = replace(self._back.problem.sampling, far_end=far_end).after()
+        predicted = traces[:, traces.shape[1] - len(after) :] @ after
+        zeros = np.zeros((len(traces), self._spare + 16 - after.shape[1]))
+        continued = np.concatenate([traces, predicted, zeros], axis=1, dtype=self.settings.dtype)
+        return run_rows(self._forth, "forward", continued)
+
+    def targets(self, traces: NDArray[Any]) -> NDArray[Any]:
+        return targets(self._back, traces)
+
+    def errors(self, series: NDArray[Any], n_terms: int, wanted: NDArray[Any]) -> NDArray[Any]:
+        cut = series.copy()
+        cut[:, n_terms:] = 0
+        return relative_errors(run_rows(self._back, "inverse", cut), wanted)

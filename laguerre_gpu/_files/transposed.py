@@ -1,0 +1,46 @@
+"""Term-major .npy files: the first term of all traces, then the second, and so on."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .._errors import LaguerreError
+from .segy.samples import Bytes, sample_size
+from .traces import TraceFile
+
+
+@dataclass(frozen=True)
+class TransposedFile(TraceFile):
+    """Its traces run down the array's first axis. A block of them is one piece of every row."""
+
+    @classmethod
+    def of(cls, plain: TraceFile) -> TraceFile:
+        n_values, *batch = *plain.batch, plain.envelope.n_samples
+        if plain.fortran and len(batch) > 1:
+            raise LaguerreError(f"{plain.path}: a term-major file must be in C order; save it so")
+        envelope = replace(plain.envelope, n_samples=n_values)
+        return (TraceFile if plain.fortran else cls)(plain.path, envelope, tuple(batch))
+
+    @property
+    def _value(self) -> np.dtype[np.unsignedinteger]:
+        return np.dtype(f"u{sample_size(self.envelope.sample_format)}")
+
+    def _offsets(self, start: int) -> range:
+        size, first = self._value.itemsize, len(self.envelope.prelude)
+        return range(first + start * size, self._offset(self.n_traces), self.n_traces * size)
+
+    def raw(self, start: int, stop: int) -> Bytes:
+        pieces = np.empty((self.envelope.n_samples, stop - start), self._value)
+        with self.path.open("rb", buffering=0) as file:
+            for offset, piece in zip(self._offsets(start), pieces, strict=True):
+                file.seek(offset)
+                if file.readinto(piece.data) != piece.nbytes:
+                    raise LaguerreError("it has become shorter since it was opened")
+        return np.ascontiguousarray(pieces.T).view(np.uint8)
+
+    def _put(self, start: int, raw: Bytes) -> None:
+        pieces = np.ascontiguousarray(raw.view(self._value).T)
+        with self.path.open("r+b") as file:
+            for offset, piece in zip(self._offsets(start), pieces, strict=True):
+                file.seek(offset)
+                file.write(piece.data)

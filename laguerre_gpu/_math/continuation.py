@@ -1,0 +1,85 @@
+"""Predicting the samples past either end of a trace."""
+
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .basis import Floats
+from .special import erfc
+
+
+@dataclass(frozen=True)
+class Predictor:
+    """Of `count` samples from the nearest `history`, with least variance under a prior."""
+
+    history: int
+    count: int
+    band: float  # the prior's, as a share of Nyquist
+    noise: float  # its floor
+    red: bool = False  # whether its power falls as 1/k², or is flat
+
+
+# Before time zero. The largest gain on noise is 2.4 for "bounded" and 1e6 for "smooth". Float32
+# rounding at the first sample grows with that gain, which is why the bounded one is kept so low.
+CONTINUATIONS = {
+    "bounded": Predictor(16, 16, 0.5, 0.15, red=True),
+    "smooth": Predictor(16, 32, 0.3, 3e-7, red=True),
+}
+# After the last sample. The bounded one leaves a kink there, which is broadband and so costs terms.
+# A store records these names, so an entry never changes.
+FAR_ENDS = {
+    "bounded": CONTINUATIONS["bounded"],
+    "band 0.75": Predictor(24, 32, 0.75, 1e-3),
+    "band 0.5": Predictor(24, 48, 0.5, 1e-3),
+    "band 0.35": Predictor(40, 96, 0.35, 1e-3),
+    "band 0.25": Predictor(64, 128, 0.25, 1e-3),
+    "band 0.12": Predictor(96, 192, 0.12, 1e-3),
+    "band 0.05": Predictor(192, 384, 0.05, 1e-3),
+    "band 0.6, sharp": Predictor(48, 96, 0.6, 1e-6),
+    "band 0.4, sharp": Predictor(64, 128, 0.4, 1e-6),
+    "band 0.25, sharp": Predictor(64, 128, 0.25, 1e-6),
+    "band 0.1, sharp": Predictor(128, 256, 0.1, 1e-6),
+}
+
+
+@lru_cache
+def weights(predictor: Predictor, n_samples: int) -> Floats:
+    """The map from x[0], x[1], ... to x[-1], x[-2], ..., faded to zero."""
+    if n_samples > predictor.history:
+        return weights(predictor, predictor.history)
+    count, k = predictor.count, predictor.band * (np.arange(128) + 0.5) / 128
+    amplitude = 1 / np.hypot(k, 0.02) if predictor.red else np.ones(len(k))
+    amplitude /= np.linalg.norm(amplitude)
+
+    def waves(times: NDArray[np.int64]) -> Floats:
+        wave = amplitude[:, None] * np.exp(1j * np.pi * np.outer(k, times))
+        return np.vstack([wave.real, wave.imag])
+
+    steps = np.arange(1, count + 1)
+    known = np.vstack([waves(np.arange(n_samples)), predictor.noise * np.eye(n_samples)])
+    wanted = np.vstack([waves(-steps), np.zeros((n_samples, count))])
+    fade = erfc((steps - count / 2) / (1.5 + count / 14)) / 2
+    table: Floats = np.linalg.lstsq(known, wanted, rcond=None)[0] * fade
+    table.flags.writeable = False
+    return table
+
+
+_HISTORY = CONTINUATIONS["smooth"].history
+HEAD = _HISTORY + 8  # samples that `best_continuation` looks at
+
+
+def best_continuation(heads: Floats) -> str:
+    """Choose from the first `HEAD` samples of every trace, shape (traces, HEAD).
+
+    "smooth" must predict each trace's own first samples better than "bounded" does, and
+    must not blow any trace up.
+    """
+    windows = np.lib.stride_tricks.sliding_window_view(heads[:, 1:], _HISTORY, axis=1)
+    known = heads[:, : HEAD - _HISTORY]
+    maps = {name: weights(predictor, _HISTORY) for name, predictor in CONTINUATIONS.items()}
+    miss = {name: np.abs(windows @ maps[name][:, 0] - known).max(axis=1) for name in maps}
+    continued = np.abs(heads[:, :_HISTORY] @ maps["smooth"]).max(axis=1)
+    safe = (miss["smooth"] <= miss["bounded"]) & (continued <= 100 * np.abs(heads).max(axis=1))
+    return "smooth" if safe.all() and heads.any() else "bounded"
