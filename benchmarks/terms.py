@@ -61,9 +61,8 @@ def main(folder: Path) -> None:
         traces, dt = lg.read_gather(folder / name, facts["dt"]).traces, facts["dt"]
         for tol in (1e-2, 1e-3):
             found = lg.transform(traces, dt, tol=tol).n_terms
-            print(
-                f"{name}, tol={tol:g}: {found} terms, and {scanned(traces, dt, tol, found)} by a scan"
-            )
+            fewest = scanned(traces, dt, tol, found)
+            print(f"{name}, tol={tol:g}: {found} terms, and {fewest} by a scan")
 
 
 if __name__ == "__main__":

@@ -118,9 +118,9 @@ def migrate(path: Path, velocity: Floats, step: float, peak: float) -> Floats:
 
 def small_model() -> Floats:
     """At 24 m: a dipping layer, a fault, and a point scatterer."""
-    z, x = np.mgrid[:50, :110]
-    velocity = 2000.0 + 400 * (z > 14 + 0.07 * x) + 600 * (z > 35 + 5 * (x > 60))
-    velocity[27, 40] += 1500
+    z, x = np.mgrid[:44, :90]
+    velocity = 2000.0 + 400 * (z > 12 + 0.07 * x) + 600 * (z > 31 + 5 * (x > 50))
+    velocity[23, 33] += 1500
     return velocity
 
 
@@ -129,7 +129,7 @@ def main() -> None:
     parser.add_argument("--velocity", type=Path, help="a .npy of (depth, distance) in m/s")
     parser.add_argument("--step", type=float, default=24.0, help="its grid step in metres")
     parser.add_argument("--shots", type=Path, help="SEG-Y with SourceX and GroupX, to migrate")
-    parser.add_argument("--count", type=int, default=6, help="otherwise, the shots to model")
+    parser.add_argument("--count", type=int, default=4, help="otherwise, the shots to model")
     parser.add_argument("--peak", type=float, help="the Ricker wavelet's frequency, in hertz")
     given = parser.parse_args()
     true = small_model() if given.velocity is None else np.load(given.velocity).astype(float)

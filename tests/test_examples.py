@@ -94,7 +94,7 @@ def test_a_point_scatterer_is_imaged_where_it_is(migration, tmp_path):
 
 
 def test_the_migration_example_runs(example):
-    assert "220 traces" in example("migration", "--count", 2)
+    assert "90 traces" in example("migration", "--count", 1)
 
 
 def test_paper(example, data):

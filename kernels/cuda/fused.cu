@@ -3,6 +3,10 @@
 
 constexpr int THREADS = 512;  // as in fused.py
 
+// Blocks that a multiprocessor should have registers for. Float64 would spill with two.
+template <typename T>
+constexpr int BLOCKS = sizeof(T) == 4 ? 2 : 1;
+
 // The table `indices` starts with a Chain and its Bands. Their members are sizes, or offsets into
 // `indices` (i) and `reals` (r). fused.py writes them in this order.
 
@@ -238,7 +242,7 @@ struct Block {
 };
 
 template <typename T>
-__global__ void __launch_bounds__(THREADS)
+__global__ void __launch_bounds__(THREADS, BLOCKS<T>)
     to_terms(const T* traces, const Index* indices, const T* reals, T* terms) {
   extern __shared__ Complex<double> shared[];
   const Block<T> block(indices, reals, shared);
@@ -251,7 +255,7 @@ __global__ void __launch_bounds__(THREADS)
 }
 
 template <typename T>
-__global__ void __launch_bounds__(THREADS)
+__global__ void __launch_bounds__(THREADS, BLOCKS<T>)
     to_samples(const T* terms, const Index* indices, const T* reals, T* traces) {
   extern __shared__ Complex<double> shared[];
   const Block<T> block(indices, reals, shared);

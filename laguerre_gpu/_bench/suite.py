@@ -138,7 +138,7 @@ class _Bench:
 
     def ours(self, direction: str, name: str, settings: Settings, place: str) -> _Entry:
         where = settings.device
-        label = where if where == "cpu" else f"{where} {place}"
+        label = where if where == "cpu" else f"{where} {place if place == 'resident' else _PLAIN}"
         result = Result(self.size, direction, name, label)
         few = settings.method in ("direct", "padded") and where == "cpu"
         arrays = self._arrays(direction, place, create_backend(where))
@@ -179,10 +179,12 @@ class _Bench:
         for path in _PATHS:
             settings = replace(self.settings, method="fast", device=gpu, gpu_path=path)
             for place in ("resident", "pinned", _PLAIN):
-                yield self.ours(direction, f"fast, {path}", settings, place)
+                name = f"fast, {path}" + ", pinned" * (place == "pinned")
+                yield self.ours(direction, name, settings, place)
         arrays, index = self._outputs[direction, _PLAIN], gpu_index(gpu)
         for name, call in gpus.copies(arrays[0], arrays[1], index).items():
-            yield _Entry(Result(self.size, direction, name, gpu), call, self.size.n_traces, index)
+            label = f"{gpu} {_PLAIN if name == 'bus' else 'resident'}"
+            yield _Entry(Result(self.size, direction, name, label), call, self.size.n_traces, index)
 
 
 def _add_shares(results: list[Result]) -> None:

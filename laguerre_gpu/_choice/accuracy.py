@@ -22,9 +22,9 @@ _KEPT = 8
 
 def relative_errors(approximate: Array, exact: Array) -> NDArray[np.float64]:
     """The relative L2 error of each row. A dead trace that comes back dead has none."""
-    exact = exact.astype(np.float64)
+    exact = exact.astype(np.result_type(exact.dtype, approximate.dtype), copy=False)
     miss = approximate - exact
-    if approximate.itemsize > 4:  # so that squares neither overflow nor vanish
+    if exact.real.itemsize > 4:  # so that squares neither overflow nor vanish
         scale = abs(exact).max(axis=1, keepdims=True)
         scale += scale == 0
         miss, exact = miss / scale, exact / scale

@@ -48,6 +48,18 @@ class Trial:
         return targets(self._back, traces)
 
     def errors(self, series: NDArray[Any], n_terms: int, wanted: NDArray[Any]) -> NDArray[Any]:
+        return relative_errors(self._summed(series, n_terms), wanted)
+
+    def fails_early(
+        self, series: NDArray[Any], n_terms: int, wanted: NDArray[Any], tol: float
+    ) -> bool:
+        """Whether a trace misses `tol` mostly far from its end, where no far end can help."""
+        back, late = self._summed(series, n_terms), slice(3 * wanted.shape[1] // 4, None)
+        whole = relative_errors(back, wanted)
+        back[:, late] = wanted[:, late]
+        return bool((relative_errors(back, wanted) > np.maximum(tol, 0.7 * whole)).any())
+
+    def _summed(self, series: NDArray[Any], n_terms: int) -> NDArray[Any]:
         cut = series.copy()
         cut[:, n_terms:] = 0
-        return relative_errors(run_rows(self._back, "inverse", cut), wanted)
+        return run_rows(self._back, "inverse", cut)

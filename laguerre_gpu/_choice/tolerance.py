@@ -28,6 +28,7 @@ _FLOORS = {"float32": 1e-6, "float64": 1e-13}
 _ETA_STEP, _STEPS = 2**0.125, 96  # down from the default η
 _PATIENCE = 2  # strides without a gain before a walk stops
 _HARD = 8
+_HANDICAP = 1.01
 _KEPT_TERMS = 1 << 20  # over the tables of all steps
 _SAMPLE_VALUES = 1 << 21
 
@@ -53,7 +54,7 @@ def _unreachable(tol: float, dtype: str, reason: str) -> LaguerreError:
 
 def _handicap(far_end: str) -> float:
     """A sharper predictor amplifies noise after the record, so it must save something."""
-    return 1.0 if far_end == "bounded" else 1.01
+    return 1.0 if far_end == "bounded" else _HANDICAP
 
 
 def _cost(settings: Settings) -> int:
@@ -180,10 +181,13 @@ class Search:
             if high > low and (n_terms := self._fewest(step, far_end, traces, low, high)):
                 best = replace(self.settings, eta=self._eta(step), n_terms=n_terms, far_end=far_end)
                 most = 0 if self.fixed_terms else _cost(best) - 1
+            if far_end == "bounded" and len(self._far_ends) > 1 and most >= least:
+                trial, fewer = self._trial(step, most), int(most / _HANDICAP)
+                if trial.fails_early(trial.series(traces, far_end), fewer, traces, self.tol):
+                    break
         return best
 
-    def _fewest(self, step: int, far_end: str, traces: NDArray[Any], low: int, high: int) -> int:
-        """Bisect on the true round trip, or return 0 if even `high` terms fail."""
+    def _trial(self, step: int, high: int) -> Trial:
         trial = self._trials.get(step)
         if trial is None or trial.settings.n_terms < high:
             if len(self._trials) * high > _KEPT_TERMS:
@@ -191,6 +195,11 @@ class Search:
             room = high if self.fixed_terms else high + high // 8  # for harder traces to come
             trial = Trial(replace(self.settings, eta=self._eta(step), n_terms=room))
             self._trials[step] = trial
+        return trial
+
+    def _fewest(self, step: int, far_end: str, traces: NDArray[Any], low: int, high: int) -> int:
+        """Bisect on the true round trip, or return 0 if even `high` terms fail."""
+        trial = self._trial(step, high)
         series, wanted = trial.series(traces, far_end), trial.targets(traces)
 
         def holds(n_terms: int) -> bool:

@@ -29,36 +29,49 @@ inline int __popcll(unsigned long long x) { return __builtin_popcountll(x); }
 
 namespace harness {
 
+// Only a fiber's start goes through ucontext, whose every switch is a system call.
 struct Fiber {
-  ucontext_t context;
+  void* resume[5];
   bool finished;
   char stack[32 << 10];
 };
 
-static ucontext_t scheduler;
+static void* scheduler[5];
 static Fiber* current;
 static void (*body)(void**);
 static void** body_arguments;
 
-static inline void enter_fiber() {
-  body(body_arguments);
-  current->finished = true;
+__attribute__((noinline)) static void jump(void** place) { __builtin_longjmp(place, 1); }
+
+__attribute__((noinline)) static void pass(void** from, void** to) {
+  if (!__builtin_setjmp(from)) jump(to);
+}
+
+static void enter_fiber() {
+  for (;;) {
+    pass(current->resume, scheduler);
+    body(body_arguments);
+    current->finished = true;
+  }
+}
+
+__attribute__((noinline)) static void start(Fiber* fiber) {
+  static ucontext_t context;
+  getcontext(&context);
+  context.uc_stack = {fiber->stack, 0, sizeof fiber->stack};
+  makecontext(&context, enter_fiber, 0);
+  current = fiber;
+  if (!__builtin_setjmp(scheduler)) setcontext(&context);
 }
 
 // Each round takes every thread to its next barrier. False if some end while others wait.
 static inline bool run_block(Fiber* fibers, size_t count) {
-  for (Fiber* fiber = fibers; fiber < fibers + count; ++fiber) {
-    getcontext(&fiber->context);
-    fiber->context.uc_stack = {fiber->stack, 0, sizeof fiber->stack};
-    fiber->context.uc_link = &scheduler;
-    fiber->finished = false;
-    makecontext(&fiber->context, enter_fiber, 0);
-  }
+  for (size_t thread = 0; thread < count; ++thread) fibers[thread].finished = false;
   for (size_t finished = 0; finished < count;) {
     for (size_t thread = 0; thread < count; ++thread) {
       threadIdx = blockDim.at(thread);
       current = fibers + thread;
-      swapcontext(&scheduler, &current->context);
+      pass(scheduler, current->resume);
       finished += current->finished;
     }
     if (finished && finished < count) return false;
@@ -85,6 +98,7 @@ int launch(void (*kernel)(Parameters...), bool barriers, const unsigned* shape, 
   dynamic_shared = shared.get();
   memset(shared.get() + bytes, 0xFF, guard);
   std::unique_ptr<Fiber[]> fibers(barriers ? new Fiber[threads] : nullptr);
+  for (size_t thread = 0; barriers && thread < threads; ++thread) start(&fibers[thread]);
   for (size_t block = 0; block < gridDim.count(); ++block) {
     blockIdx = gridDim.at(block);
     memset(shared.get(), 0xFF, bytes);
@@ -107,4 +121,4 @@ int sizes(void (*)(Parameters...), size_t* out) {
 
 }  // namespace harness
 
-static inline void __syncthreads() { swapcontext(&harness::current->context, &harness::scheduler); }
+static inline void __syncthreads() { harness::pass(harness::current->resume, harness::scheduler); }

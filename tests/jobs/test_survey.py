@@ -12,7 +12,7 @@ from references import error, segy_bytes, wavelet
 
 import laguerre_gpu as lg
 from laguerre_gpu._files.store import format as store_format
-from laguerre_gpu._files.store import reader as store
+from laguerre_gpu._files.store import writer as store
 from laguerre_gpu._jobs import forward as survey
 
 TRACES = np.random.default_rng(3).standard_normal((600, 250), np.float32)

@@ -52,7 +52,8 @@ class Chooser:
                 "Using the cuFFT path, which gives the right values; please report this, with the "
                 "output of laguerre-gpu selftest"
             )
-        backend.forget_fft_plans()
+        if fused and plain:
+            backend.forget_fft_plans()
         backend.table_bytes = backend.table_bytes - (between - before) if fused else between
         return fused or plain or stepwise()
 

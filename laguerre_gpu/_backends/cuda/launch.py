@@ -19,7 +19,7 @@ from .card import card_of
 BLOCK = 256  # TILE in scan.cu
 ROWS = 4  # as in nufft.cu
 OPTIONS = ("--std=c++17",)
-_SIGNATURE = r"__global__ void\s+(?:__launch_bounds__\(\w+\)\s+)?(\w+)\((.*?)\)"
+_SIGNATURE = r"__global__ void\s+(?:__launch_bounds__\(.*?\)\s+)?(\w+)\((.*?)\)"
 
 
 @dataclass(frozen=True)
