@@ -1,6 +1,7 @@
 """Seismic gathers to Laguerre coefficients and back, on a GPU or a CPU."""
 
 from . import _interop, _released
+from ._api.callables import from_function
 from ._api.functions import (
     conjugate,
     convolve,
@@ -14,6 +15,7 @@ from ._api.functions import (
     truncate,
 )
 from ._api.gather import Gather, read_gather, write_gather
+from ._api.laplace import invert_laplace
 from ._api.plan import Plan
 from ._api.series import Series
 from ._api.store import Store, open_store
@@ -39,8 +41,10 @@ __all__ = [
     "evaluate",
     "fade",
     "forward_file",
+    "from_function",
     "integral",
     "inverse_file",
+    "invert_laplace",
     "laguerre_functions",
     "open_store",
     "read_gather",

@@ -11,6 +11,7 @@ from ._api.series import Series
 from ._choice.accuracy import relative_errors
 from ._errors import LaguerreError
 from ._files.staging import Staging
+from ._math.basis import term_scales
 
 _DECADES = 6
 _ROWS = 700  # of the spectrum's image
@@ -32,6 +33,8 @@ def draw(
         figure.colorbar(image, ax=panel, label=bar, pad=0.02)
 
     def show_traces(panel: Any, values: Any, name: str, colours: str) -> None:
+        name += ", real part" * np.iscomplexobj(values)
+        values = values.real
         clip = float(np.percentile(np.abs(values), 99)) or float(np.abs(values).max()) or 1.0
         duration, label = series.n_samples * series.dt, "time from the first sample (s)"
         show(panel, values, duration, label, "amplitude", cmap=colours, vmin=-clip, vmax=clip)
@@ -45,7 +48,9 @@ def draw(
         show_traces(panels[2], back - original, f"Residual (worst trace {worst:.1e})", "RdBu_r")
 
     starts = np.arange(0, series.n_terms, -(-series.n_terms // _ROWS))
-    envelope = np.maximum.reduceat(np.abs(series.coefficients), starts, axis=1).astype(float)
+    envelope = np.maximum.reduceat(
+        np.abs(series.coefficients) / term_scales(series.n_terms, series.alpha), starts, axis=1
+    ).astype(float)
     levels = 20 * np.log10(np.maximum(envelope / (envelope.max() or 1), 10.0**-_DECADES))
     show(
         panels[1],

@@ -97,6 +97,10 @@ def test_the_migration_example_runs(example):
     assert "90 traces" in example("migration", "--count", 1)
 
 
+def test_layers(example):
+    assert float(example("layers").split()[-1]) < 1e-10
+
+
 def test_paper(example, data):
     printed = example("paper", data / "gathers" / "pluto.npy", "--quick", pictures=3)
     assert max(map(float, re.findall(r"float64.*ε = (\S+)", printed))) < 1e-13

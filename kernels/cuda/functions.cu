@@ -1,8 +1,8 @@
-// The Laguerre functions in float64, by the recurrence of _math/basis.py.
+// The Laguerre functions in float64, as _math/basis.py computes and normalises them.
 
 // One thread takes an argument through all terms. A negative argument or NaN gives NaN.
 template <typename T>
-__global__ void functions(const T* arguments, double* out, Index rows, Index n) {
+__global__ void functions(const T* arguments, double* out, Index rows, Index n, double alpha) {
   const Row row = place_in(1).row;
   if (row >= rows) return;
   const bool defined = arguments[row] >= 0, vanishes = arguments[row] >= 8.0 * n + 3000;
@@ -22,7 +22,7 @@ __global__ void functions(const T* arguments, double* out, Index rows, Index n) 
       scale = twos > -1000 ? ldexp(1.0, int(twos)) : 0;
     }
     out[row * n + m] = p * scale;
-    d = (m * d - x * p) / (m + 1);
+    d = (m * d - x * p) / (m + alpha + 1);
     p += d;
   }
 }

@@ -11,9 +11,18 @@ from .._math import basis
 _HOST = NumpyBackend(1)
 
 
-def functions(backend: Backend, n_terms: int, x: Array) -> Array:
+def functions(backend: Backend, n_terms: int, x: Array, alpha: float = 0.0) -> Array:
     """l_m(x), of shape (len(x), n_terms), for a float64 vector on the back end's device."""
-    return backend.functions(n_terms, x, basis.functions)
+    values = backend.functions(n_terms, x, alpha, basis.functions)
+    if alpha:
+        values *= backend.xp.asarray(basis.growth(n_terms, alpha))
+        values *= power(x, alpha / 2)[:, None]
+    return values
+
+
+def power(x: Array, exponent: float) -> Array:
+    """Finite for an argument so large that the functions which it multiplies are zero."""
+    return np.minimum(x, 1e30) ** exponent
 
 
 def _kernel_spectra(

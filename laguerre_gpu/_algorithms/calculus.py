@@ -6,6 +6,7 @@ Sums along the terms and differences between them are formed in float64.
 import numpy as np
 
 from .._backends.base import Array, Backend, fast_length
+from .._math.basis import term_scales
 from .._math.special import erfc
 from .algebra import convolved, padded
 
@@ -43,3 +44,15 @@ def convolve(backend: Backend, first: Array, second: Array, out: Array) -> None:
     kernels /= length
     rows = padded(backend, first, length, np.float64)
     out[...] = convolved(backend, rows, backend.rfft(kernels))[:, :n]
+
+
+def without_alpha(backend: Backend, series: Array, alpha: float, n_terms: int) -> Array:
+    """The first terms of the same signal for α = 0: unscaled, and multiplied by (1 − w)^α."""
+    series, xp = series[:, :n_terms], backend.xp
+    # `convolve` differences its kernel, so this is (1 − w)^(α − 1).
+    kernel = np.cumprod(np.r_[1.0, 1 - alpha / np.arange(1, n_terms)])[None]
+    out = xp.empty((len(series), n_terms), np.float64)
+    convolve(
+        backend, series / xp.asarray(term_scales(series.shape[1], alpha)), xp.asarray(kernel), out
+    )
+    return out

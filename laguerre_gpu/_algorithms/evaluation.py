@@ -13,16 +13,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._backends.base import WINDOW_BETA, WINDOW_TAPS, Array, Backend, Stencil, fast_length
-from .._math.basis import Floats, function_blocks
+from .._math.basis import Floats, function_blocks, growth, term_scales
 from .._math.harmonics import Harmonics
 from .._math.nufft import Grid
 from .._math.octaves import Octave, octaves
 from .._math.special import bessel_of_root
 from .._memory import require_memory
-from .algebra import functions
+from .algebra import functions, power
 from .nonuniform import TermGrid
 
-BLOCK_VALUES, _DEVICE_BLOCK_VALUES = 1 << 20, 1 << 24
+_BLOCK_VALUES, _DEVICE_BLOCK_VALUES = 1 << 20, 1 << 24
 # Up to n·x = _HEAD the power series of the polynomials loses two digits, and needs so many powers.
 _HEAD, _POWERS = 16.0, 23
 _POINTS_AT_ONCE = 1 << 16
@@ -37,13 +37,20 @@ def flushed(values: Floats, gain: float, dtype: Any) -> NDArray[Any]:
     return table
 
 
+def host_blocks(n_terms: int, x: Floats, alpha: float) -> Iterator[tuple[slice, slice, Floats]]:
+    """What the terms multiply, x^(α/2)·l_m(x), in blocks: (arguments, terms, values[term, arg])."""
+    gains = growth(n_terms, alpha)[:, None]
+    for where, terms, values in function_blocks(n_terms, x, _BLOCK_VALUES, alpha):
+        yield where, terms, values * gains[terms] * power(x[where], alpha) if alpha else values
+
+
 class Direct:
     """With only one block of the functions held at once."""
 
     gemm = True  # each block of rows computes the functions again, so blocks should be tall
 
-    def __init__(self, backend: Backend, dtype: Any) -> None:
-        self._backend, self._itemsize = backend, dtype.itemsize
+    def __init__(self, backend: Backend, dtype: Any, alpha: float) -> None:
+        self._backend, self._itemsize, self._alpha = backend, dtype.itemsize, alpha
 
     def row_bytes(self, n_points: int) -> int:
         return self._itemsize * min(n_points, 8192)
@@ -58,21 +65,24 @@ class Direct:
     def _blocks(self, n: int, x: Array) -> Iterator[tuple[slice, slice, Array]]:
         """The host's recurrence runs over blocks of terms, and a kernel's over all of them."""
         if isinstance(x, np.ndarray):
-            yield from function_blocks(n, x, BLOCK_VALUES)
+            yield from host_blocks(n, x, self._alpha)
             return
         step = max(1, _DEVICE_BLOCK_VALUES // n)
         for start in range(0, len(x), step):
             where = slice(start, start + step)
-            yield where, slice(0, n), functions(self._backend, n, x[where]).T
+            values = functions(self._backend, n, x[where], self._alpha)
+            if self._alpha:
+                values *= power(x[where], self._alpha / 2)[:, None]
+            yield where, slice(0, n), values.T
 
 
 def octave_stencil(
-    grid: Grid, octave: Octave, eta: float, spreads: bool, gains: Floats | float = 1.0
+    grid: Grid, octave: Octave, eta: float, alpha: float, spreads: bool, gains: Floats | float = 1.0
 ) -> Stencil:
     """Between the grid of the terms and the spectrum of one octave of their function."""
     (numbers, window), period = octave.harmonics(), octave.period
     harmonics = Harmonics.of_period(numbers, period, octave.dt, eta)
-    weights = gains * window * harmonics.first() / (period * octave.dt)
+    weights = gains * window * harmonics.first(alpha) / (period * octave.dt)
     return (grid.spreading if spreads else grid.gathering)(harmonics, numbers, period, weights)
 
 
@@ -85,26 +95,29 @@ class AnyTimes:
 
     gemm = False
 
-    def __init__(self, backend: Backend, n_terms: int) -> None:
+    def __init__(self, backend: Backend, n_terms: int, alpha: float = 0.0) -> None:
         require_memory(1500 * n_terms, f"summing {n_terms:,} terms", "use fewer terms")
-        self._backend, self._head = backend, _HEAD / n_terms
+        self._backend, self._head, self._alpha = backend, _HEAD / n_terms, alpha
         grid = Grid(n_terms, np.dtype(np.float64))
-        self._terms = TermGrid(grid.length, grid.scales(), np.float64, backend)
+        scales = grid.scales() / term_scales(n_terms, alpha)
+        self._terms = TermGrid(grid.length, scales, np.float64, backend)
         self._values, self._bands = 3 * grid.length, []
-        for octave in octaves(2**62, self._head, 1.0, n_terms, double=True):
+        for octave in octaves(2**62, self._head, 1.0, n_terms, True, alpha):
             length = fast_length(max(4 * octave.span.stop, WINDOW_TAPS))
             own = replace(octave, period=length, dt=octave.period * octave.dt / length)
             angles = np.pi * WINDOW_TAPS * np.array(own.span) / length
             window = bessel_of_root(WINDOW_BETA, 1 - (angles / WINDOW_BETA) ** 2)  # its transform
-            stencil = octave_stencil(grid, own, 1.0, False, 2 / (np.pi * WINDOW_TAPS * window))
+            stencil = octave_stencil(
+                grid, own, 1.0, alpha, False, 2 / (np.pi * WINDOW_TAPS * window)
+            )
             lasts = octave.n_samples * octave.dt
             self._bands.append((backend.gatherer(stencil), length, 1 / own.dt, lasts))
             self._values += 2 * length
 
-        # L_m(head·u) = Σ_k C(m, k)·(−head)^k/k!·u^k
+        # L_m(head·u)/L_m(0) = Σ_k C(m, k)·(−head·u)^k/((α + 1)···(α + k))
         k = np.arange(1, _POWERS)
-        ratios = (np.arange(n_terms)[:, None] + 1 - k) * (-self._head / k**2)
-        self._moments = backend.upload(np.c_[np.ones(n_terms), np.cumprod(ratios, axis=1)])
+        ratios = (np.arange(n_terms)[:, None] + 1 - k) * (-self._head / (k * (k + alpha)))
+        self._moments = backend.upload(np.cumprod(np.c_[growth(n_terms, alpha), ratios], axis=1))
         self._powers = backend.upload(np.arange(_POWERS, dtype=float)[:, None])
 
     def row_bytes(self, n_points: int) -> int:
@@ -131,25 +144,28 @@ class AnyTimes:
             late = x[part] > self._head
             early = xp.where(late, 0.0, xp.where(x[part] >= 0, x[part], np.nan))
             with np.errstate(under="ignore"):
-                table = (early / self._head) ** self._powers * (xp.exp(-early / 2) * ~late)
+                table = (early / self._head) ** self._powers * (
+                    xp.exp(-early / 2) * ~late * early**self._alpha
+                )
             backend.matmul(moments, table, sums[:, part])
         return sums
 
 
 @lru_cache(maxsize=1)
-def _kept(backend: Backend, n_terms: int) -> AnyTimes:
-    return AnyTimes(backend, n_terms)
+def _kept(backend: Backend, n_terms: int, alpha: float) -> AnyTimes:
+    return AnyTimes(backend, n_terms, alpha)
 
 
 def evaluator(
-    backend: Backend, n_terms: int, n_points: int, n_rows: int, dtype: Any
+    backend: Backend, n_terms: int, n_points: int, n_rows: int, dtype: Any, alpha: float = 0.0
 ) -> Direct | AnyTimes:
     """The quicker of the two, by their costs in nanoseconds."""
     rates, n = backend.rates, n_terms
-    table = n * (min(rates.recurrence_step, 450 * n_points) + rates.recurrence_value * n_points)
+    step = rates.recurrence_step if alpha else min(rates.recurrence_step, 450 * n_points)
+    table = n * (step + rates.recurrence_value * n_points)
     gemm = n * n_points * rates.multiply_add * (rates.double_gemm if dtype.itemsize == 8 else 1)
     direct = table * math.ceil(n_rows / 2048) + n_rows * gemm
     fast = 2e7 + 5000 * n + rates.move * (1500 * n_points + n_rows * (250 * n + 60 * n_points))
     if direct <= fast:
-        return Direct(backend, dtype)
-    return (_kept if n <= _LARGEST_KEPT else AnyTimes)(backend, n)
+        return Direct(backend, dtype, alpha)
+    return (_kept if n <= _LARGEST_KEPT else AnyTimes)(backend, n, alpha)

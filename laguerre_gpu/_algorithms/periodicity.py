@@ -25,7 +25,7 @@ class OnePeriod:
         self.row_bytes = 8 * (8 * self.period + 24 * problem.n_terms)
         self._backend = backend
         self._ends = Ends(problem.sampling, self.period, backend)
-        cut, n = problem.sampling.end, problem.n_terms
+        cut, n = problem.end, problem.n_terms
         x = np.array([problem.eta * cut * problem.sampling.dt])
         self._shift = Shift(x, n, n, np.float64, backend)
         self._cut = cut

@@ -1,5 +1,6 @@
 """What every method is given: the sampling and the series."""
 
+import math
 from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any
 
@@ -7,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._backends.base import Array, Backend, complex_type, fast_length
+from .._math.basis import Floats, term_scales
 from .._math.harmonics import Complexes, Harmonics
 from .._math.landing import reach
 from .._math.sampling import Sampling
@@ -21,6 +23,7 @@ class Problem:
     pieces: int | None = None
     padding: float | None = None
     energy_cut: bool = True
+    alpha: float = 0.0
 
     @property
     def dtype(self) -> np.dtype[Any]:
@@ -30,9 +33,30 @@ class Problem:
         return replace(self, sampling=replace(self.sampling, dtype=dtype))
 
     @property
+    def tail(self) -> int:
+        """Samples by which the filter of a fractional α lengthens the function."""
+        decays = (74 if self.sampling.double else 36) * (self.alpha % 1 > 0)
+        return math.ceil(decays / (self.eta * self.sampling.dt))
+
+    @property
+    def end(self) -> int:
+        return self.sampling.end + self.tail
+
+    def term_scales(self) -> Floats:
+        return term_scales(self.n_terms, self.alpha)
+
+    def spectrum(self, period: int) -> tuple[NDArray[np.int64], NDArray[Any]]:
+        """`Sampling.harmonics`, through the filter (1/2 + ik/η)^α."""
+        numbers, weights = self.sampling.harmonics(period)
+        if not self.alpha:
+            return numbers, weights
+        k = 2 * np.pi / (period * self.sampling.dt) * numbers
+        return numbers, weights * (0.5 + 1j * k / self.eta) ** self.alpha
+
+    @property
     def short_period(self) -> int:
         """The least period, in samples, in which the function does not overlap its repeats."""
-        return fast_length(self.sampling.lead + self.sampling.end)
+        return fast_length(self.sampling.lead + self.end)
 
     @property
     def long_period(self) -> int:
@@ -45,7 +69,7 @@ class Problem:
 
         `dt` stays out of the weights so that faint traces do not underflow on the way.
         """
-        numbers, weights = self.sampling.harmonics(period)
+        numbers, weights = self.spectrum(period)
         harmonics = Harmonics.of_period(numbers, period, self.sampling.dt, self.eta)
         return harmonics, numbers, weights * harmonics.first() / self.sampling.dt
 

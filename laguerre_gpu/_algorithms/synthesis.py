@@ -6,12 +6,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._backends.base import Array, Backend, Band, Chain
-from .._math.basis import Floats, function_blocks
+from .._math.basis import Floats, term_scales
 from .._math.harmonics import Harmonics
 from .._math.nufft import Grid
 from .._math.octaves import Octave, octaves
 from .._memory import require_memory
-from .evaluation import BLOCK_VALUES, AnyTimes, flushed, octave_stencil
+from .evaluation import AnyTimes, flushed, host_blocks, octave_stencil
 from .methods.base import Work
 from .nonuniform import TermGrid, linked
 from .problem import Problem
@@ -40,9 +40,14 @@ def function_table(problem: Problem) -> NDArray[Any]:
     )
     table = np.empty((n, n_samples), problem.dtype)
     x = eta * problem.sampling.times()
-    for times, terms, values in function_blocks(n, x, BLOCK_VALUES):
+    for times, terms, values in host_blocks(n, x, problem.alpha):
         table[terms, times] = flushed(values, eta, problem.dtype)
     return table
+
+
+def _first_gain(problem: Problem) -> float:
+    """The first sample over the sum of the terms."""
+    return 0.0 if problem.alpha else problem.eta
 
 
 class DirectSum:
@@ -52,13 +57,13 @@ class DirectSum:
 
     def __init__(self, problem: Problem, backend: Backend) -> None:
         self.row_bytes = problem.n_terms * problem.dtype.itemsize
-        self._backend, self._eta = backend, problem.eta
+        self._backend, self._first_gain = backend, _first_gain(problem)
         self._table = backend.upload(function_table(problem))
 
     def inverse(self, series: Array, out: Array) -> None:
         self._backend.matmul(series, self._table, out)
         # Every l_m is one at time zero, so rounding piles up there: sum that one in float64.
-        out[:, 0] = self._eta * series.sum(axis=1, dtype=np.float64)
+        out[:, 0] = self._first_gain * series.sum(axis=1, dtype=np.float64)
 
     def prepare_transpose(self) -> None:
         """The one table serves both ways."""
@@ -69,7 +74,14 @@ class DirectSum:
 
 def bands_of(problem: Problem) -> list[Octave]:
     sampling = problem.sampling
-    return octaves(sampling.n_samples, sampling.dt, problem.eta, problem.n_terms, sampling.double)
+    return octaves(
+        sampling.n_samples,
+        sampling.dt,
+        problem.eta,
+        problem.n_terms,
+        sampling.double,
+        problem.alpha,
+    )
 
 
 class OctaveSum:
@@ -100,12 +112,16 @@ class OctaveSum:
             n_samples=problem.sampling.n_samples,
             n_terms=problem.n_terms,
             bands=[
-                Band(octave_stencil(grid, b, problem.eta, to_terms), b.period, b.n_samples)
+                Band(
+                    octave_stencil(grid, b, problem.eta, problem.alpha, to_terms),
+                    b.period,
+                    b.n_samples,
+                )
                 for b in bands
             ],
             length=grid.length,
-            scales=problem.eta * grid.scales(),
-            first_gain=problem.eta,
+            scales=problem.eta * grid.scales() / problem.term_scales(),
+            first_gain=_first_gain(problem),
         )
 
 
@@ -116,7 +132,7 @@ class Interpolated:
 
     def __init__(self, problem: Problem, backend: Backend) -> None:
         self._problem, self._backend = problem, backend
-        self._sums = AnyTimes(backend, problem.n_terms)
+        self._sums = AnyTimes(backend, problem.n_terms, problem.alpha)
         self._x = backend.upload(problem.eta * problem.sampling.times())
         self.row_bytes = self._sums.row_bytes(len(self._x))
 
@@ -140,10 +156,13 @@ def fast_synthesis(problem: Problem, backend: Backend) -> Synthesis:
 class Spectrum:
     """The paper's M*: ∫ f(t)·exp(−2πiνt) dt = η·Σ a_m·conj(M_m), at frequencies ν in hertz."""
 
-    def __init__(self, hertz: Floats, eta: float, grid: Grid, backend: Backend) -> None:
+    def __init__(
+        self, hertz: Floats, eta: float, alpha: float, grid: Grid, backend: Backend
+    ) -> None:
         harmonics = Harmonics(hertz.astype(np.longdouble), eta)
-        self._terms = TermGrid(grid.length, grid.scales(), grid.dtype, backend)
-        self._table = backend.gatherer(grid.probing(harmonics, eta * harmonics.first()))
+        scales = grid.scales() / term_scales(grid.n_terms, alpha)
+        self._terms = TermGrid(grid.length, scales, grid.dtype, backend)
+        self._table = backend.gatherer(grid.probing(harmonics, eta * harmonics.first(alpha)))
 
     def __call__(self, series: Array, out: Array) -> None:
         out[...] = self._terms.gather(self._terms.from_terms(series), self._table)

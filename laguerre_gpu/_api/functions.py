@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from .._algorithms.algebra import Conjugation, Shift, Truncation, functions
-from .._backends import device_of, resolve_device, selecting, shared_backend
+from .._backends import device_of, resolve_device, selecting, shared_backend, to_host
 from .._backends.base import Array
 from .._dispatch import checks, operations
 from .._dispatch.arrays import (
@@ -27,9 +27,10 @@ from .._errors import LaguerreError
 from .._memory import refusing_exhaustion, require_memory
 
 
-def laguerre_functions(n_terms: int, x: ArrayLike) -> NDArray[np.float64]:
+def laguerre_functions(n_terms: int, x: ArrayLike, *, alpha: float = 0.0) -> NDArray[np.float64]:
     """``l_m(x) = exp(-x/2) L_m(x)`` in float64, of shape ``x.shape + (n_terms,)``.
 
+    With `alpha` they are ``√(m!/Γ(m+α+1)) x^(α/2) exp(-x/2) L_m^α(x)``.
     The absolute error is below 1e-12 at any order. NaN gives NaN, and negative `x` is refused.
 
     Examples
@@ -37,7 +38,7 @@ def laguerre_functions(n_terms: int, x: ArrayLike) -> NDArray[np.float64]:
     >>> lg.laguerre_functions(3, 2.0).round(3)
     array([ 0.368, -0.368, -0.368])
     """
-    n_terms = checks.count("n_terms", n_terms)
+    n_terms, alpha = checks.count("n_terms", n_terms), checks.alpha(alpha)
     values = _times("x", x, nan=True)
     if not values.size:
         return np.empty_like(values, shape=(*values.shape, n_terms))
@@ -46,7 +47,7 @@ def laguerre_functions(n_terms: int, x: ArrayLike) -> NDArray[np.float64]:
         what = f"a table of {values.size:,} × {n_terms:,} functions"
         require_memory(8 * values.size * n_terms, what, "evaluate() sums a series without one")
     with backend.selected(), refusing_exhaustion():
-        return functions(backend, n_terms, values.ravel()).reshape(*values.shape, n_terms)
+        return functions(backend, n_terms, values.ravel(), alpha).reshape(*values.shape, n_terms)
 
 
 def _times(name: str, given: Any, *, nan: bool = False, check: bool = True) -> Array:
@@ -54,7 +55,13 @@ def _times(name: str, given: Any, *, nan: bool = False, check: bool = True) -> A
 
 
 def evaluate(
-    a: Kind | Nested, t: ArrayLike, *, eta: float, axis: Axis = None, check: bool = True
+    a: Kind | Nested,
+    t: ArrayLike,
+    *,
+    eta: float,
+    axis: Axis = None,
+    alpha: float = 0.0,
+    check: bool = True,
 ) -> Kind:
     """The series ``η Σ a_m l_m(ηt)`` at any times ``t >= 0``, in bounded memory.
 
@@ -70,6 +77,8 @@ def evaluate(
         The series' scale η, in 1/s.
     axis
         The axis of the terms: by default the last, or a "term" dimension.
+    alpha
+        The series' α. The sum then has the factor ``(ηt)^(α/2)``.
     check
         Whether to refuse a negative time that lives on a GPU, which waits for it. Unchecked, such
         a time gives NaN.
@@ -81,11 +90,15 @@ def evaluate(
     """
     times = _times("t", t, nan=True, check=check)
     with selecting(times):
-        operation = operations.Evaluate(times.ravel(), checks.positive("eta", eta))
+        operation = operations.Evaluate(
+            times.ravel(), checks.positive("eta", eta), checks.alpha(alpha)
+        )
     return at_points(operation, a, axis, times.shape)
 
 
-def spectrum(a: Kind | Nested, frequencies: ArrayLike, *, eta: float, axis: Axis = None) -> Kind:
+def spectrum(
+    a: Kind | Nested, frequencies: ArrayLike, *, eta: float, axis: Axis = None, alpha: float = 0.0
+) -> Kind:
     """The series' Fourier transform ``∫ f(t) exp(-2πiνt) dt`` at any frequencies ν, in hertz.
 
     The shape of `frequencies` takes the place of the terms' axis.
@@ -96,7 +109,7 @@ def spectrum(a: Kind | Nested, frequencies: ArrayLike, *, eta: float, axis: Axis
     array([0.5-0.5j])
     """
     hertz = checks.parameter("frequencies", frequencies, signed=True)
-    operation = operations.Spectrum(hertz.ravel(), checks.positive("eta", eta))
+    operation = operations.Spectrum(hertz.ravel(), checks.positive("eta", eta), checks.alpha(alpha))
     return at_points(operation, a, axis, hertz.shape)
 
 
@@ -124,6 +137,14 @@ def _timed(
     return operations.Timed(kind, delays, checks.positive("eta", eta), _length(n_terms))
 
 
+def refuse_alpha(name: str, alpha: float) -> None:
+    if checks.alpha(alpha):
+        raise LaguerreError(
+            f"{name} is defined only for alpha=0, not alpha={alpha:g}; transform the traces with "
+            "alpha=0 for it"
+        )
+
+
 def _length(n_terms: int | None) -> int | None:
     return None if n_terms is None else checks.count("n_terms", n_terms)
 
@@ -135,6 +156,7 @@ def shift(
     eta: float,
     n_terms: int | None = None,
     axis: Axis = None,
+    alpha: float = 0.0,
     check: bool = True,
 ) -> Kind:
     """The coefficients of ``f(t - tau)``, for one ``tau >= 0`` or one for each trace.
@@ -150,7 +172,7 @@ def shift(
     array([1.])
     """
     operation = _timed(Shift, tau, eta, n_terms, check)
-    operation.warns = check
+    operation.warns, operation.alpha = check, checks.alpha(alpha)
     return apply(operation, a, axis)
 
 
@@ -161,6 +183,7 @@ def conjugate(
     eta: float,
     n_terms: int | None = None,
     axis: Axis = None,
+    alpha: float = 0.0,
     check: bool = True,
 ) -> Kind:
     """The coefficients of ``f(tau - t)`` on ``[0, tau]``, and zero after it. See `shift`.
@@ -171,6 +194,7 @@ def conjugate(
     >>> lg.evaluate(lg.conjugate(a, 1.2, eta=600), [0.7], eta=600).round(3)
     array([1.])
     """
+    refuse_alpha("conjugate", alpha)
     return apply(_timed(Conjugation, tau, eta, n_terms, check), a, axis)
 
 
@@ -181,6 +205,7 @@ def truncate(
     eta: float,
     n_terms: int | None = None,
     axis: Axis = None,
+    alpha: float = 0.0,
     check: bool = True,
 ) -> Kind:
     """The coefficients of ``f`` on ``[0, tau]``, and zero after it. See `shift`.
@@ -190,11 +215,17 @@ def truncate(
     >>> lg.truncate([0.5], 1.0, eta=2).round(3)  # ∫ exp(−2t) dt up to 1
     array([0.432])
     """
+    refuse_alpha("truncate", alpha)
     return apply(_timed(Truncation, tau, eta, n_terms, check), a, axis)
 
 
 def derivative(
-    a: Kind | Nested, *, eta: float, initial: ArrayLike | None = None, axis: Axis = None
+    a: Kind | Nested,
+    *,
+    eta: float,
+    initial: ArrayLike | None = None,
+    axis: Axis = None,
+    alpha: float = 0.0,
 ) -> Kind:
     """The coefficients of ``f'`` for ``t > 0``.
 
@@ -205,11 +236,19 @@ def derivative(
     >>> lg.derivative([0.5], eta=2)  # of exp(−t)
     array([-0.5])
     """
-    start = None if initial is None else checks.parameter("initial", initial, signed=True)
-    return apply(operations.Derivative(checks.positive("eta", eta), start), a, axis)
+    start, alpha = None, checks.alpha(alpha)
+    if initial is not None or alpha:
+        start = to_host(checks.number_array("initial", 0.0 if initial is None else initial))
+        parts = [checks.parameter("initial", p, signed=True) for p in (start.real, start.imag)]
+        start = np.asarray(parts[0] + 1j * parts[1]) if parts[1].any() else parts[0]
+        if alpha and start.any():
+            raise LaguerreError(
+                f"a series with alpha={alpha:g} starts from rest; leave initial out"
+            )
+    return apply(operations.Derivative(checks.positive("eta", eta), start, alpha), a, axis)
 
 
-def integral(a: Kind | Nested, *, eta: float, axis: Axis = None) -> Kind:
+def integral(a: Kind | Nested, *, eta: float, axis: Axis = None, alpha: float = 0.0) -> Kind:
     """The coefficients of the integral of ``f`` from zero to ``t``.
 
     Every term is exact, but unless the whole integral is zero the terms never decay, and their
@@ -220,10 +259,10 @@ def integral(a: Kind | Nested, *, eta: float, axis: Axis = None) -> Kind:
     >>> lg.integral([0.5, 0, 0], eta=2)  # 1 − exp(−t)
     array([ 0.5, -1. ,  1. ])
     """
-    return apply(operations.Integral(checks.positive("eta", eta), 0), a, axis)
+    return apply(operations.Integral(checks.positive("eta", eta), 0, checks.alpha(alpha)), a, axis)
 
 
-def fade(a: Kind | Nested, *, axis: Axis = None) -> Kind:
+def fade(a: Kind | Nested, *, axis: Axis = None, alpha: float = 0.0) -> Kind:
     """The coefficients with their last eighth, and at least 64 of them, faded out smoothly.
 
     A solver's waves go on after the record ends, so its terms do not decay, and an abrupt last term
@@ -234,11 +273,17 @@ def fade(a: Kind | Nested, *, axis: Axis = None) -> Kind:
     >>> lg.fade(np.ones(100))[[0, 68, 99]].round(3)
     array([1. , 0.5, 0. ])
     """
+    checks.alpha(alpha)  # the gains are the same for any
     return apply(operations.Fade(), a, axis)
 
 
 def convolve(
-    a: Kind | Nested, b: Kind | Nested, *, n_terms: int | None = None, axis: Axis = None
+    a: Kind | Nested,
+    b: Kind | Nested,
+    *,
+    n_terms: int | None = None,
+    axis: Axis = None,
+    alpha: float = 0.0,
 ) -> Kind:
     """The coefficients of ``∫ f(s) g(t - s) ds``, for two series of the same `eta`.
 
@@ -250,10 +295,11 @@ def convolve(
     >>> lg.convolve([0.5], [0.5], n_terms=2).round(3)  # t·exp(−t)
     array([ 0.25, -0.25])
     """
-    return _convolved(accepted("coefficients", a), accepted("coefficients", b), n_terms, axis)
+    first, second = accepted("coefficients", a), accepted("coefficients", b)
+    return _convolved(first, second, n_terms, axis, checks.alpha(alpha))
 
 
-def _convolved(a: Any, b: Any, n_terms: int | None, axis: Axis) -> Any:
+def _convolved(a: Any, b: Any, n_terms: int | None, axis: Axis, alpha: float) -> Any:
     axes = [axis_number("coefficients", x, axis if x.ndim > 1 else None, "term") for x in (a, b)]
     sizes = [math.prod(x.shape) // x.shape[n] for x, n in zip((a, b), axes, strict=True)]
     if (sizes[1], b.ndim) > (sizes[0], a.ndim):
@@ -264,4 +310,4 @@ def _convolved(a: Any, b: Any, n_terms: int | None, axis: Axis) -> Any:
     other = np.moveaxis(np.asarray(other) if is_lazy(other) else other, axes[1], -1)
     if device_of(other) == "cpu":
         checks.require_finite(other.reshape(-1, other.shape[-1]), "term")
-    return apply_along(operations.Convolve(other, _length(n_terms)), a, axes[0])
+    return apply_along(operations.Convolve(other, _length(n_terms), alpha), a, axes[0])

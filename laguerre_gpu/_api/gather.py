@@ -17,7 +17,7 @@ from .._errors import LaguerreError
 from .._files.conversion import Conversion, output_kind
 from .._files.layout import Envelope
 from .._files.segy import headers as h
-from .._files.segy.samples import Bytes, holding_precision
+from .._files.segy.samples import Bytes, holding_precision, value_type
 from .._files.staging import Staging
 from .._files.store.format import block_height
 from .._files.traces import TraceFile, naming, open_traces
@@ -114,9 +114,10 @@ def read_gather(
     envelope, count, step = source.envelope, source.n_traces, source.required_dt()
     size = envelope.trace_header_size
     with naming(source.path):
-        needed = count * (size + envelope.n_samples * precision.itemsize)
+        kind = value_type(envelope.sample_format, precision)
+        needed = count * (size + envelope.n_samples * kind.itemsize)
         require_memory(needed, "reading it whole", "stream it with forward_file")
-        traces = np.empty((count, envelope.n_samples), precision)
+        traces = np.empty((count, envelope.n_samples), kind)
         headers = np.empty((count, size), np.uint8) if size else None
         height = block_height(count, envelope.trace_size)
         for start in range(0, count, height):
@@ -167,7 +168,8 @@ def write_gather(
         delay = np.resize(delay, len(rows))
 
         kind, dt = output_kind(Path(path), format, source), checks.positive("dt", gather.dt)
-        conversion = Conversion.to(kind, source, traces.shape, dt, precision.name, sample_format)
+        held = checks.holding_type(traces.dtype).name
+        conversion = Conversion.to(kind, source, traces.shape, dt, held, sample_format)
         target, height = conversion.target, block_height(len(rows), 8 * rows.shape[1])
         with staging.held():
             file = TraceFile(staging.result, target, traces.shape[:-1])

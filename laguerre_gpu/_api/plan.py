@@ -57,6 +57,9 @@ class Plan:
     max_frequency
         In hertz. A zero-phase filter keeps what lies below it and removes what lies above 1.25
         times it, both to 2e-4. The default `eta` and `n_terms` then hold just that band.
+    alpha
+        From 0 to 8: the order of the generalised Laguerre functions. Above 0, signals must start
+        from rest.
 
     Notes
     -----
@@ -89,6 +92,7 @@ class Plan:
         energy_cut: bool = True,
         continuation: str = "bounded",
         max_frequency: float | None = None,
+        alpha: float = 0.0,
     ) -> None:
         self._settings = Settings.checked(
             n_samples,
@@ -104,6 +108,7 @@ class Plan:
             energy_cut=energy_cut,
             continuation=continuation,
             max_frequency=max_frequency,
+            alpha=alpha,
         ).with_method()
         self._engines = self._settings.engines()
         self._engines.own.step("forward")
@@ -143,6 +148,11 @@ class Plan:
         return self._settings.n_terms
 
     @property
+    def alpha(self) -> float:
+        """The order of the generalised functions."""
+        return self._settings.alpha
+
+    @property
     def max_frequency(self) -> float | None:
         """The top of the band that `forward` keeps, in hertz, if it filters."""
         return self._settings.max_frequency
@@ -180,6 +190,7 @@ class Plan:
 
     def __repr__(self) -> str:
         band = f"max_frequency={self.max_frequency:g}, " if self.max_frequency else ""
+        band += f"alpha={self.alpha:g}, " if self.alpha else ""
         return (
             f"Plan(n_samples={self.n_samples}, dt={self.dt:g}, eta={self.eta:g}, "
             f"n_terms={self.n_terms}, {band}dtype='{self.dtype}', method='{self.method}', "
@@ -192,7 +203,7 @@ class Plan:
         Parameters
         ----------
         traces
-            Of any shape, with `n_samples` along `axis`.
+            Real or complex, of any shape, with `n_samples` along `axis`.
         axis
             A number, or a dimension's name. By default the last, or a "time" dimension.
         out
@@ -220,7 +231,7 @@ class Plan:
     def adjoint(
         self, coefficients: Kind | Nested, axis: Axis = None, out: Kind | None = None
     ) -> Kind:
-        """The exact transpose of `forward`, with the same options.
+        """The exact conjugate transpose of `forward`, with the same options.
 
         Examples
         --------
@@ -248,7 +259,7 @@ class Plan:
                 stacked = columns.reshape(n_traces, len(columns) // n_traces, -1)
                 return call(stacked, axis=1).reshape(-1, *columns.shape[1:])
 
-            return lambda columns: multiply(checks.real_array("the vector", columns))
+            return lambda columns: multiply(checks.number_array("the vector", columns))
 
         forward, adjoint = on_columns(self.forward), on_columns(self.adjoint)
         shape = n_traces * self.n_terms, n_traces * self.n_samples

@@ -46,6 +46,8 @@ class Series(Generic[Kind]):
         How many samples it takes.
     axis
         The axis of the terms.
+    alpha
+        The order of the generalised functions. `conjugate`, `truncate` and `energy` need 0.
 
     Examples
     --------
@@ -59,6 +61,7 @@ class Series(Generic[Kind]):
     dt: float
     n_samples: int
     axis: int = -1
+    alpha: float = field(default=0.0, kw_only=True)
     _plan: Plan | None = field(default=None, init=False)
     _times: Any = field(default=None, init=False)
 
@@ -69,6 +72,7 @@ class Series(Generic[Kind]):
         vars(self).update(
             coefficients=a,
             eta=checks.positive("eta", self.eta),
+            alpha=checks.alpha(self.alpha),
             dt=checks.positive("dt", self.dt),
             n_samples=checks.count("n_samples", self.n_samples, checks.MAX_SAMPLES),
             axis=axis_number("coefficients", a, self.axis, "term") - a.ndim,
@@ -79,7 +83,7 @@ class Series(Generic[Kind]):
         """From parts that are checked already. `axis` counts from the end."""
         series = cls.__new__(cls)
         vars(series).update(coefficients=coefficients, axis=axis, _plan=plan, _times=times)
-        vars(series).update(eta=plan.eta, dt=plan.dt, n_samples=plan.n_samples)
+        vars(series).update(eta=plan.eta, dt=plan.dt, n_samples=plan.n_samples, alpha=plan.alpha)
         return series
 
     def _with(self, coefficients: Any, **changes: Any) -> "Series[Kind]":
@@ -107,9 +111,10 @@ class Series(Generic[Kind]):
         return tuple(shape)
 
     def __repr__(self) -> str:
+        alpha = f", alpha={self.alpha:g}" if self.alpha else ""
         return (
             f"Series(traces={self._batch}, n_terms={self.n_terms}, eta={self.eta:g}, "
-            f"dt={self.dt:g}, n_samples={self.n_samples}, dtype={self.coefficients.dtype})"
+            f"dt={self.dt:g}, n_samples={self.n_samples}, dtype={self.coefficients.dtype}{alpha})"
         )
 
     def inverse(self, n_samples: int | None = None) -> Kind:
@@ -128,7 +133,12 @@ class Series(Generic[Kind]):
         else:
             dtype = checks.precision_for(bare("coefficients", self.coefficients).dtype)
             settings = Settings.checked(
-                n_samples, self.dt, eta=self.eta, n_terms=self.n_terms, dtype=dtype
+                n_samples,
+                self.dt,
+                eta=self.eta,
+                n_terms=self.n_terms,
+                dtype=dtype,
+                alpha=self.alpha,
             )
             if plan is not None:
                 made = plan._settings
@@ -152,7 +162,7 @@ class Series(Generic[Kind]):
         >>> series.evaluate([0, 0.25]).round(3)
         array([1.   , 0.779])
         """
-        return functions.evaluate(self.coefficients, t, eta=self.eta, axis=self.axis, check=check)
+        return self._through(functions.evaluate, t, check=check)
 
     def spectrum(self, frequencies: ArrayLike) -> Kind:
         """The Fourier transform at any frequencies, in hertz.
@@ -163,7 +173,7 @@ class Series(Generic[Kind]):
         >>> abs(series.spectrum([0, 1])).round(3)
         array([1.   , 0.157])
         """
-        return functions.spectrum(self.coefficients, frequencies, eta=self.eta, axis=self.axis)
+        return self._through(functions.spectrum, frequencies)
 
     def energy(self) -> Kind:
         """``∫ f² dt`` of each trace, in float64.
@@ -174,11 +184,15 @@ class Series(Generic[Kind]):
         >>> float(series.energy())
         0.5
         """
+        functions.refuse_alpha("energy", self.alpha)
         return functions.at_points(operations.Energy(self.eta), self.coefficients, self.axis, ())
 
     def _mapped(self, function: Any, *arguments: Any, **options: Any) -> "Series[Kind]":
-        a = function(self.coefficients, *arguments, eta=self.eta, axis=self.axis, **options)
-        return self._with(a)
+        return self._with(self._through(function, *arguments, **options))
+
+    def _through(self, function: Any, *arguments: Any, **options: Any) -> Kind:
+        options |= {"eta": self.eta, "axis": self.axis, "alpha": self.alpha}
+        return function(self.coefficients, *arguments, **options)
 
     def shift(
         self, tau: ArrayLike, n_terms: int | None = None, *, check: bool = True
@@ -242,7 +256,7 @@ class Series(Generic[Kind]):
         >>> round(float(series.integral().inverse()[-1]), 3)
         0.5
         """
-        operation = operations.Integral(self.eta, _INTEGRAL_FADE)
+        operation = operations.Integral(self.eta, _INTEGRAL_FADE, self.alpha)
         return self._with(self._applied(operation))
 
     def fade(self) -> "Series[Kind]":
@@ -266,7 +280,9 @@ class Series(Generic[Kind]):
         array([0.   , 0.303, 0.368])
         """
         axis = self._shared_axis(other)
-        a = functions.convolve(self.coefficients, other.coefficients, n_terms=n_terms, axis=axis)
+        a = functions.convolve(
+            self.coefficients, other.coefficients, n_terms=n_terms, axis=axis, alpha=self.alpha
+        )
         return self._with(a, axis=axis)
 
     def _shared_axis(self, other: "Series[Kind]") -> int:
@@ -276,6 +292,11 @@ class Series(Generic[Kind]):
             raise LaguerreError(
                 f"the series have different eta ({self.eta!r} and {other.eta!r}); transform both "
                 "with the same eta"
+            )
+        if self.alpha != other.alpha:
+            raise LaguerreError(
+                f"the series have different alpha ({self.alpha:g} and {other.alpha:g}); transform "
+                "both with the same alpha"
             )
         if self.axis != other.axis and self._batch and other._batch:
             raise LaguerreError(f"the terms run along different axes: {self.axis} and {other.axis}")
@@ -302,12 +323,14 @@ class Series(Generic[Kind]):
             total = aligned(self) + aligned(other)
         return self._with(total, axis="term" if hasattr(total, "dims") else axis)
 
-    def __mul__(self, factor: float) -> "Series[Kind]":
-        if not isinstance(factor, numbers.Real):
+    def __mul__(self, factor: complex) -> "Series[Kind]":
+        if not isinstance(factor, numbers.Complex):
             return NotImplemented
         a: Any = self.coefficients
         with selecting(a):
-            return self._with(a * float(factor))
+            return self._with(
+                a * (float(factor) if isinstance(factor, numbers.Real) else complex(factor))
+            )
 
     __rmul__ = __mul__
 
@@ -354,7 +377,7 @@ class Series(Generic[Kind]):
         a = bare("coefficients", self.coefficients)
         axis = self.axis % a.ndim
         with selecting(a):
-            rows, dtype = as_rows(a, axis), checks.precision_for(a.dtype)
+            rows, dtype = as_rows(a, axis), checks.holding_type(a.dtype)
 
         def block(start: int, stop: int) -> Any:
             values = to_host(rows[start:stop])
@@ -362,7 +385,7 @@ class Series(Generic[Kind]):
             return values
 
         sizes = self.n_samples, self.n_terms, self._batch, axis
-        header = StoreHeader(self.eta, self.dt, *sizes, dtype.name)
+        header = StoreHeader(self.eta, self.dt, *sizes, dtype.name, self.alpha)
         save_store(path, header, block, overwrite, self._plan._settings.notes if self._plan else {})
 
     @classmethod
@@ -381,4 +404,4 @@ class Series(Generic[Kind]):
         require_memory(size, f"loading {store.path}", "read parts of it with open_store")
         a = store.read(0, header.n_traces).reshape(*header.batch, header.n_terms)
         a = np.moveaxis(a, -1, header.axis)
-        return Series(a, header.eta, header.dt, header.n_samples, header.axis)
+        return Series(a, header.eta, header.dt, header.n_samples, header.axis, alpha=header.alpha)

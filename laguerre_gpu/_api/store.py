@@ -19,7 +19,8 @@ class Store:
     """``store[a:b]`` is the `Series` of those traces, and ``store.term(m)`` one term of all.
 
     Get one from `open_store`. A read touches only the chunks that it needs, and checks them. It has
-    the attributes `n_traces`, `n_terms`, `n_samples`, `eta`, `dt`, `dtype` and `max_frequency`.
+    the attributes `n_traces`, `n_terms`, `n_samples`, `eta`, `dt`, `dtype`, `alpha` and
+    `max_frequency`.
 
     Examples
     --------
@@ -34,7 +35,7 @@ class Store:
         self.eta, self.dt, self.n_samples = header.eta, header.dt, header.n_samples
         self.n_traces, self.n_terms = header.n_traces, header.n_terms
         self.max_frequency: float | None = reader.attributes.get("max_frequency")
-        self.dtype = np.dtype(header.dtype)
+        self.dtype, self.alpha = np.dtype(header.dtype), header.alpha
         self._cache: tuple[tuple[int, range], NDArray[Any]] | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -53,7 +54,9 @@ class Store:
         chosen = range(self.n_traces)[traces]
         span = chosen if isinstance(chosen, range) else range(chosen, chosen + 1)
         rows = self._rows(span, slice(0, self.n_terms))
-        return Series(rows if span is chosen else rows[0], self.eta, self.dt, self.n_samples)
+        return Series(
+            rows if span is chosen else rows[0], self.eta, self.dt, self.n_samples, alpha=self.alpha
+        )
 
     def term(self, m: int, traces: slice = slice(None)) -> NDArray[Any]:
         """Term `m` of the traces. The terms stored beside it are cached, up to 256 MB.

@@ -22,6 +22,7 @@ from .._dispatch.arrays import (
 from .._dispatch.base import Axis, Kind, Nested
 from .._dispatch.cache import cached
 from .._dispatch.directions import Direction
+from .._dispatch.wrappers import real_rows
 from .._errors import LaguerreError
 from .._math.continuation import HEAD, best_continuation
 from .plan import Plan
@@ -46,13 +47,15 @@ def transform(
     continuation: str = "auto",
     check: bool = True,
     max_frequency: float | None = None,
+    alpha: float = 0.0,
 ) -> Series[Kind]:
     """Expand traces in Laguerre functions. With no options, the series is lossless.
 
     Parameters
     ----------
     traces
-        A NumPy, CuPy, Torch, Dask or xarray array of any shape. Time zero is the first sample.
+        A NumPy, CuPy, Torch, Dask or xarray array of any shape, real or complex. Time zero is the
+        first sample.
     dt
         The step in seconds. A `DataArray` takes it from its time coordinate.
     tol
@@ -79,6 +82,8 @@ def transform(
         and `n_terms` cannot hold it. Looking waits for a GPU.
     max_frequency
         As for `Plan`. Errors are then measured against the filtered traces.
+    alpha
+        As for `Plan`. With `check`, it warns of a trace that does not start from rest.
 
     Examples
     --------
@@ -100,7 +105,7 @@ def transform(
 
     array = bare("traces", traces)
     precision = checks.precision_for(array.dtype) if dtype is None else checks.precision(dtype)
-    if array.dtype.kind == "f":
+    if array.dtype.kind in "fc":
         precision = np.result_type(precision, checks.precision_for(array.dtype))
     n_samples = array.shape[number]
     settings = Settings.checked(
@@ -115,6 +120,7 @@ def transform(
         pieces=pieces,
         padding=padding,
         max_frequency=max_frequency,
+        alpha=alpha,
         continuation="bounded" if continuation == "auto" else continuation,
     )
 
@@ -125,7 +131,7 @@ def transform(
         if looks and continuation == "auto" and precision == np.float64 and n_samples >= HEAD:
             heads = to_host(as_rows(array[(slice(None),) * number + (slice(HEAD),)], number))
             if np.isfinite(heads).all():
-                settings = replace(settings, continuation=best_continuation(heads.astype(float)))
+                settings = replace(settings, continuation=best_continuation(real_rows(heads)))
         if tol is not None:
             tol = checked_tolerance(tol, settings.dtype)
             search = Search(settings, tol, eta is not None, n_terms is not None)
@@ -135,7 +141,7 @@ def transform(
         settings = replace(settings, gpu_path="unmeasured")
     settings = settings.with_method(array.size // n_samples)
     with cached(settings.engines()) as engines:
-        reviews = check and tol is None and not settings.holds_any_data
+        reviews = check and tol is None and (settings.alpha or not settings.holds_any_data)
         operation = (
             Reviewed(engines, "forward", settings) if reviews else Direction(engines, "forward")
         )

@@ -11,6 +11,7 @@ from numpy.typing import DTypeLike, NDArray
 
 # An array where the back end computes. CuPy has no usable types, so NumPy's stand for both.
 Array: TypeAlias = NDArray[Any]
+Recurrence = Callable[[int, Array, float], Array]
 Inspect = Callable[[NDArray[Any], slice], None]  # (a block on the host, its place among all rows)
 WINDOW_TAPS, WINDOW_BETA = 14, 33.0  # of `interpolate`: good to 1e-13 on a grid of twice the rate
 
@@ -159,9 +160,9 @@ class Backend(ABC):
         """Host memory for one block, of the kind that `map_rows` takes with no copy."""
         return np.empty(shape, dtype)
 
-    def functions(self, n_terms: int, x: Array, on_host: Callable[[int, Array], Array]) -> Array:
+    def functions(self, n_terms: int, x: Array, alpha: float, on_host: Recurrence) -> Array:
         """l_m(x) in float64, of shape (len(x), n_terms): by a kernel, or else by `on_host`."""
-        return on_host(n_terms, x)
+        return on_host(n_terms, x, alpha)
 
     def linked(self, chain: Chain, stepwise: Callable[[], Map]) -> Map:
         """A fused kernel for the chain, or else what `stepwise` builds from the primitives."""

@@ -1,6 +1,7 @@
 """Measuring round trips, and telling the user when a series cannot hold the data."""
 
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -87,10 +88,45 @@ def warn_if_lossy(settings: Settings, error: float, trace: int) -> None:
     if settings.padding is not None:
         enough = replace(settings, padding=None).holds_any_data
         remedy = "Leave padding out, so that the periods cannot mix" + f". {remedy}" * (not enough)
+    if settings.alpha and settings.holds_any_data:
+        warn(_restless(settings, error, trace))
+        return
+    remedy += ". With alpha, traces must also start from rest" * bool(settings.alpha)
     warn(
         f"eta={eta:g} with {settings.n_terms} terms cannot hold the data: trace {trace} comes back "
         f"with a relative error of {error:.1e}. {remedy}"
     )
+
+
+def _restless(settings: Settings, error: float, trace: int) -> str:
+    return (
+        f"trace {trace} does not start from rest, as alpha={settings.alpha:g} needs: it comes back "
+        f"with a relative error of {error:.1e}. Mute its first samples, or use alpha=0"
+    )
+
+
+def needs_round_trip(settings: Settings) -> bool:
+    """Whether only a whole round trip shows if the series hold the traces."""
+    return not settings.holds_any_data or bool(settings.alpha and settings.max_frequency)
+
+
+@lru_cache(maxsize=8)
+def _start_errors(settings: Settings) -> NDArray[np.float64]:
+    """The map from the first samples to what a round trip with α misses of the very first."""
+    engines, unit = settings.engines(), np.eye(settings.n_samples)
+    return (run_rows(engines, "inverse", run_rows(engines, "forward", unit)) - unit)[:, :32]
+
+
+def start_errors(settings: Settings, rows: Array) -> NDArray[np.float64]:
+    """The part of each row's round-trip error that comes of not starting from rest."""
+    head = replace(settings, n_samples=min(settings.n_samples, 128), dtype="float64")
+    eta = min(max(head.eta, head.default_eta / 8), head.default_eta)  # keeps the terms few
+    head = replace(head, eta=eta, n_terms=head.enough_terms(eta), method="fast", pieces=None)
+    table = _start_errors(replace(head, device="cpu", workers=1))
+    with np.errstate(over="ignore", invalid="ignore"):
+        miss = energies(to_host(rows[:, : len(table)]) @ table)
+        size = to_host(energies(rows))
+        return np.nan_to_num(np.sqrt(miss / np.where(size > 0, size, 1)))
 
 
 @dataclass
@@ -100,5 +136,8 @@ class Reviewed(Direction):
     settings: Settings
 
     def review(self, rows: Array, results: Array) -> None:
-        errors = round_trip_errors(self.engines, rows, results)
+        if needs_round_trip(self.settings):
+            errors = round_trip_errors(self.engines, rows, results)
+        else:
+            errors = start_errors(self.settings, rows)
         warn_if_lossy(self.settings, float(errors.max()), int(errors.argmax()))

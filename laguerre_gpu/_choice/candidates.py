@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from .._backends.base import complex_type
 from .._dispatch.directions import run_rows
 from .._math.continuation import FAR_ENDS
 from .accuracy import relative_errors, targets
@@ -41,7 +42,10 @@ class Trial:
         after = replace(self._back.problem.sampling, far_end=far_end).after()
         predicted = traces[:, traces.shape[1] - len(after) :] @ after
         zeros = np.zeros((len(traces), self._spare + 16 - after.shape[1]))
-        continued = np.concatenate([traces, predicted, zeros], axis=1, dtype=self.settings.dtype)
+        dtype = (
+            complex_type(self.settings.dtype) if traces.dtype.kind == "c" else self.settings.dtype
+        )
+        continued = np.concatenate([traces, predicted, zeros], axis=1, dtype=dtype)
         return run_rows(self._forth, "forward", continued)
 
     def targets(self, traces: NDArray[Any]) -> NDArray[Any]:

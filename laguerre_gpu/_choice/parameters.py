@@ -58,6 +58,7 @@ class Settings:
     continuation: str
     far_end: str = "bounded"
     max_frequency: float | None = None
+    alpha: float = 0.0
     gpu_path: GpuPath = "measured"
 
     @classmethod
@@ -77,10 +78,13 @@ class Settings:
         energy_cut: bool = True,
         continuation: Any = "bounded",
         max_frequency: Any = None,
+        alpha: Any = 0.0,
     ) -> "Settings":
         n_samples = checks.count("n_samples", n_samples, checks.MAX_SAMPLES)
         dt = checks.positive("dt", dt)
-        dtype = checks.precision(dtype).name
+        dtype, alpha = checks.precision(dtype).name, checks.alpha(alpha)
+        if alpha and padding is not None:
+            raise LaguerreError("padding= is the paper's form, which has no alpha; leave one out")
         max_frequency = None if max_frequency is None else _max_frequency(max_frequency, dt)
         eta, n_terms = _eta_and_terms(n_samples, dt, eta, n_terms, max_frequency)
         return cls(
@@ -97,6 +101,7 @@ class Settings:
             energy_cut=bool(energy_cut),
             continuation=_continuation(continuation, dtype),
             max_frequency=max_frequency,
+            alpha=alpha,
         )
 
     @property
@@ -125,7 +130,9 @@ class Settings:
             far_end=self.far_end,
             max_frequency=self.max_frequency,
         )
-        options: Any = {name: getattr(self, name) for name in ("pieces", "padding", "energy_cut")}
+        options: Any = {
+            name: getattr(self, name) for name in ("pieces", "padding", "energy_cut", "alpha")
+        }
         return Problem(sampling, self.eta, self.n_terms, **options)
 
     def with_method(self, n_traces: int | None = None) -> "Settings":

@@ -18,6 +18,7 @@ from .._backends.base import Array
 from .._dispatch import checks
 from .._dispatch.arrays import is_lazy
 from .._dispatch.cache import cached
+from .._dispatch.wrappers import real_rows
 from .._errors import LaguerreError
 from .._math.landing import terms_to_hold
 from .accuracy import Worst, block_height
@@ -39,9 +40,7 @@ def sample_size(n_traces: int, n_samples: int) -> int:
 
 
 def checked_tolerance(tol: Any, dtype: str) -> float:
-    value = checks.positive("tol", tol)
-    if value >= 1:
-        raise LaguerreError(f"tol is a relative error, so it must be below 1, not {value:g}")
+    value = checks.tolerance(tol)
     if value < _FLOORS[dtype]:
         raise _unreachable(value, dtype, f"its rounding is about {_FLOORS[dtype]:g}")
     return value
@@ -113,6 +112,11 @@ class Search:
         return terms_to_hold(sampling.end * sampling.dt, sampling.k_max, eta)
 
     def _failure(self, last: Settings, error: float) -> LaguerreError:
+        if last.alpha and not self.fixed_terms:
+            return LaguerreError(
+                f"tol={self.tol:g} cannot be reached with alpha={last.alpha:g}: an error of "
+                f"{error:.1e} is left. The traces must start from rest, so mute their first samples"
+            )
         if not self.fixed_terms or (last.holds_any_data and not last.max_frequency):
             return _unreachable(self.tol, last.dtype, f"rounding alone leaves {error:.1e}")
         return LaguerreError(
@@ -127,7 +131,7 @@ class Search:
         """By the landing rule: twice the frequency above which no trace has more than `tol`."""
         if self.fixed_eta or self.fixed_terms:
             return 0
-        rows = sample[:: -(-len(sample) // 64)].astype(float)
+        rows = real_rows(sample[:: -(-len(sample) // 64)])
         rows /= np.abs(rows).max(axis=1, keepdims=True, initial=1e-300)
         power = np.abs(np.fft.rfft(rows * np.kaiser(rows.shape[1], 1 - math.log(self.tol)))) ** 2
         above = np.cumsum(power[:, ::-1], axis=1)[:, ::-1]
@@ -164,8 +168,8 @@ class Search:
 
         gains(start)
         for stride in (2, -2):
-            step, misses = start + stride, 0
-            while 0 <= step < _STEPS and (misses < _PATIENCE or best is None):
+            step, misses, may_help = start + stride, 0, stride < 0 or self.fixed_terms
+            while 0 <= step < _STEPS and (misses < _PATIENCE or (best is None and may_help)):
                 misses = 0 if gains(step) else misses + 1
                 step += stride
         for step in (centre - 1, centre + 1):

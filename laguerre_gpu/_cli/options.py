@@ -33,3 +33,6 @@ MaxFrequency = Annotated[
 TermMajor = Annotated[
     bool, Option("--term-major", help="For bare .npy coefficients: the terms are the first axis.")
 ]
+Alpha = Annotated[
+    float, Option(metavar="A", help="From 0 to 8: the order of the generalised functions.")
+]

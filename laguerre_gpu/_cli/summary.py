@@ -13,7 +13,8 @@ def summarise(report: Report, source: Path, target: Path) -> None:
     fields = {
         "traces": f"{report.n_traces} of {report.n_samples} samples at {report.dt:g} s",
         "eta (η)": f"{report.eta:.6g} 1/s",
-        "terms": f"{report.n_terms} in {report.dtype}",
+        "terms": f"{report.n_terms} in {report.dtype}"
+        + f", with α = {report.alpha:g}" * bool(report.alpha),
         "method": report.method,
         "device": report.device,
         "kernel": described(report.kernel) if report.method == "fast" else _beside_blas(report),

@@ -5,7 +5,6 @@ NumPy and CuPy arrays are handled here. Other libraries' arrays go through an `A
 
 import math
 import numbers
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -17,6 +16,7 @@ from .._errors import LaguerreError
 from .._memory import refusing_exhaustion, require_memory
 from . import checks
 from .base import Adapter, Axis, Operation
+from .wrappers import map_rows
 
 ADAPTERS: list[Adapter] = []
 
@@ -28,19 +28,19 @@ def adapter_of(data: Any) -> Adapter | None:
 
 
 def accepted(name: str, data: Any) -> Any:
-    """An adapter's array as it is, and anything else as a real NumPy or CuPy array."""
-    return data if adapter_of(data) else checks.real_array(name, data)
+    """An adapter's array as it is, and anything else as a NumPy or CuPy array."""
+    return data if adapter_of(data) else checks.number_array(name, data)
 
 
 def bare(name: str, data: Any) -> Any:
     """The NumPy, CuPy or Dask array under any wrappers."""
     adapter = adapter_of(data)
     if adapter is None:
-        return checks.real_array(name, data)
+        return checks.number_array(name, data)
     inner = adapter.unwrap(data)
     if inner is not data:
         return bare(name, inner)
-    checks.require_real(name, data.dtype)
+    checks.require_numbers(name, data.dtype)
     return data
 
 
@@ -96,7 +96,7 @@ def apply_along(operation: Operation, data: Any, number: int, out: Any = None) -
 
 def _apply_to_array(operation: Operation, data: Array, axis: int, out: Array | None) -> Array:
     n_in, batch = data.shape[axis], data.shape[:axis] + data.shape[axis + 1 :]
-    n_out, dtype = operation.n_out(n_in), operation.dtype(data.dtype)
+    n_out, dtype = operation.n_out(n_in), operation.result_type(data.dtype)
     shape, n_rows = (*batch[:axis], n_out, *batch[axis:]), math.prod(batch)
     device, real = device_of(data), np.finfo(dtype).dtype
     backend = operation.backend(device, real)
@@ -114,14 +114,12 @@ def _apply_to_array(operation: Operation, data: Array, axis: int, out: Array | N
         if not direct and device == "cpu":
             what = f"a result of shape {shape}"
             require_memory(n_rows * n_out * dtype.itemsize, what, "work on fewer traces at a time")
-        step = operation.step(backend, real, batch, n_in)
         rows = as_rows(data, axis)
         results = as_rows(out, axis) if direct else xp.empty((n_rows, n_out), dtype)
-        if out is not None and device == "cpu":  # a refused call must leave `out` as it was
+        beforehand = out is not None and device == "cpu"  # a refusal must leave `out` as it was
+        if beforehand:
             inspect_rows(inspect, rows, 0, backend.workers)
-        else:
-            step = replace(step, inspect=inspect)
-        backend.map_rows(step, rows, results)
+        map_rows(operation, backend, rows, results, batch, None if beforehand else inspect)
         operation.review(rows, results)
         if out is not None and direct:
             return out

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._backends import resolve_device, shared_backend
-from .._backends.base import Array, Backend, Step
+from .._backends.base import Array, Backend, Step, complex_type
 from . import checks
 
 Axis: TypeAlias = int | str | None
@@ -60,8 +60,24 @@ class Operation(ABC):
     def step(self, backend: Backend, dtype: Any, batch: tuple[int, ...], n_in: int) -> Step: ...
 
     def dtype(self, given: np.dtype[Any]) -> np.dtype[Any]:
-        """The type of the result."""
+        """The type of the result for real input."""
         return checks.precision_for(given)
+
+    def result_type(self, given: np.dtype[Any]) -> np.dtype[Any]:
+        if given.kind != "c":
+            return self.dtype(given)
+        return complex_type(self.dtype(checks.precision_for(given)))
+
+    def of_part(self, imaginary: bool) -> "Operation":
+        """What is done to one part of complex input."""
+        return self
+
+    def join(self, real: Array, imaginary: Array, out: Array) -> None:
+        """The result for complex input, from those for its parts."""
+        if real.dtype.kind == "c":
+            out[...] = real + 1j * imaginary
+        else:
+            out.real, out.imag = real, imaginary
 
     def limit(self, dtype: np.dtype[Any]) -> float:
         """The largest input that cannot overflow on its way through."""

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._backends import device_of, selecting, to_host
-from .._backends.base import Array
+from .._backends.base import Array, complex_type
 from .._compiled import peaks
 from .._errors import LaguerreError
 
@@ -38,22 +38,41 @@ def count(name: str, value: Any, most: int = MAX_TERMS) -> int:
     return int(value)
 
 
+def alpha(value: Any) -> float:
+    value = _scalar(value)
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not 0 <= float(value) <= 8:
+        raise LaguerreError(f"alpha must be a number from 0 to 8, not {value!r}")
+    return float(value)
+
+
+def tolerance(tol: Any) -> float:
+    value = positive("tol", tol)
+    if value >= 1:
+        raise LaguerreError(f"tol is a relative error, so it must be below 1, not {value:g}")
+    return value
+
+
 def precision(dtype: Any) -> np.dtype[Any]:
     try:
-        if dtype is not None and np.dtype(dtype) in (np.float32, np.float64):
-            return np.dtype(dtype)
+        if dtype is not None and np.dtype(dtype).isnative and np.dtype(dtype).char in "fdFD":
+            return np.finfo(dtype).dtype
     except TypeError:
         pass
     raise LaguerreError(f'dtype must be "float32" or "float64", not {dtype!r}')
 
 
 def precision_for(dtype: np.dtype[Any]) -> np.dtype[Any]:
-    """float32 where it holds every value of `dtype`, else float64."""
-    return np.dtype(np.float32 if np.can_cast(dtype, np.float32) else np.float64)
+    """float32 where it holds every value of `dtype`, or both its parts, else float64."""
+    return np.dtype(np.float32 if np.can_cast(dtype, np.complex64) else np.float64)
 
 
-def real_array(name: str, values: Any) -> Array:
-    """A NumPy or CuPy array of real numbers, with no copy if it is one already."""
+def holding_type(dtype: np.dtype[Any]) -> np.dtype[Any]:
+    """`precision_for`, and complex if `dtype` is."""
+    return complex_type(precision_for(dtype)) if dtype.kind == "c" else precision_for(dtype)
+
+
+def number_array(name: str, values: Any) -> Array:
+    """A NumPy or CuPy array of numbers, with no copy if it is one already."""
     if np.ma.is_masked(values):
         raise LaguerreError(f"{name} has masked values; fill them first, with .filled(0) say")
     if device_of(values) == "cpu":
@@ -61,22 +80,24 @@ def real_array(name: str, values: Any) -> Array:
             values = np.asarray(values)
         except (TypeError, ValueError) as error:
             raise LaguerreError(f"{name} cannot be read as an array: {error}") from None
-    require_real(name, values.dtype)
+    require_numbers(name, values.dtype)
     return values
 
 
-def require_real(name: str, dtype: np.dtype[Any]) -> None:
-    if dtype.kind == "c":
-        raise LaguerreError(
-            f"{name} must be real, not complex ({dtype}); pass the real and imaginary parts apart"
-        )
-    if dtype.kind not in "biuf":
-        raise LaguerreError(f"{name} must hold real numbers, not {dtype}")
+def require_numbers(name: str, dtype: np.dtype[Any]) -> None:
+    if dtype.kind not in "biufc":
+        raise LaguerreError(f"{name} must hold complex or real numbers, not {dtype}")
+
+
+def _real(name: str, values: Array) -> Array:
+    if values.dtype.kind == "c":
+        raise LaguerreError(f"{name} must be real, not complex ({values.dtype})")
+    return values
 
 
 def parameter(name: str, values: Any, *, signed: bool = False, nan: bool = False) -> NDArray[Any]:
     """Times, arguments or frequencies, as float64 on the host."""
-    array = to_host(real_array(name, values)).astype(float)
+    array = to_host(_real(name, number_array(name, values))).astype(float)
     if not nan and not np.isfinite(array).all():
         raise LaguerreError(f"{name} must be finite, but holds {array[~np.isfinite(array)][0]}")
     if not signed and (array < 0).any():
@@ -89,7 +110,7 @@ def times(name: str, values: Array, *, nan: bool = False, check: bool = True) ->
     if device_of(values) == "cpu":
         return parameter(name, values, nan=nan)
     with selecting(values):
-        values = values.astype(float, copy=False)
+        values = _real(name, values).astype(float, copy=False)
         if check and (values < 0 if nan else ~((values >= 0) & (values < math.inf))).any():
             parameter(name, values, nan=nan)  # names the value
     return values
@@ -99,8 +120,11 @@ def require_finite(
     rows: Array, unit: str, first: int = 0, batch: tuple[int, ...] = (), limit: float = math.inf
 ) -> None:
     """Refuse NaN, infinity, and values past `limit`. `first` is the number of the first row."""
-    if rows.dtype.kind != "f":
+    if rows.dtype.kind not in "fc":
         return
+    parts = 1 + (rows.dtype.kind == "c")
+    if parts == 2:
+        rows = (rows if rows.flags.c_contiguous else rows.copy()).view(rows.real.dtype)
     if float((peaks(rows) if isinstance(rows, np.ndarray) else abs(rows)).max()) < limit:
         return
     rows = to_host(rows)
@@ -108,7 +132,7 @@ def require_finite(
         row, column = divmod(int(np.argmin(np.abs(rows.astype(float)) < limit)), rows.shape[1])
     value, trace = rows[row, column], first + row
     index = tuple(map(int, np.unravel_index(trace, batch))) if len(batch) > 1 else trace
-    where = f"trace {index}, {unit} {column} (counting from 0)"
+    where = f"trace {index}, {unit} {column // parts} (counting from 0)"
     if np.isfinite(value):
         raise LaguerreError(
             f"{where} is {value:.3g}, which would overflow; scale the data down, or use float64"

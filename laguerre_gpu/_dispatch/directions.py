@@ -11,6 +11,7 @@ from .._backends.base import Array, Backend, Step
 from .._errors import LaguerreError
 from .base import Operation
 from .engine import Engines
+from .wrappers import map_rows
 
 _TRANSPOSES = {
     "forward": "adjoint",
@@ -75,10 +76,10 @@ class Direction(Operation):
 def run_rows(engines: Engines, direction: str, rows: Array) -> Array:
     """One of the maps, on rows that have been checked already."""
     operation = Direction(engines, direction)
-    dtype, device = operation.dtype(rows.dtype), device_of(rows)
-    backend = operation.backend(device, dtype)
+    dtype, device = operation.result_type(rows.dtype), device_of(rows)
+    backend = operation.backend(device, np.finfo(dtype).dtype)
     with backend.selected():
         empty = backend.host_empty if device == "cpu" else backend.xp.empty
         out = empty((len(rows), operation.n_out(rows.shape[1])), dtype)
-        backend.map_rows(operation.step(backend, dtype, (), 0), rows, out)
+        map_rows(operation, backend, rows, out)
     return out

@@ -1,7 +1,7 @@
 """The operations on coefficients, as `Operation`s. `functions` is their public face."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,13 +10,15 @@ from numpy.typing import NDArray
 from .._algorithms import calculus, synthesis
 from .._algorithms.algebra import Conjugation, Shift, Truncation
 from .._algorithms.evaluation import evaluator
-from .._backends import device_of, to_host
+from .._backends import device_of, shared_backend, to_host
 from .._backends.base import Array, Backend, Step, complex_type
 from .._errors import LaguerreError, warn
+from .._math.basis import term_scales
 from .._math.landing import fading
 from .._math.nufft import Grid
 from . import checks
 from .base import Operation
+from .wrappers import with_alpha
 
 
 def _for_each_trace(name: str, values: Array, batch: tuple[int, ...], xp: Any = np) -> Array:
@@ -44,6 +46,8 @@ def _rows(values: Array, place: slice) -> Array:
 
 def energies(rows: Array) -> Array:
     """Σa² of each row, in float64."""
+    if rows.dtype.kind == "c":
+        return energies(rows.real) + energies(rows.imag)
     if isinstance(rows, np.ndarray):
         return np.einsum("ij,ij->i", rows, rows, dtype=np.float64)
     return (rows.astype(np.float64) ** 2).sum(axis=1)
@@ -58,6 +62,7 @@ class Timed(Operation):
     eta: float
     n_terms: int | None
     warns: bool = False
+    alpha: float = 0.0
 
     def __post_init__(self) -> None:
         self.per_trace = self.tau.size != 1
@@ -74,15 +79,22 @@ class Timed(Operation):
         def run(block: Array, out: Array, place: slice) -> None:
             out[...] = (shared or self.kind(x[place], *sizes))(block)
 
-        return Step(run, 96 * (n_in + self.n_out(n_in)))
+        step = Step(run, 96 * (n_in + self.n_out(n_in)))
+        return with_alpha(step, backend, self.alpha, n_in, self.n_out(n_in))
+
+    def _unscaled(self, a: Array) -> Array:
+        if not self.alpha:
+            return a
+        scales = term_scales(a.shape[1], self.alpha)
+        return a / shared_backend(device_of(a)).xp.asarray(scales)
 
     def review(self, rows: Array, results: Array) -> None:
         if not self.warns:
             return
-        before, after = to_host(energies(rows)), to_host(energies(results))
+        before, after = (to_host(energies(self._unscaled(a))) for a in (rows, results))
         lost = (before - after) / np.where(before > 0, before, 1)
         worst = int(lost.argmax())
-        if lost[worst] > (3e-6 if results.dtype == np.float32 else 1e-10):
+        if lost[worst] > (3e-6 if results.real.dtype == np.float32 else 1e-10):
             warn(
                 f"the shift pushes {lost[worst]:.1e} of the energy of trace {worst} past the "
                 f"last of {results.shape[1]} terms; pass a larger n_terms to keep it"
@@ -93,6 +105,7 @@ class Timed(Operation):
 class Evaluate(Operation):
     times: Array
     eta: float
+    alpha: float = 0.0
     target = "time"
 
     def __post_init__(self) -> None:
@@ -107,7 +120,7 @@ class Evaluate(Operation):
     def step(self, backend: Backend, dtype: Any, batch: tuple[int, ...], n_in: int) -> Step:
         with np.errstate(over="ignore"):
             x = self.eta * _placed(self.times, backend)
-        sums = evaluator(backend, n_in, len(x), math.prod(batch), dtype)
+        sums = evaluator(backend, n_in, len(x), math.prod(batch), dtype, self.alpha)
         return Step(
             lambda block, out, place: sums(block, x, self.eta, out),
             sums.row_bytes(len(x)),
@@ -119,6 +132,7 @@ class Evaluate(Operation):
 class Spectrum(Operation):
     hertz: NDArray[np.float64]
     eta: float
+    alpha: float = 0.0
     target = "frequency"
 
     def n_out(self, n_in: int) -> int:
@@ -132,7 +146,7 @@ class Spectrum(Operation):
 
     def step(self, backend: Backend, dtype: Any, batch: tuple[int, ...], n_in: int) -> Step:
         grid = Grid(n_in, dtype)
-        spectrum = synthesis.Spectrum(self.hertz, self.eta, grid, backend)
+        spectrum = synthesis.Spectrum(self.hertz, self.eta, self.alpha, grid, backend)
         row_bytes = dtype.itemsize * (3 * grid.length + 6 * len(self.hertz))
         return Step(lambda block, out, place: spectrum(block, out), row_bytes)
 
@@ -140,7 +154,8 @@ class Spectrum(Operation):
 @dataclass
 class Derivative(Operation):
     eta: float
-    initial: NDArray[np.float64] | None
+    initial: NDArray[Any] | None
+    alpha: float = 0.0
 
     def __post_init__(self) -> None:
         self.gain = self.eta
@@ -151,6 +166,8 @@ class Derivative(Operation):
 
     def step(self, backend: Backend, dtype: Any, batch: tuple[int, ...], n_in: int) -> Step:
         starts = None
+        if self.initial is not None and self.initial.dtype.kind == "c":
+            raise LaguerreError("initial is complex, and the coefficients are real")
         if self.initial is not None:
             starts = backend.upload(_for_each_trace("initial", self.initial[..., None], batch))
 
@@ -158,13 +175,19 @@ class Derivative(Operation):
             initial = None if starts is None else _rows(starts, place)
             calculus.derivative(backend, block, self.eta, initial, out)
 
-        return Step(run, 40 * n_in)
+        return with_alpha(Step(run, 40 * n_in), backend, self.alpha, n_in, n_in)
+
+    def of_part(self, imaginary: bool) -> Operation:
+        if self.initial is None:
+            return self
+        return replace(self, initial=self.initial.imag if imaginary else self.initial.real)
 
 
 @dataclass
 class Integral(Operation):
     eta: float
     fade: int
+    alpha: float = 0.0
 
     def __post_init__(self) -> None:
         self.gain = 1 / self.eta
@@ -176,7 +199,8 @@ class Integral(Operation):
         def run(block: Array, out: Array, place: slice) -> None:
             calculus.integral(backend, block, self.eta, out)
 
-        return Step(run, 48 * self.n_out(n_in))
+        n_out = self.n_out(n_in)
+        return with_alpha(Step(run, 48 * n_out), backend, self.alpha, n_in, n_out)
 
 
 @dataclass
@@ -185,6 +209,7 @@ class Convolve(Operation):
 
     other: Array
     n_terms: int | None
+    alpha: float = 0.0
 
     def __post_init__(self) -> None:
         self.per_trace = math.prod(self.other.shape[:-1]) != 1
@@ -193,19 +218,29 @@ class Convolve(Operation):
         return self.n_terms or max(n_in, int(self.other.shape[-1]))
 
     def dtype(self, given: np.dtype[Any]) -> np.dtype[Any]:
-        return np.result_type(*map(checks.precision_for, (given, self.other.dtype)))
+        return np.result_type(checks.precision_for(given), checks.holding_type(self.other.dtype))
 
     def step(self, backend: Backend, dtype: Any, batch: tuple[int, ...], n_in: int) -> Step:
         if device_of(self.other) not in ("cpu", backend.name):
             raise LaguerreError(
                 f"the two series are on {backend.name} and {device_of(self.other)}; move one"
             )
-        other = _for_each_trace("b", backend.xp.asarray(self.other, dtype), batch, backend.xp)
+        other, n_out = backend.xp.asarray(self.other), self.n_out(n_in)
+        other = _for_each_trace("b", other, batch, backend.xp)
+
+        def real_product(block: Array, second: Array, out: Array) -> None:
+            second = second.astype(dtype, copy=False)
+            if self.alpha:  # one factor's filter is all that the product should have
+                second = calculus.without_alpha(backend, second, self.alpha, n_out)
+            calculus.convolve(backend, block, second, out)
 
         def run(block: Array, out: Array, place: slice) -> None:
-            calculus.convolve(backend, block, _rows(other, place), out)
+            second = _rows(other, place)
+            real_product(block, second.real, out.real)
+            if second.dtype.kind == "c":
+                real_product(block, second.imag, out.imag)
 
-        return Step(run, 96 * self.n_out(n_in))
+        return with_alpha(Step(run, 96 * n_out), backend, self.alpha, n_in, n_out)
 
 
 class Fade(Operation):
@@ -228,6 +263,11 @@ class Energy(Operation):
 
     def dtype(self, given: np.dtype[Any]) -> np.dtype[Any]:
         return np.dtype(np.float64)
+
+    result_type = dtype
+
+    def join(self, real: Array, imaginary: Array, out: Array) -> None:
+        out[...] = real + imaginary
 
     def step(self, backend: Backend, dtype: Any, batch: tuple[int, ...], n_in: int) -> Step:
         def run(block: Array, out: Array, place: slice) -> None:

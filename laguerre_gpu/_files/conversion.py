@@ -9,7 +9,7 @@ import numpy as np
 from .._errors import LaguerreError, warn
 from .layout import KINDS, Envelope
 from .segy import headers as h
-from .segy.samples import NUMPY_FORMATS, SEGY_CODES, Bytes
+from .segy.samples import COMPLEX_FORMATS, NUMPY_FORMATS, SEGY_CODES, Bytes
 
 SUFFIXES = {".sgy": "segy", ".segy": "segy", ".su": "su", ".npy": "npy"}
 
@@ -57,7 +57,14 @@ class Conversion:
                 f"the sample format of {kind} must be one of {', '.join(allowed)}, "
                 f"not {sample_format!r}"
             )
+        if precision in COMPLEX_FORMATS and (
+            kind != "npy" or sample_format not in (None, *COMPLEX_FORMATS)
+        ):
+            form = {"segy": "SEG-Y", "su": "SU"}.get(kind, sample_format)
+            raise LaguerreError(f"{form} cannot hold complex traces; write a complex .npy")
         same = source is not None and source.kind == kind and source.sample_format in allowed
+        if source and (source.sample_format in COMPLEX_FORMATS) != (precision in COMPLEX_FORMATS):
+            same = False
         name = sample_format or (source.sample_format if source and same else None)
         if kind == "npy":
             return cls(source, npy_envelope(shape, name or precision))

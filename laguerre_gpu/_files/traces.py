@@ -90,7 +90,7 @@ class TraceFile:
         if size:
             self._check_headers(raw[:, : h.TRACE_HEADER], start)
         values = samples.decode(raw[:, size:], name, order, dtype, empty)
-        if name in ("ibm32", "float64") and values.dtype == np.float32:
+        if name in ("ibm32", "float64", "complex128") and values.real.dtype == np.float32:
             self._check_range(raw[:, size:], values, start)
         return values, raw[:, :size].copy() if size else None
 
@@ -116,7 +116,7 @@ class TraceFile:
 
     def _check_range(self, raw: Bytes, values: NDArray[Any], start: int) -> None:
         """Refuse traces that float32 would turn into infinity or lose altogether."""
-        peaks = _compiled.peaks(values)
+        peaks = _compiled.peaks(values.view(np.float32))
         rows = np.flatnonzero((peaks == np.inf) | (peaks < np.finfo(np.float32).tiny))
         if len(rows):
             envelope = self.envelope
@@ -195,8 +195,8 @@ def _open_npy(path: Path, file: BinaryIO) -> TraceFile:
         )
     except (ValueError, SyntaxError, TypeError, TokenError) as error:
         raise LaguerreError(f"its .npy header is damaged ({error})") from None
-    if dtype.kind not in "iuf" or dtype.itemsize > 8:
-        raise LaguerreError(f"it holds {dtype} values, and traces must be real numbers")
+    if dtype.name not in (*samples.NUMPY_FORMATS, "float16"):
+        raise LaguerreError(f"it holds {dtype} values, and traces must be complex or real numbers")
     if not shape or min(shape) < 1:
         raise LaguerreError(f"it is empty or a single number: its shape is {shape}")
     start = file.tell()

@@ -22,8 +22,8 @@ class TransposedFile(TraceFile):
         return (TraceFile if plain.fortran else cls)(plain.path, envelope, tuple(batch))
 
     @property
-    def _value(self) -> np.dtype[np.unsignedinteger]:
-        return np.dtype(f"u{sample_size(self.envelope.sample_format)}")
+    def _value(self) -> np.dtype[np.void]:
+        return np.dtype(f"V{sample_size(self.envelope.sample_format)}")
 
     def _offsets(self, start: int) -> range:
         size, first = self._value.itemsize, len(self.envelope.prelude)
@@ -34,7 +34,7 @@ class TransposedFile(TraceFile):
         with self.path.open("rb", buffering=0) as file:
             for offset, piece in zip(self._offsets(start), pieces, strict=True):
                 file.seek(offset)
-                if file.readinto(piece.data) != piece.nbytes:
+                if file.readinto(piece.view(np.uint8).data) != piece.nbytes:
                     raise LaguerreError("it has become shorter since it was opened")
         return np.ascontiguousarray(pieces.T).view(np.uint8)
 
@@ -43,4 +43,4 @@ class TransposedFile(TraceFile):
         with self.path.open("r+b") as file:
             for offset, piece in zip(self._offsets(start), pieces, strict=True):
                 file.seek(offset)
-                file.write(piece.data)
+                file.write(piece.view(np.uint8).data)

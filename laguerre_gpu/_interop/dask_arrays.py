@@ -29,12 +29,12 @@ class DaskAdapter(Adapter):
     def apply(self, operation: Operation, data: Any, axis: int) -> Any:
         from dask.delayed import delayed
 
-        checks.require_real(operation.name, data.dtype)
+        checks.require_numbers(operation.name, data.dtype)
         if operation.per_trace:
             raise LaguerreError(
                 "a Dask array takes one parameter for all traces; for one each, use map_blocks"
             )
-        n_out, dtype = operation.n_out(data.shape[axis]), operation.dtype(data.dtype)
+        n_out, dtype = operation.n_out(data.shape[axis]), operation.result_type(data.dtype)
         data = data.rechunk({axis: -1})
         return data.map_blocks(
             _apply_to_chunk,

@@ -59,6 +59,8 @@ class TorchAdapter(Adapter):
         tensor = data.detach().resolve_conj().resolve_neg()
         if tensor.is_floating_point() and tensor.element_size() < 4:
             tensor = tensor.float()
+        if tensor.is_complex() and tensor.element_size() < 8:
+            tensor = tensor.cfloat()
         if tensor.is_cuda:
             return DlpackAdapter().unwrap(tensor)
         if tensor.device.type != "cpu":

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._choice.accuracy import Worst, round_trip_errors
+from .._choice.accuracy import Worst, needs_round_trip, round_trip_errors, start_errors
 from .._choice.parameters import Settings
 from .._dispatch import checks
 from .._dispatch.directions import Direction, run_rows
@@ -105,12 +105,15 @@ class Forward(Job):
         series = run_rows(engines, "forward", traces)
         stride = 1 if self.checks_all else _SAMPLED_SHARE
         errors = round_trip_errors(engines, traces[::stride], series[::stride])
+        measured = len(errors), float(errors.max()), start + stride * int(errors.argmax())
+        if self.settings.alpha and not needs_round_trip(self.settings):
+            early = start_errors(self.settings, traces)  # cheap, so for every trace
+            if early.max() > measured[1]:
+                measured = len(errors), float(early.max()), start + int(early.argmax())
         if isinstance(self.sink, StoreWriter):
             written = self.sink.write(start, series, headers)
         else:
             written = self.sink.write(start, series, None, 0.0)
-        worst = start + stride * int(errors.argmax())
-        measured = len(errors), float(errors.max()), worst
         return Record(index, read, written, engines.device, *measured, engines.own.backend.kernel)
 
     def input_checksum(self, index: int) -> int:

@@ -9,13 +9,14 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from .._api.gather import open_source
-from .._choice.accuracy import Worst, warn_if_lossy
+from .._choice.accuracy import Worst, needs_round_trip, warn_if_lossy
 from .._choice.parameters import Settings
 from .._choice.tolerance import Search, checked_tolerance, sample_size
 from .._errors import LaguerreError
 from .._files.conversion import SUFFIXES, npy_envelope
+from .._files.segy.samples import value_type
 from .._files.staging import Staging
-from .._files.store.format import VERSION, StoreHeader
+from .._files.store.format import StoreHeader
 from .._files.store.writer import StoreWriter
 from .._files.traces import TraceFile, naming
 from .._files.transposed import TransposedFile
@@ -54,6 +55,7 @@ def forward_file(
     scheduler: Any = None,
     progress: Progress | None = None,
     max_frequency: float | None = None,
+    alpha: float = 0.0,
     term_major: bool = False,
 ) -> Report:
     """Stream a SEG-Y, SU or .npy file to a Zarr store, or to bare coefficients in a ".npy".
@@ -90,26 +92,29 @@ def forward_file(
         device=device,
         workers=workers,
         max_frequency=max_frequency,
+        alpha=alpha,
     )
     tol = None if tol is None else checked_tolerance(tol, asked.dtype)
-    request = {"job": f"forward {VERSION}", "dt": step, "tol": tol, "dtype": asked.dtype}
+    request = {"job": "forward 1", "dt": step, "tol": tol, "dtype": asked.dtype}
     request |= {"eta": eta and asked.eta, "terms": n_terms and asked.n_terms, "method": method}
     request |= {"sample format": file.envelope.sample_format}
+    request |= {"alpha": asked.alpha or None}
     request |= {"max_frequency": asked.max_frequency, "term-major": term_major or None}
 
     def job_for(settings: Settings) -> Forward:
         sizes = n_samples, settings.n_terms, file.batch, len(file.batch)
-        header = StoreHeader(settings.eta, step, *sizes, settings.dtype)
+        kept = value_type(file.envelope.sample_format, settings.dtype).name
+        header = StoreHeader(settings.eta, step, *sizes, kept, settings.alpha)
         sink: StoreWriter | TraceFile
         sink = StoreWriter(staging.result, header, header.chunks, file.envelope)
         if kind == "npy":
             shape = (
                 (settings.n_terms, *file.batch) if term_major else (*file.batch, settings.n_terms)
             )
-            sink = TraceFile(staging.result, npy_envelope(shape, settings.dtype), shape[:-1])
+            sink = TraceFile(staging.result, npy_envelope(shape, kept), shape[:-1])
             sink = TransposedFile.of(sink) if term_major else sink
         small = file.n_traces * n_samples <= _CHECKED_IN_FULL
-        checks_all = small or (tol is None and not settings.holds_any_data)
+        checks_all = small or (tol is None and needs_round_trip(settings))
         return Forward(settings, file.n_traces, header.chunks[0], sink, file, checks_all)
 
     def choose(runner: Runner) -> tuple[Forward, float | None]:
@@ -141,7 +146,7 @@ def forward_file(
         if isinstance(job.sink, StoreWriter):
             notes = job.settings.notes | ({} if tol is None else {"tol": tol})
             job.sink.finish(round_trip_error=error, **notes)
-    if tol is None and not job.settings.holds_any_data:
+    if tol is None and (asked.alpha or not job.settings.holds_any_data):
         warn_if_lossy(job.settings, error, worst.worst)
     return report_of(job, records, started, n_resumed, n_checked, error)
 

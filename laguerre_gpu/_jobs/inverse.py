@@ -9,9 +9,9 @@ from .._choice.accuracy import BOUNDS
 from .._choice.parameters import Settings
 from .._errors import LaguerreError
 from .._files.conversion import Conversion, output_kind
-from .._files.segy.samples import holding_precision
+from .._files.segy.samples import holding_precision, value_type
 from .._files.staging import Staging
-from .._files.store.format import VERSION, StoreHeader
+from .._files.store.format import StoreHeader
 from .._files.store.reader import StoreReader
 from .._files.traces import TraceFile, naming, open_traces
 from .._files.transposed import TransposedFile
@@ -46,13 +46,14 @@ def inverse_file(
     resume: bool = False,
     scheduler: Any = None,
     progress: Progress | None = None,
+    alpha: float | None = None,
     term_major: bool = False,
 ) -> Report:
     """Stream a store back to "segy", "su" or "npy": by default as `target`'s suffix says.
 
     In the source's own format, its sample format and headers are kept byte for byte. Bare
-    coefficients in a .npy file need `dt`, `eta` and `n_samples`, and `term_major` if they were
-    written so. The other options are those of
+    coefficients in a .npy file need `dt`, `eta` and `n_samples`, and `alpha` and `term_major` if
+    they were written so. The other options are those of
     `forward_file` and `write_gather`.
 
     Examples
@@ -65,13 +66,15 @@ def inverse_file(
     origin: Path | TraceFile = path.absolute() if scheduler else path
     if path.is_file():
         origin, header = _bare_coefficients(
-            path.absolute() if scheduler else path, *given, term_major
+            path.absolute() if scheduler else path, *given, alpha, term_major
         )
         envelope, error, height = None, 0.0, header.chunks[0]
     else:
         store = StoreReader(path)
-        if given != (None, None, None):
-            raise LaguerreError(f"{path}: a store holds its dt, eta and samples; leave them out")
+        if given != (None, None, None) or alpha is not None:
+            raise LaguerreError(
+                f"{path}: a store holds its dt, eta, alpha and samples; leave them out"
+            )
         if term_major:
             raise LaguerreError(
                 f"{path}: only bare coefficients are term-major, and this is a store"
@@ -87,6 +90,7 @@ def inverse_file(
         eta=header.eta,
         n_terms=header.n_terms,
         dtype=header.dtype,
+        alpha=header.alpha,
         method=method,
         device=device,
         workers=workers,
@@ -96,12 +100,13 @@ def inverse_file(
         shape = (*header.batch, header.n_samples)
         conversion = Conversion.to(kind, envelope, shape, header.dt, header.dtype, sample_format)
     request: dict[str, Any]
-    request = {"job": f"inverse {VERSION}", "sampling": sizes, "method": method, "format": kind}
+    request = {"job": "inverse 1", "sampling": sizes, "method": method, "format": kind}
+    request |= {"alpha": header.alpha or None}
     request |= {"sample format": conversion.target.sample_format, "term-major": term_major or None}
 
     def job_for(settings: Settings) -> Inverse:
         sink = TraceFile(staging.result, conversion.target, header.batch)
-        slack = max(BOUNDS[header.dtype], 1.1 * error)
+        slack = max(BOUNDS[asked.dtype], 1.1 * error)
         return Inverse(
             settings, header.n_traces, height, sink, origin, conversion, slack, staging.name
         )
@@ -120,7 +125,12 @@ def inverse_file(
 
 
 def _bare_coefficients(
-    path: Path, dt: float | None, eta: float | None, n_samples: int | None, term_major: bool
+    path: Path,
+    dt: float | None,
+    eta: float | None,
+    n_samples: int | None,
+    alpha: float | None,
+    term_major: bool,
 ) -> tuple[TraceFile, StoreHeader]:
     file = open_traces(path)
     if file.envelope.kind != "npy":
@@ -131,7 +141,10 @@ def _bare_coefficients(
             "--samples as forward printed them, or dt=, eta= and n_samples= in Python"
         )
     file = TransposedFile.of(file) if term_major else file
-    dtype = holding_precision(file.envelope.sample_format)
-    made = Settings.checked(n_samples, dt, eta=eta, n_terms=file.envelope.n_samples)
+    name = file.envelope.sample_format
+    dtype = value_type(name, holding_precision(name)).name
+    made = Settings.checked(
+        n_samples, dt, eta=eta, n_terms=file.envelope.n_samples, alpha=alpha or 0
+    )
     sizes = made.n_samples, made.n_terms, file.batch, len(file.batch)
-    return file, StoreHeader(made.eta, made.dt, *sizes, dtype)
+    return file, StoreHeader(made.eta, made.dt, *sizes, dtype, made.alpha)

@@ -44,6 +44,7 @@ class Report:
     n_checked: int
     error: float | None
     kernel: str = ""
+    alpha: float = 0.0
 
 
 def for_choosing(asked: Settings, scheduler: Any) -> Settings:
@@ -113,4 +114,5 @@ def report_of(
         n_checked=checked,
         error=error,
         kernel=kernels,
+        alpha=s.alpha,
     )

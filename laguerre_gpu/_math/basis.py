@@ -1,10 +1,15 @@
-"""The Laguerre functions l_m(x) = exp(-x/2)·L_m(x), at any order and argument.
+"""The Laguerre functions at any order and argument.
+
+    l_m(x) = √(m!/Γ(m + α + 1))·x^(α/2)·exp(−x/2)·L_m^α(x)
 
 Both routes rest on the recurrence in difference form, which loses nothing at small x:
 
-    d ← (m·d − x·p)/(m + 1),   p ← p + d,   from p = exp(−x/2), d = 0.
+    d ← (m·d − x·p)/(m + α + 1),   p ← p + d,   from p = exp(−x/2), d = 0.
+
+It gives them divided by x^(α/2) and by `growth`, as they are returned here.
 """
 
+import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -18,16 +23,29 @@ _RESCALE_EVERY = 16
 _LARGEST_SEED = 1300.0  # exp(-650) is still a normal float64
 
 
-def functions(n_terms: int, x: Floats) -> Floats:
+def term_scales(n_terms: int, alpha: float) -> Floats:
+    """√(m!/Γ(m + α + 1)): the terms for α over those of the filtered signal for α = 0."""
+    ratios = 1 + alpha / np.arange(1, n_terms, dtype=np.longdouble)
+    return (np.cumprod(np.r_[math.gamma(alpha + 1), ratios]) ** -0.5).astype(float)
+
+
+def growth(n_terms: int, alpha: float) -> Floats:
+    """l_m(x)/x^(α/2) at x = 0."""
+    return 1 / (math.gamma(alpha + 1) * term_scales(n_terms, alpha))
+
+
+def functions(n_terms: int, x: Floats, alpha: float = 0.0) -> Floats:
     """l_m(x) for a vector x ≥ 0, shape (len(x), n_terms), by the quicker route."""
-    if _doubling_is_quicker(n_terms, x):
+    if not alpha and _doubling_is_quicker(n_terms, x):
         return by_doubling(n_terms, x)
-    return by_recurrence(n_terms, x)
+    return by_recurrence(n_terms, x, alpha)
 
 
-def function_blocks(n_terms: int, x: Floats, size: int) -> Iterator[tuple[slice, slice, Floats]]:
+def function_blocks(
+    n_terms: int, x: Floats, size: int, alpha: float
+) -> Iterator[tuple[slice, slice, Floats]]:
     """The same table in blocks of about `size` values: (arguments, terms, values[term, arg])."""
-    if _doubling_is_quicker(n_terms, x):
+    if not alpha and _doubling_is_quicker(n_terms, x):
         step = max(1, size // n_terms)
         for start in range(0, len(x), step):
             arguments = slice(start, start + step)
@@ -36,7 +54,9 @@ def function_blocks(n_terms: int, x: Floats, size: int) -> Iterator[tuple[slice,
     step = 8192  # the recurrence's few vectors stay in cache
     for start in range(0, len(x), step):
         arguments = slice(start, start + step)
-        for terms, values in _recur(n_terms, x[arguments], max(1, size // len(x[arguments]))):
+        for terms, values in _recur(
+            n_terms, x[arguments], max(1, size // len(x[arguments])), alpha
+        ):
             yield arguments, terms, values
 
 
@@ -45,10 +65,10 @@ def shift_kernel(n_terms: int, x: Floats) -> Floats:
     return np.diff(functions(n_terms, x), axis=1, prepend=0.0)
 
 
-def by_recurrence(n_terms: int, x: Floats) -> Floats:
+def by_recurrence(n_terms: int, x: Floats, alpha: float = 0.0) -> Floats:
     """The rescaled recurrence: a loop over the terms, for all arguments at once."""
     table = np.empty((len(x), n_terms))
-    for terms, values in _recur(n_terms, x, 256):
+    for terms, values in _recur(n_terms, x, 256, alpha):
         table[:, terms] = values.T
     return table
 
@@ -100,7 +120,7 @@ def _seed(n_terms: int, x: float) -> Floats:
     return solution[0::2]
 
 
-def _recur(n_terms: int, x: Floats, block: int) -> Iterator[tuple[slice, Floats]]:
+def _recur(n_terms: int, x: Floats, block: int, alpha: float) -> Iterator[tuple[slice, Floats]]:
     """Yield (terms, values[term, argument]), carrying the binary exponent apart."""
     vanishes, undefined = x >= _underflow(n_terms), np.isnan(x)
     x = np.where(vanishes | undefined, 0.0, x)
@@ -117,10 +137,10 @@ def _recur(n_terms: int, x: Floats, block: int) -> Iterator[tuple[slice, Floats]
                 row[:] = p
                 d *= m
                 d -= np.multiply(x, p, out=work)
-                d /= m + 1
+                d /= m + alpha + 1
                 p += d
             with np.errstate(under="ignore"):
                 rows *= np.ldexp(1.0, exponent) * (exponent > -1000)  # denormals would be slow
-            growth = np.frexp(np.abs(p) + np.abs(d))[1]
-            p, d, exponent = np.ldexp(p, -growth), np.ldexp(d, -growth), exponent + growth
+            grown = np.frexp(np.abs(p) + np.abs(d))[1]
+            p, d, exponent = np.ldexp(p, -grown), np.ldexp(d, -grown), exponent + grown
         yield slice(first, first + len(values)), values

@@ -45,9 +45,10 @@ class Harmonics:
         """φ/2π, which rises from 0 to ½ with the frequency."""
         return np.arctan(4 * _PI * self.frequencies / self.eta) / _PI
 
-    def first(self) -> Complexes:
-        """M_0."""
-        return 1 / (self.eta / 2 - 2j * np.pi * self.frequencies.astype(float))
+    def first(self, alpha: float = 0.0) -> Complexes:
+        """M_0, times the conjugate of the filter (1/2 + ik/η)^−α that undoes α."""
+        plain: Complexes = 1 / (self.eta / 2 - 2j * np.pi * self.frequencies.astype(float))
+        return plain * (self.eta * plain) ** alpha if alpha else plain
 
     def power(self, m: ArrayLike) -> Complexes:
         """z^m, with the shape of `m` after the harmonics' axis."""

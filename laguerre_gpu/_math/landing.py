@@ -11,9 +11,9 @@ from .basis import Floats
 from .special import erfc
 
 
-def reach(n_terms: int, eta: float, double: bool = True) -> float:
+def reach(n_terms: int, eta: float, double: bool = True, alpha: float = 0.0) -> float:
     """The time past which the first `n_terms` functions are below rounding."""
-    turning_point = 4 * n_terms + 2
+    turning_point = 4 * (n_terms + 2 * alpha) + 2
     airy, floor = (24, 40) if double else (14, 20)
     return float(turning_point + airy * turning_point ** (1 / 3) + floor) / eta
 

@@ -58,10 +58,12 @@ class Octave:
         return numbers, self.high.below(k) - (self.low.below(k) if self.low else 0.0)
 
 
-def octaves(n_samples: int, dt: float, eta: float, n_terms: int, double: bool) -> list[Octave]:
+def octaves(
+    n_samples: int, dt: float, eta: float, n_terms: int, double: bool, alpha: float
+) -> list[Octave]:
     """Bands whose windows sum to one wherever content reaches past the first sample."""
     sigmas = 5.2 if double else 3.6
-    longest = reach(n_terms, eta, double)
+    longest = reach(n_terms, eta, double, alpha)
 
     def edge(k: float, support: float) -> tuple[Edge, float]:
         """The edge at `k` of a band with this support, and the support of all above it."""

@@ -14,7 +14,7 @@ from laguerre_gpu._backends import shared_backend
 @pytest.fixture
 def never_direct(monkeypatch):
     def fast(backend, n_terms, *sizes):
-        return evaluation.AnyTimes(backend, n_terms)
+        return evaluation.AnyTimes(backend, n_terms, sizes[-1])
 
     monkeypatch.setattr("laguerre_gpu._dispatch.operations.evaluator", fast)
 

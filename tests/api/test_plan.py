@@ -90,7 +90,6 @@ def test_bad_values_are_named(device, value, word):
 @pytest.mark.parametrize(
     ("traces", "message"),
     [
-        (np.ones(10, complex), "complex"),
         (np.ones((0, 10)), "empty"),
         (np.ones(11), "11 samples.* 10"),
         (1.0, "single number"),

@@ -80,7 +80,7 @@ def recorded(cupy, launch, monkeypatch):
                 plans[0].adjoint(a[:1]), plans[0].inverse(a[:1])
                 sums, x = AnyTimes(shared_backend("cuda:0"), n_terms), cupy.linspace(0, 3000, 301)
                 sums(a, x, 1.0, cupy.empty((count, 301)))
-                lg.laguerre_functions(n_terms, cupy.asarray([0, 9.5, 1e30, np.nan]))
+                lg.laguerre_functions(n_terms, cupy.asarray([0, 9.5, 1e30, np.nan]), alpha=0.5)
                 lg.shift(a, np.arange(count), eta=1, check=False)
     expected = set(instances(launch.kernels())) - {
         "functions<float>",

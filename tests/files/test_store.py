@@ -77,7 +77,7 @@ def flip(path):
         ("trace_headers", shutil.rmtree, "damaged"),
         ("coefficients/zarr.json", lambda p: p.write_text("{"), "damaged"),
         ("zarr.json", lambda p: p.unlink(), "not a coefficient store"),
-        ("zarr.json", lambda p: edit(p, format_version=2), "format_version is 2.*upgrade"),
+        ("zarr.json", lambda p: edit(p, format_version=3), "format_version is 3.*upgrade"),
         ("zarr.json", lambda p: edit(p, eta=-1), "damaged"),
         ("zarr.json", lambda p: edit(p, batch_shape=[3]), "damaged"),
     ],
@@ -102,3 +102,24 @@ def test_a_store_of_version_1_still_opens(tmp_path):
     stored = lg.Series.load(fixture)
     again = lg.transform(traces, 0.002, eta=stored.eta, n_terms=stored.n_terms)
     assert error(again.coefficients, stored.coefficients) < 3e-6
+
+
+@pytest.mark.parametrize(("alpha", "unit", "version"), [(0, 1, 1), (2, 1, 2), (0, 1j, 2)])
+def test_the_version_is_the_oldest_that_reads_right(tmp_path, alpha, unit, version):
+    series = lg.Series(unit * TRACES, 900, 0.004, 30, alpha=alpha)
+    series.save(tmp_path / "a.zarr")
+    assert zarr.open_group(tmp_path / "a.zarr", mode="r").attrs["format_version"] == version
+    assert np.array_equal(zarr.open_array(tmp_path / "a.zarr/coefficients")[:], unit * TRACES)
+    assert repr(lg.Series.load(tmp_path / "a.zarr")) == repr(series)
+    assert np.array_equal(lg.open_store(tmp_path / "a.zarr")[:].inverse(), series.inverse())
+
+
+def test_a_store_of_version_2_still_opens(tmp_path):
+    """Made once by `forward --alpha 2` from these traces. Never write it again."""
+    fixture, steps = ROOT / "tests" / "fixtures" / "version2.zarr", np.arange(80)
+    traces = np.exp(1j * np.outer([0.3, -0.5], steps) - ((steps - 45) / 9) ** 2).astype("c8")
+    lg.inverse_file(fixture, tmp_path / "back.npy")
+    assert error(np.load(tmp_path / "back.npy"), traces) < 1e-5
+    stored = lg.Series.load(fixture)
+    again = lg.transform(traces.astype(complex), 0.002, alpha=2, continuation="bounded")
+    assert (stored.alpha, error(again.coefficients, stored.coefficients) < 1e-4) == (2, True)

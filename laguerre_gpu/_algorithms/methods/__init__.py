@@ -1,20 +1,16 @@
 """The forward methods. All of them compute the same linear map."""
 
-from collections.abc import Callable
-
-from ..._backends.base import Backend
-from ..problem import Problem
-from .base import Method
+from .base import Builder, scaling
 from .direct import Direct
 from .fast import fast
 from .matrix import Matrix
 from .padded import Padded
 from .split import split
 
-METHODS: dict[str, Callable[[Problem, Backend], Method]] = {
-    "padded": Padded,
+METHODS: dict[str, Builder] = {
+    "padded": scaling(Padded),
     "matrix": Matrix,
-    "direct": Direct,
-    "split": split,
+    "direct": scaling(Direct),
+    "split": scaling(split),
     "fast": fast,
 }

@@ -6,7 +6,7 @@ from ..._memory import require_memory
 from ..nonuniform import linked
 from ..periodicity import OnePeriod
 from ..problem import Problem
-from .base import Transposable
+from .base import Method, scaling
 
 
 def pads(problem: Problem) -> bool:
@@ -14,8 +14,8 @@ def pads(problem: Problem) -> bool:
     return problem.long_period <= 3 * problem.short_period + 8 * problem.n_terms
 
 
-def fast(problem: Problem, backend: Backend) -> Transposable:
-    return _PastTheReach(problem, backend) if pads(problem) else _ClosedForm(problem, backend)
+def fast(problem: Problem, backend: Backend) -> Method:
+    return (_PastTheReach if pads(problem) else scaling(_ClosedForm))(problem, backend)
 
 
 def _main_sum(problem: Problem, period: int, *, to_terms: bool, from_traces: bool) -> Chain:
@@ -27,7 +27,7 @@ def _main_sum(problem: Problem, period: int, *, to_terms: bool, from_traces: boo
     k/η, so it is not done for a small η, which has little to pile up.
     """
     sampling = problem.sampling
-    differenced = not sampling.double and problem.eta * sampling.dt >= 1.5
+    differenced = not sampling.double and not problem.alpha and problem.eta * sampling.dt >= 1.5
     grid = Grid(problem.n_terms + differenced, problem.dtype)
     require_memory(
         period * (100 + 2 * problem.dtype.itemsize * grid.width) + 48 * grid.length,
@@ -38,6 +38,9 @@ def _main_sum(problem: Problem, period: int, *, to_terms: bool, from_traces: boo
     if differenced:
         weights = weights / (problem.eta * harmonics.first())
     stencil = (grid.spreading if to_terms else grid.gathering)(harmonics, numbers, period, weights)
+    scales = sampling.dt * grid.scales()
+    if problem.alpha and from_traces:
+        scales *= problem.term_scales()
     n_samples = sampling.n_samples if from_traces else period
     return Chain(
         to_terms=to_terms,
@@ -46,7 +49,7 @@ def _main_sum(problem: Problem, period: int, *, to_terms: bool, from_traces: boo
         n_terms=problem.n_terms,
         bands=[Band(stencil, period, n_samples)],
         length=grid.length,
-        scales=sampling.dt * grid.scales(),
+        scales=scales,
         ends=(sampling.before(), sampling.after()) if from_traces else None,
     )
 

@@ -27,7 +27,7 @@ def corrected_matrix(problem: Problem, period: int, cut: int, dtype: Any) -> NDA
         'use method="fast", whose tables are small',
     )
     harmonics, numbers, _ = problem.harmonics(period)
-    weights = sides(numbers) * problem.sampling.harmonics(period)[1]
+    weights = sides(numbers) * problem.spectrum(period)[1]
     bins, mirrored = fold(numbers, period)
     tau = np.longdouble(dt) * cut
     kernel = shift_kernel(n, np.array([problem.eta * tau], float))[0]
@@ -56,9 +56,10 @@ class Matrix:
         period, dtype = problem.short_period, problem.dtype
         self.row_bytes = 3 * period * dtype.itemsize
         self._backend = backend
-        self._matrix = backend.upload(
-            corrected_matrix(problem, period, problem.sampling.end, dtype)
-        )
+        matrix = corrected_matrix(problem, period, problem.end, dtype)
+        if problem.alpha:
+            matrix *= problem.term_scales().astype(dtype)
+        self._matrix = backend.upload(matrix)
         self._ends = Ends(problem.sampling, period, backend)
 
     def prepare_transpose(self) -> None:

@@ -45,7 +45,9 @@ class Layout:
     def terms(self, count: int) -> int:
         """The landing rule for `count` pieces joined. Later terms cannot affect earlier ones."""
         sampling = self.problem.sampling
-        duration = (count * self.hop + self.overlap + 2 * sampling.halo) * sampling.dt
+        duration = (
+            count * self.hop + self.overlap + 2 * sampling.halo + self.problem.tail
+        ) * sampling.dt
         return min(self.problem.n_terms, terms_to_hold(duration, sampling.k_max, self.problem.eta))
 
     def windows(self) -> tuple[Floats, Floats]:
@@ -59,12 +61,14 @@ class Layout:
 def _local_matrix(problem: Problem, start: int, stop: int, n_terms: int) -> Floats:
     """The series of each unit sample in [start, stop): M̌ with the FFT multiplied into it."""
     sampling = replace(problem.sampling, n_samples=stop)
-    cut = stop + sampling.halo
+    cut = stop + sampling.halo + problem.tail
     period = fast_length(cut + sampling.halo + max(0, -start))
     what = f"the {period:,} × {n_terms:,} local matrix"
     size = 2 * period * n_terms * problem.dtype.itemsize
     require_memory(size, what, 'use more pieces, or method="fast"')
-    matrix = corrected_matrix(Problem(sampling, problem.eta, n_terms), period, cut, problem.dtype)
+    matrix = corrected_matrix(
+        replace(problem, sampling=sampling, n_terms=n_terms), period, cut, problem.dtype
+    )
     factors, samples = transposing_factors(period // 2 + 1), np.arange(start, stop)
     table = np.empty((len(samples), n_terms), problem.dtype)
     for first in range(0, n_terms, 128):

@@ -25,6 +25,7 @@ from ..base import (
     GpuPath,
     Map,
     Rates,
+    Recurrence,
     Stencil,
     Step,
     complex_type,
@@ -172,9 +173,9 @@ class CudaBackend(Backend):
         except (MemoryError, cupy.cuda.runtime.CUDARuntimeError):  # the system limits pinning
             return np.empty(shape, dtype)
 
-    def functions(self, n_terms: int, x: Array, on_host: Callable[[int, Array], Array]) -> Array:
+    def functions(self, n_terms: int, x: Array, alpha: float, on_host: Recurrence) -> Array:
         out = self.empty((len(x), n_terms), np.float64)
-        launch("functions", len(x), cupy.ascontiguousarray(x), out, *out.shape)
+        launch("functions", len(x), cupy.ascontiguousarray(x), out, *out.shape, alpha)
         return out
 
     def matmul(self, left: Array, right: Array, out: Array) -> None:

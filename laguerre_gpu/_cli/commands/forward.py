@@ -21,6 +21,7 @@ def forward(
     eta: o.Eta = None,
     terms: o.Terms = None,
     max_frequency: o.MaxFrequency = None,
+    alpha: o.Alpha = 0.0,
     term_major: o.TermMajor = False,
     method: o.Method = "auto",
     device: o.Device = "auto",
@@ -47,6 +48,7 @@ def forward(
             eta=eta,
             n_terms=terms,
             max_frequency=max_frequency,
+            alpha=alpha,
             term_major=term_major,
             dtype=dtype,
             method=method,
@@ -61,5 +63,6 @@ def forward(
     summarise(report, source, target)
     if target.suffix.lower() == ".npy":
         needs = f"--dt {report.dt!r} --eta {report.eta!r} --samples {report.n_samples}"
+        needs += f" --alpha {alpha!r}" * bool(alpha)
         needs += " --term-major" * term_major
         say(f"A .npy keeps no settings. To invert it, give: {needs}")

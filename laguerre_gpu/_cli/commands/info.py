@@ -64,6 +64,7 @@ def _store_facts(path: Path) -> dict[str, Any]:
         "dt": header.dt,
         "first_delay": float(delays_of(source, store.trace_headers(0, 1), 1)[0]),
         "eta": header.eta,
+        "alpha": header.alpha,
         "n_terms": header.n_terms,
         "dtype": header.dtype,
         "max_frequency": store.attributes.get("max_frequency"),

@@ -27,6 +27,7 @@ def inverse(
     samples: Annotated[
         int | None, Option(metavar="N", help="For bare coefficients: samples a trace.")
     ] = None,
+    alpha: Annotated[float | None, Option(metavar="A", help="For bare coefficients: α.")] = None,
     term_major: o.TermMajor = False,
     method: o.Method = "auto",
     device: o.Device = "auto",
@@ -45,6 +46,7 @@ def inverse(
             dt=dt,
             eta=eta,
             n_samples=samples,
+            alpha=alpha,
             term_major=term_major,
             method=method,
             device=device,

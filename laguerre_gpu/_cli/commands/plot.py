@@ -31,6 +31,7 @@ def plot(
     eta: o.Eta = None,
     terms: o.Terms = None,
     max_frequency: o.MaxFrequency = None,
+    alpha: o.Alpha = 0.0,
     device: o.Device = "auto",
     overwrite: o.Overwrite = False,
 ) -> None:
@@ -49,14 +50,15 @@ def plot(
             eta=eta,
             n_terms=terms,
             max_frequency=max_frequency,
+            alpha=alpha,
             device=device,
         )
     else:
         store, traces = open_store(source), None
-        if (dt, tol, eta, terms, max_frequency) != (None,) * 5:
+        if (dt, tol, eta, terms, max_frequency) != (None,) * 5 or alpha:
             raise LaguerreError(
-                "a store holds its settings; leave out --dt, --tol, --eta, --terms and "
-                "--max-frequency"
+                "a store holds its settings; leave out --dt, --tol, --eta, --terms, "
+                "--alpha and --max-frequency"
             )
         numbers = _spaced(store.n_traces, store.n_samples)
         series = store[:: numbers.step]

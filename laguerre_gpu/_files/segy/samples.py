@@ -29,7 +29,8 @@ SEGY_FORMATS = {
     16: "uint8",
 }
 SEGY_CODES = {name: code for code, name in SEGY_FORMATS.items()}
-NUMPY_FORMATS = tuple(name for name in SEGY_CODES if name not in ("ibm32", "int24", "uint24"))
+COMPLEX_FORMATS = "complex64", "complex128"
+NUMPY_FORMATS = *(n for n in SEGY_CODES if n not in ("ibm32", "int24", "uint24")), *COMPLEX_FORMATS
 
 _CACHE_VALUES = 1 << 15
 _ROUNDING_SLACK = 1e-2
@@ -42,12 +43,18 @@ def sample_size(name: str) -> int:
 
 def holding_precision(name: str) -> str:
     """The smaller float that holds every digit of the format."""
-    return "float32" if name in ("ibm32", "float32") or sample_size(name) < 4 else "float64"
+    single = name in ("ibm32", "float32", "complex64") or sample_size(name) < 4
+    return "float32" if single else "float64"
+
+
+def value_type(name: str, precision: Any) -> np.dtype[Any]:
+    """What samples of the format are read as."""
+    return np.result_type(precision, np.complex64 if name in COMPLEX_FORMATS else precision)
 
 
 def decode(raw: Bytes, name: str, order: str, dtype: Any, empty: Empty = np.empty) -> NDArray[Any]:
     """Samples from rows of bytes. What `dtype` cannot hold becomes infinite."""
-    out = empty((len(raw), raw.shape[1] // sample_size(name)), dtype)
+    out = empty((len(raw), raw.shape[1] // sample_size(name)), value_type(name, dtype))
     if _by_kernel("decode", raw, out, name, order):
         return out
     with np.errstate(over="ignore", under="ignore", invalid="ignore"):
@@ -105,6 +112,10 @@ def encode(
     Integers may overshoot their range by `slack` times their trace's norm, as a round trip's
     error does, and are then clipped.
     """
+    if name in COMPLEX_FORMATS:
+        pairs = np.ascontiguousarray(values, np.result_type(values, np.complex64))
+        encode(pairs.view(pairs.real.dtype), out, holding_precision(name), order, first, slack)
+        return
     if _by_kernel("encode", values, out, name, order):  # both formats hold any float32
         return
     if name == "ibm32":

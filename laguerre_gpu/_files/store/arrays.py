@@ -17,6 +17,7 @@ from numpy.typing import NDArray
 from ..._errors import LaguerreError
 from ..checksum import checksum
 from ..segy.samples import Empty
+from .format import DTYPES
 
 Region = tuple[slice, ...]
 
@@ -27,8 +28,7 @@ _PLAIN = {
 }
 _LITTLE, _CRC = {"name": "bytes", "configuration": {"endian": "little"}}, {"name": "crc32c"}
 _CODECS: dict[str, list[Any]] = {
-    "float32": [[_LITTLE, _CRC]],
-    "float64": [[_LITTLE, _CRC]],
+    **{name: [[_LITTLE, _CRC]] for name in DTYPES},
     "uint8": [[_LITTLE, _CRC], [{"name": "bytes"}, _CRC]],
 }
 

@@ -6,9 +6,12 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from ..._errors import LaguerreError
 
-FORMAT, VERSION = "laguerre_gpu", 1
+FORMAT, VERSION = "laguerre_gpu", 2  # the latest
+DTYPES = "float32", "float64", "complex64", "complex128"
 COEFFICIENTS, TRACE_HEADERS = "coefficients", "trace_headers"
 FILE_HEADER, FILE_TRAILER = "file_header", "file_trailer"
 
@@ -34,6 +37,7 @@ class StoreHeader:
     batch: tuple[int, ...]
     axis: int
     dtype: str
+    alpha: float = 0.0
 
     @property
     def n_traces(self) -> int:
@@ -42,15 +46,17 @@ class StoreHeader:
     @property
     def chunks(self) -> tuple[int, int]:
         """A term of all traces is in about 1/32 of the chunks, and so is cheap to read."""
-        size = 4 if self.dtype == "float32" else 8
+        size = np.dtype(self.dtype).itemsize
         columns = min(32, -(-self.n_terms // 256))
         height = block_height(self.n_traces, size * max(self.n_terms, 2 * self.n_samples))
         return height, -(-self.n_terms // columns)
 
     def attributes(self) -> dict[str, Any]:
-        return {
+        """In the oldest version whose readers would not misread the store."""
+        newer = self.alpha or self.dtype.startswith("complex")
+        return ({"alpha": self.alpha} if newer else {}) | {
             "format": FORMAT,
-            "format_version": VERSION,
+            "format_version": 2 if newer else 1,
             "eta": self.eta,
             "dt": self.dt,
             "n_samples": self.n_samples,

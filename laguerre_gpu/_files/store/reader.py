@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from ..._errors import LaguerreError
 from ..layout import KINDS, Envelope
-from ..segy.samples import SEGY_CODES, Bytes, Empty
+from ..segy.samples import NUMPY_FORMATS, SEGY_CODES, Bytes, Empty
 from ..traces import naming
 from . import format as form
 from .arrays import StoredArray
@@ -29,7 +29,7 @@ class StoreReader:
         with naming(self.path):
             self.attributes = form.read_attributes(self.path)
             version = self.attributes.get("format_version")
-            if version != form.VERSION:
+            if version not in range(1, form.VERSION + 1):
                 raise LaguerreError(
                     f"its format_version is {version!r}, and this release reads up to "
                     f"{form.VERSION}; upgrade laguerre_gpu"
@@ -61,17 +61,25 @@ class StoreReader:
             tuple(map(int, notes["batch_shape"])),
             int(notes["term_axis"]),
             self._arrays[form.COEFFICIENTS].dtype.name,
+            float(notes["alpha"]) if notes["format_version"] > 1 else 0.0,
         )
         sizes = header.eta, header.dt, header.n_samples, n_terms, *header.batch
         if not all(0 < size < np.inf for size in sizes) or header.n_traces != n_traces:
             raise ValueError("eta, dt, n_samples or the shape")
-        if header.dtype not in ("float32", "float64") or not 0 <= header.axis <= len(header.batch):
+        if header.dtype not in form.DTYPES or not 0 <= header.axis <= len(header.batch):
             raise ValueError("the dtype or term_axis")
+
+        if not 0 <= header.alpha <= 8:
+            raise ValueError("alpha")
 
         self.source = None
         if source:
             kind, order, name = source["format"], source["byte_order"], source["sample_format"]
-            if kind not in KINDS or order not in ("<", ">") or name not in (*SEGY_CODES, "float16"):
+            if (
+                kind not in KINDS
+                or order not in ("<", ">")
+                or name not in (*SEGY_CODES, *NUMPY_FORMATS, "float16")
+            ):
                 raise ValueError("source")
             shapes = {
                 form.TRACE_HEADERS: (n_traces, source["trace_header_size"]),

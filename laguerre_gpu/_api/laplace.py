@@ -1,0 +1,56 @@
+"""Inverting a Laplace transform."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from .._choice.weeks import Weeks
+from .._dispatch import checks
+from .._errors import LaguerreError
+
+
+def invert_laplace(
+    F: Callable[[NDArray[np.complex128]], ArrayLike],
+    t: ArrayLike,
+    *,
+    tol: float = 1e-10,
+    sigma: float = 0.0,
+) -> NDArray[Any]:
+    """``f(t)`` from ``F(s) = ∫ f(t) exp(-st) dt``, by Weeks's method.
+
+    `f` must be smooth from time zero on. If the error estimate cannot be met, as for a jump or a
+    singularity, it raises a `LaguerreError`.
+
+    Parameters
+    ----------
+    F
+        It takes a vector of complex `s`, and returns a value for each along its last axis. Any axes
+        before that are a batch of transforms.
+    t
+        Times from zero on, of any shape.
+    tol
+        The error allowed, as a share of the peak of `f` up to the last time.
+    sigma
+        `F` must have no singularity whose real part is larger. Raise it for a signal that grows
+        exponentially.
+
+    Returns
+    -------
+    ndarray
+        Of the batch's shape and then that of `t`. It is real if `f` is.
+
+    Examples
+    --------
+    >>> lg.invert_laplace(lambda s: 1 / (s**2 + 1), [1, 600]).round(8)  # sin t
+    array([0.84147098, 0.04418245])
+    """
+    times, shift = checks.parameter("t", t), checks.parameter("sigma", sigma, signed=True)
+    if not times.size:
+        raise LaguerreError("there is no time to evaluate at: the array is empty")
+    last = float(times.max()) or 1.0
+    if shift.ndim or shift * last > 690:
+        raise LaguerreError(f"sigma must be one number, with exp(sigma·t) finite up to t={last:g}")
+    values = Weeks(F, last, float(shift), checks.tolerance(tol)).run(times.ravel())
+    return values.reshape((*values.shape[:-1], *times.shape))

@@ -1,0 +1,71 @@
+"""Steps for complex rows and for α, each from the step for real rows and α = 0."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._backends.base import Array, Backend, Inspect, Step, complex_type
+from .._math.basis import term_scales
+from .base import Operation
+
+
+def real_rows(rows: NDArray[Any]) -> NDArray[np.float64]:
+    """A float64 copy, with the parts of complex rows as rows of their own."""
+    return np.concatenate([rows.real, rows.imag] if rows.dtype.kind == "c" else [rows], dtype=float)
+
+
+def map_rows(
+    operation: Operation,
+    backend: Backend,
+    rows: Array,
+    out: Array,
+    batch: tuple[int, ...] = (),
+    inspect: Inspect | None = None,
+) -> None:
+    """Apply the operation to each row. The back ends see a complex row as pairs of reals."""
+    real, n_in = np.finfo(out.dtype).dtype, rows.shape[1]
+    if rows.dtype.kind != "c":
+        step = operation.step(backend, real, batch, n_in)
+        backend.map_rows(replace(step, inspect=inspect) if inspect else step, rows, out)
+        return
+
+    parts = operation.of_part(False), operation.of_part(True)
+    first = parts[0].step(backend, real, batch, n_in)
+    steps = first, first if parts[1] is parts[0] else parts[1].step(backend, real, batch, n_in)
+    rows = rows if rows.flags.c_contiguous and rows.dtype.isnative else _plain(rows)
+    given, result = rows.dtype, operation.dtype(rows.real.dtype)
+
+    def run(pairs: Array, joined: Array, place: slice) -> None:
+        part, results = backend.empty((len(pairs), n_in), real), []
+        for index, step in enumerate(steps):
+            part[...] = pairs[:, index::2]
+            results.append(backend.empty(joined.shape, result))
+            step.run(part, results[-1], place)
+        operation.join(results[0], results[1], joined)
+
+    def inspect_pairs(pairs: Array, place: slice) -> None:
+        if inspect:
+            inspect(pairs.view(given), place)
+
+    row_bytes = 2 * first.row_bytes + real.itemsize * n_in + 2 * result.itemsize * out.shape[1]
+    step = replace(first, run=run, row_bytes=row_bytes, fused=None, inspect=inspect_pairs)
+    backend.map_rows(step, rows.view(rows.real.dtype), out)
+
+
+def _plain(rows: Array) -> Array:
+    return rows.astype(complex_type(rows.dtype), order="C")
+
+
+def with_alpha(step: Step, backend: Backend, alpha: float, n_in: int, n_out: int) -> Step:
+    """For a step that is causal and the same at all times, and so commutes with α's filter."""
+    if not alpha:
+        return step
+    scales = backend.upload(term_scales(max(n_in, n_out), alpha))
+
+    def run(block: Array, out: Array, place: slice) -> None:
+        step.run((block / scales[:n_in]).astype(block.dtype, copy=False), out, place)
+        out *= scales[:n_out]
+
+    return replace(step, run=run, row_bytes=step.row_bytes + 16 * n_in)
