@@ -13,14 +13,16 @@ from .._backends import to_host
 from .._choice.accuracy import BOUNDS
 from .._dispatch import checks
 from .._dispatch.arrays import axis_number, bare
-from .._errors import LaguerreError
+from .._errors import LaguerreError, warn
 from .._files.conversion import Conversion, output_kind
 from .._files.layout import Envelope
+from .._files.ragged import dropped, file_to_write
 from .._files.segy import headers as h
 from .._files.segy.samples import Bytes, holding_precision, value_type
+from .._files.sources.opening import Reading, open_traces
 from .._files.staging import Staging
 from .._files.store.format import block_height
-from .._files.traces import TraceFile, naming, open_traces
+from .._files.traces import TraceFile, naming
 from .._memory import require_memory
 
 
@@ -72,14 +74,18 @@ def delays_of(envelope: Envelope | None, headers: Bytes | None, count: int) -> N
     return h.delays(headers, envelope.byte_order, envelope.kind == "su")
 
 
+def checked_reading(dt: Any, n_samples: Any, **options: Any) -> Reading:
+    dt = None if dt is None else checks.positive("dt", dt)
+    if n_samples is not None:
+        n_samples = checks.count("n_samples", n_samples, checks.MAX_SAMPLES)
+    return Reading(dt=dt, n_samples=n_samples, **options)
+
+
 def open_source(
-    path: str | os.PathLike[str],
-    dt: float | None,
-    dtype: DTypeLike | None,
-    sample_format: str | None,
+    path: str | os.PathLike[str], reading: Reading, dtype: DTypeLike | None = None
 ) -> tuple[TraceFile, np.dtype[Any]]:
     """A trace file, and the precision to read it in."""
-    source = open_traces(path, None if dt is None else checks.positive("dt", dt), sample_format)
+    source = open_traces(path, reading)
     natural = holding_precision(source.envelope.sample_format)
     return source, checks.precision(natural if dtype is None else dtype)
 
@@ -90,19 +96,28 @@ def read_gather(
     *,
     dtype: DTypeLike | None = None,
     sample_format: str | None = None,
+    n_samples: int | None = None,
+    byte_order: str | None = None,
+    allow_truncated: bool = False,
 ) -> Gather:
-    """Read a SEG-Y, SU or .npy file, whose format is detected from its content.
+    """Read a file of traces, whose format is detected from its content.
 
     Parameters
     ----------
     path
-        The file.
+        The file, a named pipe, or "-" for standard input. It may be compressed.
     dt
         In seconds. It overrides the headers, and is required where they give none.
     dtype
         By default float32, or float64 for samples with more digits.
     sample_format
-        It overrides a wrong SEG-Y format code.
+        It overrides a wrong SEG-Y format code. For a file without headers the default is "float32".
+    n_samples
+        The samples in a trace, for a file without headers.
+    byte_order
+        For such a file: "little", which is the default, or "big".
+    allow_truncated
+        Whether to read the whole traces of a file that is cut short, with a warning.
 
     Examples
     --------
@@ -110,7 +125,14 @@ def read_gather(
     >>> gather.traces.shape, gather.dt, gather.headers["offset"][:3]
     ((240, 1000), 0.004, array([100, 112, 125]))
     """
-    source, precision = open_source(path, dt, dtype, sample_format)
+    reading = checked_reading(
+        dt,
+        n_samples,
+        sample_format=sample_format,
+        byte_order=byte_order,
+        allow_truncated=allow_truncated,
+    )
+    source, precision = open_source(path, reading, dtype)
     envelope, count, step = source.envelope, source.n_traces, source.required_dt()
     size = envelope.trace_header_size
     with naming(source.path):
@@ -125,7 +147,7 @@ def read_gather(
             traces[start:stop], block = source.split(source.raw(start, stop), start, precision)
             if headers is not None and block is not None:
                 headers[start:stop] = block
-    delay = delays_of(envelope, headers, count)
+    delay = delays_of(envelope, headers, count) if source.delays is None else source.delays
     return Gather(traces, step, delay, _envelope=envelope, _headers=headers)
 
 
@@ -137,7 +159,7 @@ def write_gather(
     sample_format: str | None = None,
     overwrite: bool = False,
 ) -> None:
-    """Write a gather as "segy", "su" or "npy": by default as the name's suffix says.
+    """Write a gather as "segy", "su", "npy" or "binary": by default as the name's suffix says.
 
     A gather read from that format keeps its sample format and, byte for byte, its headers. Others
     are written as float32, or in their own precision to .npy.
@@ -171,8 +193,10 @@ def write_gather(
         held = checks.holding_type(traces.dtype).name
         conversion = Conversion.to(kind, source, traces.shape, dt, held, sample_format)
         target, height = conversion.target, block_height(len(rows), 8 * rows.shape[1])
+        slack, doubts = BOUNDS[precision.name], {""}
         with staging.held():
-            file = TraceFile(staging.result, target, traces.shape[:-1])
+            blocks = np.split(given, range(height, len(rows), height)) if given is not None else ()
+            file = file_to_write(staging.result, target, traces.shape[:-1], height, blocks)
             file.create()
             for start in range(0, len(rows), height):
                 part = slice(start, start + height)
@@ -180,7 +204,10 @@ def write_gather(
                 headers = conversion.trace_headers(own, start, len(rows[part]))
                 if headers is not None:
                     _set_delays(headers, target, delay[part])
-                file.write(start, rows[part], headers, BOUNDS[precision.name])
+                file.write(start, rows[part], headers, slack)
+                doubts |= {conversion.doubt(own), dropped(rows[part], headers, target, slack)}
+    for doubt in sorted(doubts - {""}):
+        warn(f"{path}: {doubt}")
 
 
 def _set_delays(headers: Bytes, envelope: Envelope, delay: NDArray[np.float64]) -> None:

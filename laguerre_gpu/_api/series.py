@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any, Generic
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from .._backends import selecting, to_host
 from .._choice.parameters import Settings
@@ -18,6 +18,7 @@ from .._dispatch.cache import cached
 from .._dispatch.directions import Direction
 from .._errors import LaguerreError
 from .._files.store.format import StoreHeader
+from .._files.store.labels import read_labels
 from .._files.store.reader import StoreReader
 from .._files.store.writer import save_store
 from .._memory import require_memory
@@ -367,7 +368,7 @@ class Series(Generic[Kind]):
         return True
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
-        """Write the values to a Zarr store, as the `forward` command does. Labels are not kept.
+        """Write the values to a Zarr store, as the `forward` command does, with any labels.
 
         Examples
         --------
@@ -386,10 +387,12 @@ class Series(Generic[Kind]):
 
         sizes = self.n_samples, self.n_terms, self._batch, axis
         header = StoreHeader(self.eta, self.dt, *sizes, dtype.name, self.alpha)
-        save_store(path, header, block, overwrite, self._plan._settings.notes if self._plan else {})
+        labels = (self.coefficients, self._times) if hasattr(self.coefficients, "coords") else None
+        notes = self._plan._settings.notes if self._plan else {}
+        save_store(path, header, block, overwrite, notes, labels)
 
     @classmethod
-    def load(cls, path: str | os.PathLike[str]) -> "Series[NDArray[Any]]":
+    def load(cls, path: str | os.PathLike[str]) -> "Series[Any]":
         """Read a whole store into memory. `open_store` reads parts of one.
 
         Examples
@@ -403,5 +406,8 @@ class Series(Generic[Kind]):
         size = header.n_traces * header.n_terms * np.dtype(header.dtype).itemsize
         require_memory(size, f"loading {store.path}", "read parts of it with open_store")
         a = store.read(0, header.n_traces).reshape(*header.batch, header.n_terms)
-        a = np.moveaxis(a, -1, header.axis)
-        return Series(a, header.eta, header.dt, header.n_samples, header.axis, alpha=header.alpha)
+        labelled, times = read_labels(store.path, np.moveaxis(a, -1, header.axis))
+        sizes = header.eta, header.dt, header.n_samples, header.axis
+        series: Series[Any] = Series(labelled, *sizes, alpha=header.alpha)
+        vars(series).update(_times=times)
+        return series

@@ -1,6 +1,7 @@
 """The one-shot transform, which may look at the data to choose its plan."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -8,6 +9,7 @@ from numpy.typing import DTypeLike
 from .._backends import device_of, selecting, to_host
 from .._choice.accuracy import Reviewed
 from .._choice.parameters import Settings
+from .._choice.records import from_obspy, warn_if_time_runs_down
 from .._choice.tolerance import Search, checked_tolerance, fitted
 from .._dispatch import checks
 from .._dispatch.arrays import (
@@ -23,14 +25,28 @@ from .._dispatch.base import Axis, Kind, Nested
 from .._dispatch.cache import cached
 from .._dispatch.directions import Direction
 from .._dispatch.wrappers import real_rows
-from .._errors import LaguerreError
+from .._errors import LaguerreError, warn
 from .._math.continuation import HEAD, best_continuation
+from .gather import Gather
 from .plan import Plan
 from .series import Series
 
 
+def _with_own_dt(traces: Any, dt: float | None) -> tuple[Any, float | None]:
+    if isinstance(traces, Gather):
+        traces, steps = traces.traces, [traces.dt]
+    else:
+        traces, steps = from_obspy(traces, dt_given=dt is not None)
+    if dt is None or not steps:
+        return traces, steps[0] if steps else dt
+    dt = checks.positive("dt", dt)
+    if others := [own for own in steps if abs(own - dt) > 1e-6 * dt]:
+        warn(f"dt={dt:g} is used, but the traces say that theirs is {others[0]:g} s")
+    return traces, dt
+
+
 def transform(
-    traces: Kind | Nested,
+    traces: Kind | Nested | Gather,
     dt: float | None = None,
     *,
     tol: float | None = None,
@@ -55,9 +71,9 @@ def transform(
     ----------
     traces
         A NumPy, CuPy, Torch, Dask or xarray array of any shape, real or complex. Time zero is the
-        first sample.
+        first sample. Or a `Gather`, or an ObsPy `Stream` or `Trace`.
     dt
-        The step in seconds. A `DataArray` takes it from its time coordinate.
+        The step in seconds. Those three bring their own, and so does a time coordinate.
     tol
         A bound on the relative L2 round-trip error of every trace, verified on the data. It
         chooses `eta`, the continuation after the last sample, and the fewest terms. This reads
@@ -94,6 +110,9 @@ def transform(
     >>> lg.transform(trace, 0.004, tol=1e-3).n_terms < 250
     True
     """
+    if axis is None and dim is None:
+        warn_if_time_runs_down(traces)
+    traces, dt = _with_own_dt(traces, dt)
     traces = accepted("traces", traces)
     adapter = adapter_of(traces)
     if dim is not None and axis is not None:

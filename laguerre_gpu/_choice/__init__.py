@@ -1,1 +1,1 @@
-"""Choosing η, the number of terms and the method."""
+"""Choosing from the data: its step, η, the number of terms and the method."""

@@ -23,10 +23,10 @@ def say(text: str, error: bool = False) -> None:
     print(plain.encode(encoding, "replace").decode(encoding), file=stream, flush=True)
 
 
-def say_fields(fields: Mapping[str, object], indent: str = "") -> None:
+def say_fields(fields: Mapping[str, object], indent: str = "", error: bool = False) -> None:
     width = max(map(len, fields))
     for name, value in fields.items():
-        say(f"{indent}{name:{width}}  {value}")
+        say(f"{indent}{name:{width}}  {value}", error)
 
 
 def guarded(command: Callable[..., None]) -> Callable[..., None]:
@@ -49,7 +49,7 @@ def guarded(command: Callable[..., None]) -> Callable[..., None]:
                 return command(**options)
         except LaguerreError as error:
             files = [str(options[name]) for name in ("source", "target") if options.get(name)]
-            named = not files or any(file in str(error) for file in files)
+            named = not files or any(file + ":" * (file == "-") in str(error) for file in files)
             status, message = REFUSED, str(error) if named else f"{files[0]}: {error}"
         except _INPUT_FAULTS as error:
             status, message = REFUSED, f"{error.filename}: {error.strerror}; check the path"

@@ -1,8 +1,9 @@
 """Options that several commands share."""
 
+from pathlib import Path
 from typing import Annotated
 
-from typer import Option
+from typer import Argument, Option
 
 Dt = Annotated[
     float | None,
@@ -35,4 +36,20 @@ TermMajor = Annotated[
 ]
 Alpha = Annotated[
     float, Option(metavar="A", help="From 0 to 8: the order of the generalised functions.")
+]
+Traces = Annotated[
+    Path, Argument(metavar="IN", help="A file of traces, a named pipe, or - for standard input.")
+]
+TracesOrStore = Annotated[Path, Argument(metavar="IN", help="A file of traces, - or a store.")]
+SampleFormat = Annotated[
+    str | None, Option(metavar="F", help="Read the samples as this, such as float32 or ibm32.")
+]
+Samples = Annotated[
+    int | None, Option(metavar="N", help="For a file without headers: samples a trace.")
+]
+ByteOrder = Annotated[
+    str | None, Option(metavar="B", help="For a file without headers: little (default) or big.")
+]
+AllowTruncated = Annotated[
+    bool, Option("--allow-truncated", help="Read the whole traces of a file that is cut short.")
 ]

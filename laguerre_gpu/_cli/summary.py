@@ -8,7 +8,8 @@ from .console import say, say_fields
 
 
 def summarise(report: Report, source: Path, target: Path) -> None:
-    say(f"{source} -> {target}")
+    piped = str(target) == "-"
+    say(f"{source} -> {target}", error=piped)
     rate = (report.n_traces - report.n_resumed) / report.seconds
     fields = {
         "traces": f"{report.n_traces} of {report.n_samples} samples at {report.dt:g} s",
@@ -27,7 +28,7 @@ def summarise(report: Report, source: Path, target: Path) -> None:
         fields["round-trip error"] = (
             f"{report.error:.1e} (relative, the worst of {among} {report.n_checked} traces)"
         )
-    say_fields(fields, "  ")
+    say_fields(fields, "  ", error=piped)
 
 
 def _beside_blas(report: Report) -> str:

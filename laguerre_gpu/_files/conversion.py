@@ -1,5 +1,6 @@
 """The layout and the headers of an output file, from those of its source."""
 
+import math
 from dataclasses import dataclass, replace
 from io import BytesIO
 from pathlib import Path
@@ -20,7 +21,7 @@ def output_kind(path: Path, asked: str | None, source: Envelope | None) -> str:
     kind = asked or SUFFIXES.get(path.suffix.lower()) or (source and source.kind)
     if kind not in KINDS:
         raise LaguerreError(
-            f"{path}: the format must be segy, su or npy, not {kind or 'unknown'}; "
+            f"{path}: the format must be segy, su, npy or binary, not {kind or 'unknown'}; "
             "give it, or end the name in .sgy, .su or .npy"
         )
     return str(kind)
@@ -51,16 +52,17 @@ class Conversion:
         precision: str,
         sample_format: str | None,
     ) -> "Conversion":
-        allowed = {"segy": tuple(SEGY_CODES), "su": ("float32",), "npy": NUMPY_FORMATS}[kind]
+        formats = {"segy": tuple(SEGY_CODES), "su": ("float32",), "npy": NUMPY_FORMATS}
+        allowed = formats.get(kind, (*SEGY_CODES, *COMPLEX_FORMATS))
         if sample_format is not None and sample_format not in allowed:
             raise LaguerreError(
                 f"the sample format of {kind} must be one of {', '.join(allowed)}, "
                 f"not {sample_format!r}"
             )
         if precision in COMPLEX_FORMATS and (
-            kind != "npy" or sample_format not in (None, *COMPLEX_FORMATS)
+            kind in ("segy", "su") or sample_format not in (None, *COMPLEX_FORMATS)
         ):
-            form = {"segy": "SEG-Y", "su": "SU"}.get(kind, sample_format)
+            form = {"segy": "SEG-Y", "su": "SU"}.get(kind) or sample_format
             raise LaguerreError(f"{form} cannot hold complex traces; write a complex .npy")
         same = source is not None and source.kind == kind and source.sample_format in allowed
         if source and (source.sample_format in COMPLEX_FORMATS) != (precision in COMPLEX_FORMATS):
@@ -68,6 +70,9 @@ class Conversion:
         name = sample_format or (source.sample_format if source and same else None)
         if kind == "npy":
             return cls(source, npy_envelope(shape, name or precision))
+        if kind == "binary":
+            own = source.byte_order if source and source.kind == kind else "<"
+            return cls(source, Envelope(kind, own, name or precision, shape[-1], None))
         name = name or "float32"
         if source is None or source.kind != kind:
             order = source.byte_order if source and (source.kind, kind) == ("segy", "su") else None
@@ -75,13 +80,13 @@ class Conversion:
             order = order or (">" if kind == "segy" else "<")
             target = Envelope(kind, order, "", 0, None, h.TRACE_HEADER, prelude)
         else:
-            target = source
+            target = _with_count(source, math.prod(shape[:-1]))
         return cls(source, _with_sampling(target, name, shape[-1], dt))
 
     def trace_headers(self, given: Bytes | None, start: int, count: int) -> Bytes | None:
         """Headers for a block of traces: the source's own wherever they still hold."""
         source, target, order = self.source, self.target, self.target.byte_order
-        if target.kind == "npy":
+        if not target.trace_header_size:
             return None
         if given is None or source is None:
             headers = np.zeros((count, h.TRACE_HEADER), np.uint8)
@@ -101,6 +106,33 @@ class Conversion:
         h.field(headers, h.TRACE_SAMPLES, order)[:] = _short_count(target.n_samples)
         h.field(headers, h.TRACE_INTERVAL, order)[:] = _short_interval(target.dt or 0)[0]
         return headers
+
+    def doubt(self, given: Bytes | None) -> str:
+        """A warning, if these headers change their meaning on the way."""
+        if (
+            given is None
+            or not self.source
+            or {self.source.kind, self.target.kind} != {"segy", "su"}
+        ):
+            return ""
+        late = np.delete(
+            given[:, 180 : h.TRACE_HEADER], np.arange(2) + h.TIME_SCALAR[0] - 180, axis=1
+        )
+        return (
+            "bytes 181–240 of the trace headers are copied as they are, but mean other things in "
+            "SEG-Y and SU: an inline number becomes SU's d2, say. Reset those that you will use"
+        ) * bool(late.any())
+
+
+def _with_count(envelope: Envelope, n_traces: int) -> Envelope:
+    """Revision 2 counts the traces and the trailers, of which only some may be left."""
+    prelude, order = np.frombuffer(envelope.prelude, np.uint8).copy(), envelope.byte_order
+    if envelope.kind == "segy" and h.is_modern(prelude, order):
+        if h.field(prelude, h.TRACE_COUNT, order) > n_traces:
+            h.field(prelude, h.TRACE_COUNT, order)[...] = n_traces
+        if h.field(prelude, h.TRAILERS, order) > 0 and not envelope.trailer:
+            h.field(prelude, h.TRAILERS, order)[...] = 0
+    return replace(envelope, prelude=prelude.tobytes())
 
 
 def _short_count(n_samples: int) -> int:
@@ -163,6 +195,12 @@ def _with_sampling(envelope: Envelope, name: str, n_samples: int, dt: float) -> 
         warn(
             f"dt = {dt:g} s is over 32767 µs; a reader that takes that field as signed will miss it"
         )
+    ragged = envelope.ragged and not resampled
     return replace(
-        envelope, sample_format=name, n_samples=n_samples, dt=dt, prelude=prelude.tobytes()
+        envelope,
+        ragged=ragged,
+        sample_format=name,
+        n_samples=n_samples,
+        dt=dt,
+        prelude=prelude.tobytes(),
     )

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from .segy import headers as h
 from .segy.samples import sample_size
 
-KINDS = ("segy", "su", "npy")
+KINDS = ("segy", "su", "npy", "binary")
 
 
 @dataclass(frozen=True)
@@ -18,6 +18,7 @@ class Envelope:
     trace_header_size: int = 0
     prelude: bytes = b""  # all that comes before the first trace
     trailer: bytes = b""
+    ragged: bool = False  # whether each trace has its own length, of at most `n_samples`
 
     @property
     def trace_size(self) -> int:

@@ -1,4 +1,4 @@
-"""Reading and writing blocks of traces in SEG-Y, SU and .npy files.
+"""Reading and writing blocks of traces of one length, in any file that holds them in order.
 
 Nothing stays open or mapped between blocks, so memory stays flat, and threads and processes can
 work on different blocks of one file.
@@ -6,24 +6,23 @@ work on different blocks of one file.
 
 import math
 import os
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
-from tokenize import TokenError
-from typing import Any, BinaryIO
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from .. import _compiled
-from .._errors import LaguerreError, warn
+from .._errors import LaguerreError
 from .checksum import checksum
 from .flushing import start_flush
 from .layout import Envelope
 from .segy import headers as h
 from .segy import samples
-from .segy.probe import Probe, lined_up, probe
+from .segy.content import lined_up
 from .segy.samples import Bytes, Empty
 
 
@@ -38,7 +37,11 @@ def naming(path: Path) -> Iterator[None]:
         raise type(error)(f"{path}: {error}") from None
 
 
-def _read_bytes(path: Path, offset: int, shape: tuple[int, ...]) -> Bytes:
+_PAGE = 1 << 16  # the largest in use
+Piece = tuple[int, Bytes]  # an offset, and the bytes that go there
+
+
+def read_bytes(path: Path, offset: int, shape: tuple[int, ...]) -> Bytes:
     raw = np.empty(shape, np.uint8)
     with path.open("rb") as file:
         file.seek(offset)
@@ -57,6 +60,13 @@ class TraceFile:
     dt_claims: str = "a .npy file has no header for it"
     dt_given: bool = False
     fortran: bool = False
+    copy: os.PathLike[str] | None = None  # holds the bytes, if `path` is compressed or a pipe, say
+    origin: str | None = None  # the format that the copy was converted from
+    delays: NDArray[np.float64] | None = None  # where there are no trace headers to give them
+
+    @property
+    def data(self) -> Path:
+        return Path(self.copy or self.path)
 
     @property
     def n_traces(self) -> int:
@@ -77,9 +87,9 @@ class TraceFile:
         """The bytes of each trace, header included."""
         envelope = self.envelope
         if not self.fortran:
-            return _read_bytes(self.path, self._offset(start), (stop - start, envelope.trace_size))
+            return read_bytes(self.data, self._offset(start), (stop - start, envelope.trace_size))
         where = np.unravel_index(np.arange(start, stop), self.batch)
-        return np.ascontiguousarray(np.load(self.path, mmap_mode="r")[where]).view(np.uint8)
+        return np.ascontiguousarray(np.load(self.data, mmap_mode="r")[where]).view(np.uint8)
 
     def split(
         self, raw: Bytes, start: int, dtype: Any, empty: Empty = np.empty
@@ -95,15 +105,22 @@ class TraceFile:
         return values, raw[:, :size].copy() if size else None
 
     def _check_headers(self, headers: Bytes, start: int) -> None:
-        first = _read_bytes(self.path, self._offset(0), (h.TRACE_HEADER,))
-        good = lined_up(headers, first, self.envelope)
+        first = read_bytes(self.data, self._offset(0), (h.TRACE_HEADER,))
+        order, n_samples = self.envelope.byte_order, self.envelope.n_samples
+        good = lined_up(headers, first, n_samples, order, self.envelope.kind == "su")
+        if h.field(first, h.TRACE_SAMPLES, order) == n_samples % 2**16:
+            # After a trace of another length, quiet samples could pass for a header.
+            counts = h.field(headers, h.TRACE_SAMPLES, order)
+            other = (counts != n_samples % 2**16) & (counts != 0)
+            good[1:] &= ~other[:-1] | (counts[1:] != 0)
+        good |= self.envelope.ragged | ~first.any()
         if not good.all():
             raise LaguerreError(
                 f"it is damaged, or its traces differ in length: the header of trace "
                 f"{start + good.argmin()} is not where it should be; get an intact copy"
             )
         if self.envelope.dt is not None and not self.dt_given and first.any():
-            order, used = self.envelope.byte_order, round(self.envelope.dt * 1e6)
+            used = round(self.envelope.dt * 1e6)
             claims = h.field(headers, h.TRACE_INTERVAL, order).astype(int)
             known = (0, used, int(h.field(first, h.TRACE_INTERVAL, order)))
             differs = ~np.isin(claims, known) & ((claims < 2**15) | (used >= 2**15))
@@ -134,105 +151,54 @@ class TraceFile:
         """Start the file: all but its traces."""
         with self.path.open("wb") as file:
             file.write(self.envelope.prelude)
+            file.truncate(self._offset(self.n_traces))
             file.seek(self._offset(self.n_traces))
             file.write(self.envelope.trailer)
 
-    def write(self, start: int, values: NDArray[Any], headers: Bytes | None, slack: float) -> int:
-        """Write finite traces in their place, and return the checksum of their bytes."""
-        envelope = self.envelope
-        raw, size = (
-            np.empty((len(values), envelope.trace_size), np.uint8),
-            envelope.trace_header_size,
-        )
+    def write(
+        self,
+        start: int,
+        values: NDArray[Any],
+        headers: Bytes | None,
+        slack: float,
+        edges: list[Piece] | None = None,
+    ) -> int:
+        """Write finite traces in their place, and return the checksum of their bytes.
+
+        A client of a network file system writes back whole pages, stale neighbours included. So
+        with `edges`, bytes that share a page with another block go there, for one process to `put`.
+        """
+        envelope, size = self.envelope, self.envelope.trace_header_size
+        raw = np.empty((len(values), envelope.trace_size), np.uint8)
         name, order = envelope.sample_format, envelope.byte_order
         samples.encode(values, raw[:, size:], name, order, start, slack)
         if headers is not None:
             raw[:, :size] = headers
-        self._put(start, raw)
+        pieces = self._pieces(start, raw)
+        self.put(pieces if edges is None else _whole_pages(pieces, edges))
         return checksum(raw)
 
-    def _put(self, start: int, raw: Bytes) -> None:
+    def _pieces(self, start: int, raw: Bytes) -> Iterable[Piece]:
+        return [(self._offset(start), raw.ravel())]
+
+    def put(self, pieces: Iterable[Piece]) -> None:
         with self.path.open("r+b") as file:
-            file.seek(self._offset(start))
-            file.write(raw.data)
-            start_flush(file, self._offset(start), raw.size)
+            for offset, data in pieces:
+                file.seek(offset)
+                file.write(data.data)
+                if len(data) > 4 * _PAGE:
+                    start_flush(file, offset, len(data))
 
     def checksum(self, start: int, stop: int) -> int:
         return checksum(self.raw(start, stop))
 
 
-def open_traces(
-    path: str | os.PathLike[str], dt: float | None = None, sample_format: str | None = None
-) -> TraceFile:
-    """Detect a file's format from its content. `dt` and `sample_format` override its headers."""
-    path = Path(path)
-    with naming(path):
-        if path.exists() and not path.is_file():
-            raise LaguerreError("it is a folder or a device, not a SEG-Y, SU or .npy file")
-        with path.open("rb") as file:
-            is_npy = file.read(6) == b"\x93NUMPY"
-            file.seek(0)
-            source = _open_npy(path, file) if is_npy else _open_seismic(path, probe(file))
-        if dt is not None:
-            source = replace(source, envelope=replace(source.envelope, dt=dt), dt_given=True)
-        if sample_format is not None:
-            return _relabelled(source, sample_format)
-        if source.envelope.sample_format == "ibm32":
-            _warn_if_ieee(source)
-    return source
-
-
-def _open_seismic(path: Path, found: Probe) -> TraceFile:
-    return TraceFile(path, found.envelope, (found.n_traces,), found.dt_claims)
-
-
-def _open_npy(path: Path, file: BinaryIO) -> TraceFile:
-    form = np.lib.format
-    try:
-        old = form.read_magic(file) == (1, 0)
-        shape, fortran, dtype = (form.read_array_header_1_0 if old else form.read_array_header_2_0)(
-            file
-        )
-    except (ValueError, SyntaxError, TypeError, TokenError) as error:
-        raise LaguerreError(f"its .npy header is damaged ({error})") from None
-    if dtype.name not in (*samples.NUMPY_FORMATS, "float16"):
-        raise LaguerreError(f"it holds {dtype} values, and traces must be complex or real numbers")
-    if not shape or min(shape) < 1:
-        raise LaguerreError(f"it is empty or a single number: its shape is {shape}")
-    start = file.tell()
-    file.seek(0)
-    order = ">" if dtype.str[0] == ">" else "<"
-    envelope = Envelope("npy", order, dtype.name, shape[-1], None, prelude=file.read(start))
-    whole = (os.fstat(file.fileno()).st_size - start) // envelope.trace_size
-    if whole < math.prod(shape[:-1]):
-        raise LaguerreError(
-            f"it is truncated: its header claims shape {shape}, and it holds {whole} whole traces; "
-            "copy it again"
-        )
-    return TraceFile(path, envelope, shape[:-1], fortran=fortran and len(shape) > 1)
-
-
-def _relabelled(source: TraceFile, name: str) -> TraceFile:
-    size = samples.sample_size(source.envelope.sample_format)
-    fitting = [other for other in samples.SEGY_CODES if samples.sample_size(other) == size]
-    if source.envelope.kind != "segy" or name not in fitting:
-        raise LaguerreError(
-            f"its samples cannot be read as {name!r}: only SEG-Y can be relabelled, and to a "
-            f"format of the same size ({', '.join(fitting)})"
-        )
-    return replace(source, envelope=replace(source.envelope, sample_format=name))
-
-
-def _warn_if_ieee(source: TraceFile) -> None:
-    """One IEEE word in 16 is unnormalised as IBM. IBM writers leave none so, or most."""
-    envelope = source.envelope
-    count = max(1, min(source.n_traces, 16, (1 << 22) // envelope.trace_size))
-    chosen = np.linspace(0, source.n_traces - 1, count).astype(int)
-    raw = np.vstack([source.raw(i, i + 1) for i in chosen.tolist()])
-    share = samples.unnormalised_share(raw[:, envelope.trace_header_size :], envelope.byte_order)
-    if 0.01 < share < 0.4:
-        warn(
-            f"{source.path}: the samples look mislabelled: the header says IBM floats, but "
-            f"{share:.0%} are unnormalised, as IEEE floats would be. They are read as IBM; for "
-            'IEEE use --sample-format float32, or sample_format="float32" in Python'
-        )
+def _whole_pages(pieces: Iterable[Piece], edges: list[Piece]) -> Iterator[Piece]:
+    for offset, data in pieces:
+        head = min(-offset % _PAGE, len(data))
+        tail = head + (len(data) - head) // _PAGE * _PAGE
+        edges += [
+            (offset + a, data[a:b].copy()) for a, b in ((0, head), (tail, len(data))) if a < b
+        ]
+        if head < tail:
+            yield offset + head, data[head:tail]

@@ -1,12 +1,13 @@
 """Term-major .npy files: the first term of all traces, then the second, and so on."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from .._errors import LaguerreError
 from .segy.samples import Bytes, sample_size
-from .traces import TraceFile
+from .traces import Piece, TraceFile
 
 
 @dataclass(frozen=True)
@@ -19,7 +20,9 @@ class TransposedFile(TraceFile):
         if plain.fortran and len(batch) > 1:
             raise LaguerreError(f"{plain.path}: a term-major file must be in C order; save it so")
         envelope = replace(plain.envelope, n_samples=n_values)
-        return (TraceFile if plain.fortran else cls)(plain.path, envelope, tuple(batch))
+        return (TraceFile if plain.fortran else cls)(
+            plain.path, envelope, tuple(batch), copy=plain.copy
+        )
 
     @property
     def _value(self) -> np.dtype[np.void]:
@@ -31,16 +34,13 @@ class TransposedFile(TraceFile):
 
     def raw(self, start: int, stop: int) -> Bytes:
         pieces = np.empty((self.envelope.n_samples, stop - start), self._value)
-        with self.path.open("rb", buffering=0) as file:
+        with self.data.open("rb", buffering=0) as file:
             for offset, piece in zip(self._offsets(start), pieces, strict=True):
                 file.seek(offset)
                 if file.readinto(piece.view(np.uint8).data) != piece.nbytes:
                     raise LaguerreError("it has become shorter since it was opened")
         return np.ascontiguousarray(pieces.T).view(np.uint8)
 
-    def _put(self, start: int, raw: Bytes) -> None:
-        pieces = np.ascontiguousarray(raw.view(self._value).T)
-        with self.path.open("r+b") as file:
-            for offset, piece in zip(self._offsets(start), pieces, strict=True):
-                file.seek(offset)
-                file.write(piece.view(np.uint8).data)
+    def _pieces(self, start: int, raw: Bytes) -> Iterable[Piece]:
+        rows = np.ascontiguousarray(raw.view(self._value).T).view(np.uint8)
+        return zip(self._offsets(start), rows, strict=True)

@@ -2,7 +2,7 @@
 
 import threading
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -17,10 +17,11 @@ from .._dispatch.directions import Direction, run_rows
 from .._dispatch.engine import Engines
 from .._files.checksum import checksum
 from .._files.conversion import Conversion
+from .._files.ragged import dropped
 from .._files.segy.samples import Bytes, Empty
 from .._files.store.reader import StoreReader
 from .._files.store.writer import StoreWriter
-from .._files.traces import TraceFile, naming
+from .._files.traces import Piece, TraceFile, naming
 
 _SAMPLED_SHARE = 64  # a lossless run measures the round trip of one trace in this many
 
@@ -37,6 +38,15 @@ class Record:
     error: float = 0.0
     worst: int = 0
     kernel: str = ""
+
+
+@dataclass(frozen=True)
+class Done:
+    """What a block hands back."""
+
+    record: Record
+    edges: list[Piece] | None = None  # bytes that are still to be written
+    doubts: tuple[str, ...] = ()
 
 
 class EngineSlot:
@@ -65,6 +75,7 @@ class Job(ABC):
     n_traces: int
     height: int
     sink: TraceFile | StoreWriter
+    shared: bool = field(default=False, kw_only=True)  # whether several machines write
 
     @property
     def n_blocks(self) -> int:
@@ -74,7 +85,7 @@ class Job(ABC):
         return index * self.height, min((index + 1) * self.height, self.n_traces)
 
     @abstractmethod
-    def run(self, engines: Engines, index: int) -> Record: ...
+    def run(self, engines: Engines, index: int) -> Done: ...
 
     @abstractmethod
     def input_checksum(self, index: int) -> int: ...
@@ -99,7 +110,7 @@ class Forward(Job):
     source: TraceFile
     checks_all: bool
 
-    def run(self, engines: Engines, index: int) -> Record:
+    def run(self, engines: Engines, index: int) -> Done:
         start, stop = self.span(index)
         traces, headers, read = read_traces(self.source, engines, start, stop)
         series = run_rows(engines, "forward", traces)
@@ -110,11 +121,13 @@ class Forward(Job):
             early = start_errors(self.settings, traces)  # cheap, so for every trace
             if early.max() > measured[1]:
                 measured = len(errors), float(early.max()), start + int(early.argmax())
+        edges: list[Piece] | None = [] if self.shared else None
         if isinstance(self.sink, StoreWriter):
             written = self.sink.write(start, series, headers)
         else:
-            written = self.sink.write(start, series, None, 0.0)
-        return Record(index, read, written, engines.device, *measured, engines.own.backend.kernel)
+            written = self.sink.write(start, series, None, 0.0, edges)
+        kernel = engines.own.backend.kernel
+        return Done(Record(index, read, written, engines.device, *measured, kernel), edges)
 
     def input_checksum(self, index: int) -> int:
         return self.source.checksum(*self.span(index))
@@ -146,17 +159,21 @@ class Inverse(Job):
         headers = self._store.trace_headers(start, stop)
         return series, headers, checksum(series, 0 if headers is None else checksum(headers))
 
-    def run(self, engines: Engines, index: int) -> Record:
+    def run(self, engines: Engines, index: int) -> Done:
         start = self.span(index)[0]
         with naming(self.source if isinstance(self.source, Path) else self.source.path):
             series, headers, read = self._read(index, engines.own.backend.host_empty)
             limit = Direction(engines, "inverse").limit(engines.problem.dtype)
             checks.require_finite(series, "term", start, limit=limit)
         traces = run_rows(engines, "inverse", series)
+        edges: list[Piece] | None = [] if self.shared else None
         with naming(self.name):
-            headers = self.conversion.trace_headers(headers, start, len(traces))
-            written = self.sink.write(start, traces, headers, self.slack)
-        return Record(index, read, written, engines.device, kernel=engines.own.backend.kernel)
+            own = self.conversion.trace_headers(headers, start, len(traces))
+            written = self.sink.write(start, traces, own, self.slack, edges)
+            lost = dropped(traces, own, self.sink.envelope, self.slack)
+        record = Record(index, read, written, engines.device, kernel=engines.own.backend.kernel)
+        doubts = filter(None, (lost, self.conversion.doubt(headers)))
+        return Done(record, edges, tuple(f"{self.name}: {doubt}" for doubt in doubts))
 
     def input_checksum(self, index: int) -> int:
         return self._read(index)[2]

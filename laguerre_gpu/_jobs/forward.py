@@ -3,18 +3,20 @@
 import time
 from dataclasses import asdict, replace
 from functools import reduce
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike
 
-from .._api.gather import open_source
+from .._api.gather import checked_reading, open_source
 from .._choice.accuracy import Worst, needs_round_trip, warn_if_lossy
 from .._choice.parameters import Settings
 from .._choice.tolerance import Search, checked_tolerance, sample_size
 from .._errors import LaguerreError
 from .._files.conversion import SUFFIXES, npy_envelope
 from .._files.segy.samples import value_type
+from .._files.sources.copies import is_stream
 from .._files.staging import Staging
 from .._files.store.format import StoreHeader
 from .._files.store.writer import StoreWriter
@@ -57,8 +59,11 @@ def forward_file(
     max_frequency: float | None = None,
     alpha: float = 0.0,
     term_major: bool = False,
+    n_samples: int | None = None,
+    byte_order: str | None = None,
+    allow_truncated: bool = False,
 ) -> Report:
-    """Stream a SEG-Y, SU or .npy file to a Zarr store, or to bare coefficients in a ".npy".
+    """Stream a file of traces to a Zarr store, or to bare coefficients in a ".npy".
 
     Memory does not grow with the file, and `target` appears only when it is whole. `resume`
     finishes a run that was cut short. `scheduler` is a Dask scheduler's address or a `Client`.
@@ -71,7 +76,19 @@ def forward_file(
     True
     """
     started = time.perf_counter()
-    file, precision = open_source(source, dt, dtype, sample_format)
+    if is_stream(Path(target)):
+        raise LaguerreError(f"{target}: coefficients cannot go to a pipe; name a .zarr or a .npy")
+    folder = Path(target).absolute().parent
+    reading = checked_reading(
+        dt,
+        n_samples,
+        sample_format=sample_format,
+        byte_order=byte_order,
+        allow_truncated=allow_truncated,
+        folder=folder if folder.is_dir() else None,
+        shared=bool(scheduler),
+    )
+    file, precision = open_source(source, reading, dtype)
     n_samples, step = file.envelope.n_samples, file.required_dt()
     staging = Staging(target, overwrite, file.path)
     kind = SUFFIXES.get(staging.name.suffix.lower())
@@ -98,6 +115,7 @@ def forward_file(
     request = {"job": "forward 1", "dt": step, "tol": tol, "dtype": asked.dtype}
     request |= {"eta": eta and asked.eta, "terms": n_terms and asked.n_terms, "method": method}
     request |= {"sample format": file.envelope.sample_format}
+    request |= {"samples": reading.n_samples, "byte order": byte_order}
     request |= {"alpha": asked.alpha or None}
     request |= {"max_frequency": asked.max_frequency, "term-major": term_major or None}
 
@@ -115,7 +133,15 @@ def forward_file(
             sink = TransposedFile.of(sink) if term_major else sink
         small = file.n_traces * n_samples <= _CHECKED_IN_FULL
         checks_all = small or (tol is None and needs_round_trip(settings))
-        return Forward(settings, file.n_traces, header.chunks[0], sink, file, checks_all)
+        return Forward(
+            settings,
+            file.n_traces,
+            header.chunks[0],
+            sink,
+            file,
+            checks_all,
+            shared=bool(scheduler),
+        )
 
     def choose(runner: Runner) -> tuple[Forward, float | None]:
         local, verified = for_choosing(asked, scheduler), None
@@ -132,7 +158,7 @@ def forward_file(
         return placed(job_for(local.with_method(file.n_traces)), asked), verified
 
     with runner_for(scheduler, asked.workers) as runner, staging.held(resumable=True):
-        journal = Journal(staging, file.path, request)
+        journal = Journal(staging, file, request)
         if chosen := journal.earlier_choices(resume, overwrite):
             job, verified = job_for(resumed_settings(chosen, asked)), chosen["verified"]
         else:

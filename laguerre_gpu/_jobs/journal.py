@@ -12,29 +12,35 @@ import numpy as np
 from .._errors import LaguerreError
 from .._files.checksum import checksum
 from .._files.staging import Staging
+from .._files.traces import TraceFile
 from .blocks import Job, Record
 
 _PROBES, _PROBE_BYTES = 64, 1 << 18
 
 
-def fingerprint(path: Path) -> list[int]:
+def fingerprint(path: Path, timed: bool = True) -> list[int]:
     """Size, time and a sample of the content. Finished blocks are compared in full besides."""
-    path = path / "zarr.json" if path.is_dir() else path
+    if path.is_dir():
+        path = path / (".zattrs" if (path / ".zattrs").exists() else "zarr.json")
     status, crc = path.stat(), 0
     with path.open("rb") as file:
         for offset in range(0, status.st_size, max(_PROBE_BYTES, status.st_size // _PROBES)):
             file.seek(offset)
             crc = checksum(np.frombuffer(file.read(_PROBE_BYTES), np.uint8), crc)
-    return [status.st_size, status.st_mtime_ns, crc]
+    return [status.st_size, status.st_mtime_ns * timed, crc]
 
 
 class Journal:
     """`job.json` says what was asked and chosen, and `blocks.jsonl` lists the finished blocks."""
 
-    def __init__(self, staging: Staging, source: Path, request: dict[str, Any]) -> None:
+    def __init__(self, staging: Staging, source: Path | TraceFile, request: dict[str, Any]) -> None:
         self._staging = staging
         self._job, self._blocks = staging.folder / "job.json", staging.folder / "blocks.jsonl"
-        self._asked = json.loads(json.dumps({"input": fingerprint(source), **request}))
+        if isinstance(source, Path):
+            mark = fingerprint(source)
+        else:  # a copy is new in each run
+            mark = fingerprint(source.data, timed=source.copy is None)
+        self._asked = json.loads(json.dumps({"input": mark, **request}))
 
     def earlier_choices(self, resume: bool, overwrite: bool) -> dict[str, Any] | None:
         """What the run being resumed chose, or None after clearing the way for a new run."""

@@ -10,6 +10,8 @@ from typing import Any
 from .._backends import resolve_device
 from .._backends.cpu.threads import default_workers
 from .._choice.parameters import Settings
+from .._errors import warn
+from .._files.traces import TraceFile
 from .blocks import Job, Record
 from .journal import Journal
 from .runners import Runner, local_threads
@@ -74,16 +76,22 @@ def finish(
 
     records = {record.index: record for record in journal.intact(job)}
     done = n_resumed = sum(map(traces_in, records))
+    doubts: set[str] = set()
     missing = [index for index in range(job.n_blocks) if index not in records]
     with closing(
         runner.map(job.run, _on_the_same_path(job.settings, records.values()), missing)
     ) as finished:
-        for record in finished:
-            journal.add(record)
+        for block in finished:
+            if block.edges and isinstance(job.sink, TraceFile):
+                job.sink.put(block.edges)
+            journal.add(record := block.record)
+            doubts.update(block.doubts)
             records[record.index] = record
             done += traces_in(record.index)
             if progress:
                 progress(done, job.n_traces)
+    for doubt in sorted(doubts):
+        warn(doubt)
     return list(records.values()), n_resumed
 
 

@@ -197,7 +197,6 @@ def test_npy_files(tmp_path, read):
     with pytest.raises(lg.LaguerreError, match="--dt"):
         lg.read_gather(path)
     for array, message in (
-        (cube * 1j, "complex"),
         (cube[:0], "empty"),
         (cube.astype(object), "object"),
     ):
@@ -242,10 +241,13 @@ def test_mutated_and_cut_files_are_read_right_or_refused(read, su, order, in_fil
         struct.pack_into(order + "H", content, start + 420 * trace + offset, value)
     content = content[:cut]
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", lg.LaguerreWarning)
+        with warnings.catch_warnings(record=True, action="always") as caught:
             gather = read(content, dt=0.004)
     except lg.LaguerreError:
         return
-    assert len(content) == start + 420 * len(gather.traces)
+    if any("differ in length" in str(warning.message) for warning in caught):
+        assert in_trace  # a changed count can make a true file of several lengths
+        return
+    assert len(content) >= start + 420 * len(gather.traces)
+    assert not any(content[start + 420 * len(gather.traces) :])  # zeros are padding
     assert np.array_equal(gather.traces, TRACES[: len(gather.traces)])

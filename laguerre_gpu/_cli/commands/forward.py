@@ -12,7 +12,7 @@ from ..summary import summarise
 
 
 def forward(
-    source: Annotated[Path, Argument(metavar="IN", help="A SEG-Y, SU or .npy file.")],
+    source: o.Traces,
     target: Annotated[
         Path, Argument(metavar="OUT", help="A Zarr store, or a .npy for bare coefficients.")
     ],
@@ -29,10 +29,10 @@ def forward(
         str | None,
         Option(metavar="T", help="float32 or float64. Default: the one that holds the samples."),
     ] = None,
-    sample_format: Annotated[
-        str | None,
-        Option(metavar="F", help="Read mislabelled SEG-Y samples as this, such as float32."),
-    ] = None,
+    sample_format: o.SampleFormat = None,
+    samples: o.Samples = None,
+    byte_order: o.ByteOrder = None,
+    allow_truncated: o.AllowTruncated = False,
     workers: o.Workers = None,
     overwrite: o.Overwrite = False,
     resume: o.Resume = False,
@@ -55,6 +55,9 @@ def forward(
             device=device,
             workers=workers,
             sample_format=sample_format,
+            n_samples=samples,
+            byte_order=byte_order,
+            allow_truncated=allow_truncated,
             overwrite=overwrite,
             resume=resume,
             scheduler=scheduler,

@@ -5,23 +5,36 @@ from pathlib import Path
 from typing import Annotated, Any
 
 import numpy as np
-from typer import Argument, Option
+from typer import Option
 
-from ..._api.gather import delays_of
-from ..._dispatch import checks
+from ..._api.gather import checked_reading, delays_of
+from ..._files.sources.copies import is_stream
+from ..._files.sources.opening import Reading, open_traces
 from ..._files.store.reader import StoreReader
-from ..._files.traces import naming, open_traces
+from ..._files.traces import naming
 from .. import options as o
 from ..console import say, say_fields
 
 
 def info(
-    source: Annotated[Path, Argument(metavar="FILE", help="A SEG-Y, SU or .npy file, or a store.")],
+    source: o.TracesOrStore,
     as_json: Annotated[bool, Option("--json", help="Print JSON.")] = False,
     dt: o.Dt = None,
+    sample_format: o.SampleFormat = None,
+    samples: o.Samples = None,
+    byte_order: o.ByteOrder = None,
+    allow_truncated: o.AllowTruncated = False,
 ) -> None:
     """Describe a file of traces or a store of coefficients."""
-    facts = _file_facts(source, dt) if source.is_file() else _store_facts(source)
+    reading = checked_reading(
+        dt,
+        samples,
+        sample_format=sample_format,
+        byte_order=byte_order,
+        allow_truncated=allow_truncated,
+    )
+    holds_traces = source.is_file() or is_stream(source)
+    facts = _file_facts(source, reading) if holds_traces else _store_facts(source)
     if as_json:
         say(json.dumps(facts, indent=2))
         return
@@ -34,18 +47,20 @@ def info(
         say("\n" + text)
 
 
-def _file_facts(path: Path, dt: float | None) -> dict[str, Any]:
-    file = open_traces(path, None if dt is None else checks.positive("dt", dt))
+def _file_facts(path: Path, reading: Reading) -> dict[str, Any]:
+    file = open_traces(path, reading)
     envelope = file.envelope
     with naming(path):
         headers = file.split(file.raw(0, 1), 0, np.float64)[1]
     return {
-        "format": envelope.kind,
+        "format": file.origin or envelope.kind,
         "n_traces": file.n_traces,
         "n_samples": envelope.n_samples,
         "dt": envelope.dt,
         "dt_note": None if envelope.dt else file.dt_claims,
-        "first_delay": float(delays_of(envelope, headers, 1)[0]),
+        "first_delay": float(
+            (delays_of(envelope, headers, 1) if file.delays is None else file.delays)[0]
+        ),
         "sample_format": envelope.sample_format,
         "byte_order": "big" if envelope.byte_order == ">" else "little",
         "text": envelope.text,

@@ -13,10 +13,12 @@ from ..summary import summarise
 
 def inverse(
     source: Annotated[Path, Argument(metavar="IN", help="A store, or bare .npy coefficients.")],
-    target: Annotated[Path, Argument(metavar="OUT", help="A SEG-Y, SU or .npy file.")],
+    target: Annotated[
+        Path, Argument(metavar="OUT", help="A file of traces, or - for SU on stdout.")
+    ],
     format: Annotated[
         str | None,
-        Option(metavar="F", help="segy, su or npy. Default: by OUT's suffix, else the source's."),
+        Option(metavar="F", help="segy, su, npy or binary. Default: by OUT, or the source's."),
     ] = None,
     sample_format: Annotated[
         str | None,

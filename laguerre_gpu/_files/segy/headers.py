@@ -33,6 +33,13 @@ def field(headers: Bytes, where: tuple[int, str], order: str) -> NDArray[Any]:
     return headers[..., offset : offset + int(kind[1:])].view(order + kind)[..., 0]
 
 
+def is_modern(head: Bytes, order: str) -> bool:
+    """Whether a file header is of revision 2. Older ones may hold anything in its fields."""
+    revision = head[REVISION[0] : REVISION[0] + 2].tolist()  # some writers swap the two bytes
+    marked = field(head, BYTE_ORDER, order) == 0x01020304
+    return revision in ([2, 0], [2, 1], [0, 2], [1, 2]) or bool(marked)
+
+
 def _milliseconds(headers: Bytes, where: tuple[int, str], order: str, su: bool) -> NDArray[Any]:
     """A time field with its scalar applied. SU leaves those bytes unassigned."""
     scalars = field(headers, TIME_SCALAR, order).astype(float)

@@ -1,11 +1,5 @@
-"""Working out the layout of a SEG-Y or SU file from its content.
+"""Working out the layout of a SEG-Y or SU file: the content decides among the claims."""
 
-Headers are claims. A layout is accepted when it divides the file into whole traces and the trace
-headers line up under it.
-"""
-
-import os
-import re
 from dataclasses import dataclass, replace
 from typing import BinaryIO
 
@@ -15,12 +9,18 @@ from numpy.typing import NDArray
 from ..._errors import LaguerreError
 from ..layout import Envelope
 from . import headers as h
-from .samples import SEGY_FORMATS, Bytes
+from .claims import Claims, own_count, su_layouts, wrapped
+from .content import Content
+from .fitting import Evidence, Fit, Layout, fit
+from .samples import SEGY_CODES, SEGY_FORMATS, Bytes, sample_size
+from .walking import Walk, walk
 
-MAX_EXTENDED_TEXTS = 32767
-MAX_HEADER_BYTES = 256 << 20  # before the traces and after them, which are held in memory
-_PROBED_TRACES = 16
-_END_TEXT = re.compile(r"\(\(\s*seg\s*:\s*endtext\s*\)\)", re.IGNORECASE)
+_ALWAYS_WALKED = 4096  # traces
+_PAIRS_SWAPPED = b"\2\1\4\3", b"\3\4\1\2"
+
+
+class UnknownFormatError(LaguerreError):
+    """Nothing in the file speaks for SEG-Y or SU."""
 
 
 @dataclass(frozen=True)
@@ -30,239 +30,260 @@ class Probe:
     envelope: Envelope
     n_traces: int
     dt_claims: str
+    proven: bool  # by several trace headers
+    shortfall: str | None  # what a file that is cut short holds
+    doubt: str | None
+    index: NDArray[np.int64] | None  # as in `Walk`, if the traces differ in length
 
 
-class _Content:
-    def __init__(self, file: BinaryIO) -> None:
-        self._file = file
-        self.size = os.fstat(file.fileno()).st_size
-
-    def at(self, offset: int, count: int) -> Bytes:
-        self._file.seek(offset)
-        return np.frombuffer(self._file.read(count), np.uint8)
-
-    def trace_headers(self, envelope: Envelope) -> Bytes:
-        """The first few trace headers, and some spread over the rest of the file."""
-        start, stop = len(envelope.prelude), self.size - len(envelope.trailer)
-        count = (stop - start - h.TRACE_HEADER) // envelope.trace_size + 1
-        chosen = sorted({*range(min(count, 4)), *range(0, count, count // _PROBED_TRACES + 1)})
-        return np.array([self.at(start + i * envelope.trace_size, h.TRACE_HEADER) for i in chosen])
-
-    def divide(self, envelope: Envelope) -> tuple[int, int]:
-        """Whole traces, and bytes left over."""
-        return divmod(
-            self.size - len(envelope.prelude) - len(envelope.trailer), envelope.trace_size
-        )
-
-
-def lined_up(headers: Bytes, first: Bytes, envelope: Envelope) -> NDArray[np.bool_]:
-    """Which rows look like trace headers of the same file as `first`, not like samples."""
-    counts = h.field(headers, h.TRACE_SAMPLES, envelope.byte_order)
-    agrees: NDArray[np.bool_] = counts == envelope.n_samples
-    if envelope.kind == "su":
-        return agrees
-    sampling = slice(h.TRACE_SAMPLES[0], h.TRACE_SAMPLES[0] + 4)
-    agrees |= (headers[:, sampling] == first[sampling]).all(axis=1) & first[sampling].any()
-    # Where the first header is blank, samples would fill it in. A wholly blank one tells nothing.
-    blank = np.flatnonzero(first == 0)
-    agrees |= (headers[:, blank] == 0).sum(axis=1) >= 0.75 * len(blank) * first.any()
-    return agrees
-
-
-def probe(file: BinaryIO) -> Probe:
-    content = _Content(file)
+def probe(file: BinaryIO, sample_format: str | None) -> Probe:
+    """`sample_format` overrides the header's."""
+    content = Content(file)
     if content.size < h.TRACE_HEADER:
-        raise LaguerreError(f"it holds {content.size} bytes, too few for SEG-Y, SU or .npy")
+        raise UnknownFormatError(f"it holds {content.size} bytes, too few for SEG-Y, SU or .npy")
     head = content.at(0, h.FILE_HEADER)
     text = h.decoded(head[: h.TRACE_HEADER].tobytes())
     has_text = sum(c.isascii() and c.isprintable() for c in text) > 0.8 * len(text)
-    order = _segy_order(head)
-    if not has_text and (su := _su(content, several=order is not None)):
+    order = _segy_order(head, sample_format is not None and has_text)
+    su_format = sample_format if sample_format and sample_size(sample_format) == 4 else "float32"
+    su = None if has_text else _su(content, su_format)
+    if su and su.proven:
         return su
     if order is not None:
         try:
-            return _segy(content, head, order)
+            return _segy(content, Claims(content, head, order), sample_format)
         except LaguerreError:
-            if not has_text and (su := _su(content, several=False)):
-                return su
-            if has_text or not _su_candidates(content, cut=True):
+            if su is None:
                 raise
+    if su:
+        return su
     if has_text and len(head) == h.FILE_HEADER:
-        raise LaguerreError(
+        raise UnknownFormatError(
             "it is not SEG-Y, SU or .npy: it starts with text, but its SEG-Y sample format code "
             f"would be {h.field(head, h.FORMAT, '>')}, which is not defined"
         )
-    if not has_text and (cut := _su_candidates(content, cut=True)):
-        raise _truncated(content, cut[0])
-    raise LaguerreError("it is not SEG-Y, SU or .npy, or it is cut short within its headers")
+    layout = su_layouts(content, su_format)[0]
+    if not has_text and layout.n_samples and np.mean(head[: h.TRACE_HEADER] == 0) > 0.5:
+        raise UnknownFormatError(_damaged(content, layout))
+    raise UnknownFormatError("it is not SEG-Y, SU or .npy, or it is cut short within its headers")
 
 
-def _truncated(content: _Content, envelope: Envelope) -> LaguerreError:
-    whole, left = content.divide(envelope)
-    name = "SU" if envelope.kind == "su" else "SEG-Y"
-    headers = content.trace_headers(envelope)
-    if not lined_up(headers, headers[0], envelope).all():
-        return LaguerreError(
-            f"it is damaged, or its traces differ in length: read as {name} with "
-            f"{envelope.n_samples} samples a trace, it has room for {whole} whole traces, but "
-            "their headers do not line up; get an intact copy, with traces of one length"
+def _segy_order(head: Bytes, any_code: bool) -> str | None:
+    if len(head) < h.FILE_HEADER:
+        return None
+    codes = {order: int(h.field(head, h.FORMAT, order)) for order in "><"}
+    known = [order for order, code in codes.items() if code in (4, *SEGY_FORMATS)]
+    return known[0] if known else min(codes, key=codes.__getitem__) if any_code else None
+
+
+def _rank(found: Fit) -> tuple[object, ...]:
+    whole, filled = not found.left, found.headers[0].any()
+    return found.evidence, not found.strays, whole, found.counted, filled, not found.padding
+
+
+def _su(content: Content, sample_format: str) -> Probe | None:
+    layouts = su_layouts(content, sample_format)
+    fits = [found for layout in layouts if (found := fit(content, layout))]
+    if not any(found.evidence for found in fits):
+        longer = (fit(content, other) for layout in layouts for other in wrapped(content, layout))
+        fits += [found for found in longer if found and (found.evidence or not found.left)]
+    # One header proves nothing, so it must be in the likelier order, and a cut one rather empty.
+    fits = [
+        found
+        for found in fits
+        if found.headers[0].any()
+        and (found.evidence or found.layout.order == layouts[0].order)
+        and (found.evidence or not found.left or np.mean(found.headers[0] == 0) > 0.5)
+    ]
+    best = max(fits, key=_rank, default=None)
+    chosen = _walked(content, best, layouts) or best
+    if chosen is None:
+        return None
+    interval = _trace_interval(content, chosen)
+    return _found(content, chosen, interval, "the trace headers say 0")
+
+
+def _walked(content: Content, best: Fit | None, layouts: list[Layout]) -> Walk | None:
+    """Traces of several lengths can look like traces of one, from a few of their headers."""
+    if best and best.evidence and best.n_traces > _ALWAYS_WALKED and not best.left:
+        counts = h.field(best.headers, h.TRACE_SAMPLES, best.layout.order)
+        if (counts == counts[0]).all():
+            return None
+    walks = [found for layout in layouts if (found := walk(content, layout))]
+    found = max(walks, key=lambda found: (not found.left, found.n_traces), default=None)
+    # A wrong count in the last header makes a walk too, but one that stops short.
+    return None if found and found.left and best and not (best.left or best.strays) else found
+
+
+def _segy(content: Content, claims: Claims, sample_format: str | None) -> Probe:
+    if claims.head[h.BYTE_ORDER[0] :][:4].tobytes() in _PAIRS_SWAPPED:
+        raise LaguerreError(
+            "its byte-order marker is 0x02010403: the bytes of each pair are swapped, which is not "
+            "read; have it written again as big-endian or little-endian"
         )
-    keep = content.size - left
-    remedy = f", or keep only its first {keep} bytes" if whole else ""
-    return LaguerreError(
-        f"it is truncated: it holds {whole} whole traces of {envelope.n_samples} samples, and "
-        f"{left} of the next one's {envelope.trace_size} bytes; copy it again{remedy}"
-    )
-
-
-def _su_candidates(content: _Content, cut: bool) -> list[Envelope]:
-    """SU layouts, the likelier byte order first. A `cut` one need only begin like SU."""
-    first = content.at(0, h.TRACE_HEADER)
-    found = []
-    for order in "<>":
-        n_samples = int(h.field(first, h.TRACE_SAMPLES, order))
-        envelope = Envelope("su", order, "float32", n_samples, None, h.TRACE_HEADER)
-        found.append((_oddness(content, first, order), envelope))
-    likely = []
-    for rank, (_, envelope) in enumerate(sorted(found, key=lambda pair: pair[0])):
-        whole, left = content.divide(envelope)
-        agree = lined_up(content.trace_headers(envelope), first, envelope)
-        if cut:
-            begins = agree[1:2].any() or (rank == 0 and np.mean(first == 0) > 0.5)
-        else:
-            begins = not left and agree.all() and (whole > 1 or rank == 0)
-        if envelope.n_samples and begins:
-            likely.append(envelope)
-    return likely
-
-
-def _oddness(content: _Content, first: Bytes, order: str) -> float:
-    """In the wrong byte order, small header values turn large and exponents turn wild."""
-    fields = [first[:28].view(order + "i4"), first[28:36].view(order + "i2")]
-    fields += [first[36:68].view(order + "i4"), first[88:180].view(order + "i2")]
-    oddness = sum(np.log2(1 + np.abs(values.astype(float))).sum() for values in fields)
-    fewest = min(int(h.field(first, h.TRACE_SAMPLES, either)) for either in "<>")
-    raw = content.at(h.TRACE_HEADER, 4 * fewest)
-    words = raw[: len(raw) // 4 * 4].view(order + "u4")
-    exponents = (words[words != 0] >> 23 & 0xFF).astype(float)
-    return float(oddness + np.abs(np.diff(exponents)).sum() + 30 * np.sum(exponents == 0))
-
-
-def _su(content: _Content, several: bool) -> Probe | None:
-    for envelope in _su_candidates(content, cut=False):
-        n_traces = content.divide(envelope)[0]
-        if n_traces > 1 or not several:
-            interval = _trace_interval(content, envelope)
-            dt = interval / 1e6 or None
-            return Probe(replace(envelope, dt=dt), n_traces, "the trace headers say 0")
-    return None
-
-
-def _trace_interval(content: _Content, envelope: Envelope) -> int:
-    headers = content.trace_headers(envelope)
-    intervals = h.field(headers, h.TRACE_INTERVAL, envelope.byte_order)
-    return int(intervals[(intervals > 0).argmax()]) if headers[0].any() else 0
-
-
-def _segy_order(head: Bytes) -> str | None:
-    if len(head) == h.FILE_HEADER:
-        for order in "><":
-            if h.field(head, h.FORMAT, order) in (4, *SEGY_FORMATS):
-                return order
-    return None
-
-
-def _segy(content: _Content, head: Bytes, order: str) -> Probe:
-    def value(where: tuple[int, str]) -> int:
-        return int(h.field(head, where, order))
-
-    if value(h.FORMAT) == 4:
+    if claims[h.FORMAT] == 4 and sample_format is None:
         raise LaguerreError(
             "its sample format is code 4, fixed point with gain, which is obsolete and not read; "
             "convert it to IBM or IEEE floats"
         )
-    # Some writers swap the two revision bytes, and older files may hold anything in the fields
-    # that revision 2 assigned.
-    revision = head[h.REVISION[0] : h.REVISION[0] + 2].tolist()
-    modern = revision in ([2, 0], [2, 1], [0, 2], [1, 2]) or value(h.BYTE_ORDER) == 0x01020304
-    start = h.FILE_HEADER + h.TEXT * _extended_texts(content, value(h.EXTENDED_TEXTS))
-    extra = trailer = 0
-    n_samples = value(h.SAMPLES)
-    if modern:
-        start = max(value(h.DATA_OFFSET), h.FILE_HEADER) if value(h.DATA_OFFSET) else start
-        # Revision 2.0 counts extra trace headers in four bytes, and 2.1 in the first two.
-        extra = value((h.EXTRA_HEADERS, "u2")) or value((h.EXTRA_HEADERS, "u4"))
-        trailer = h.TEXT * max(0, value(h.TRAILERS))
-    if (modern and value(h.LONG_SAMPLES)) or value(h.LONG_SAMPLES) % 2**16 == n_samples:
-        n_samples = value(h.LONG_SAMPLES)
-    header_size = h.TRACE_HEADER * (1 + extra)
-    if start + trailer == content.size:
-        raise LaguerreError("it holds headers only, and no traces")
-    if start + trailer + header_size > content.size:
+    declared = claims.declared(sample_format or SEGY_FORMATS[claims[h.FORMAT]])
+    if h.FILE_HEADER + declared.trace_size - declared.header_size + h.TRACE_HEADER > content.size:
+        _name_a_fitting_size(content, declared)
         raise LaguerreError(
-            f"it is truncated or damaged, with 0 whole traces: its headers claim "
-            f"{start + trailer + header_size} bytes and the file holds {content.size}"
+            f"it is truncated or damaged: it holds 0 whole traces of {declared.n_samples} samples"
         )
+    chosen = _chosen(content, claims, declared)
+    if chosen is None or (chosen.left and not _is_proven(chosen)):
+        _name_a_fitting_size(content, declared)
+    if chosen is None:
+        if not declared.n_samples:
+            raise LaguerreError(
+                "neither its binary header nor its trace header gives a sample count"
+            )
+        raise LaguerreError(_damaged(content, declared))
 
-    if start + trailer > MAX_HEADER_BYTES:
-        raise LaguerreError(
-            f"its headers claim {start + trailer} bytes outside the traces, and the limit is "
-            f"{MAX_HEADER_BYTES}; it is probably damaged"
-        )
-
-    prelude, ending = content.at(0, start).tobytes(), content.at(content.size - trailer, trailer)
-    name = SEGY_FORMATS[value(h.FORMAT)]
-    claimed = Envelope("segy", order, name, n_samples, None, header_size, prelude, ending.tobytes())
-    envelope = _trace_length(content, claimed)
-    n_traces = content.divide(envelope)[0]
-    if modern and value(h.TRACE_COUNT) > n_traces:
-        raise LaguerreError(
-            f"it is truncated: it holds {n_traces} whole traces, and its header claims "
-            f"{value(h.TRACE_COUNT)}; copy it again"
-        )
-    binary, trace = value(h.INTERVAL), _trace_interval(content, envelope)
-    exact = float(h.field(head, h.LONG_INTERVAL, order))
-    interval = exact if modern and 1e-9 < exact < 1e15 else _agreed_interval(binary, trace)
-    claims = f"the binary header says {binary} µs and the trace header says {trace} µs"
-    return Probe(replace(envelope, dt=interval / 1e6 or None), n_traces, claims)
+    binary, trace = claims[h.INTERVAL], _trace_interval(content, chosen)
+    exact = float(h.field(claims.head, h.LONG_INTERVAL, claims.order))
+    interval = exact if claims.modern and 1e-9 < exact < 1e15 else _agreed_interval(binary, trace)
+    said = f"the binary header says {binary} µs and the trace header says {trace} µs"
+    return _found(content, chosen, interval, said, claims)
 
 
-def _extended_texts(content: _Content, declared: int) -> int:
-    if declared != -1:
-        return max(declared, 0)
-    for count in range(1, min(MAX_EXTENDED_TEXTS, (content.size - h.FILE_HEADER) // h.TEXT) + 1):
-        text = content.at(h.FILE_HEADER + (count - 1) * h.TEXT, h.TEXT).tobytes()
-        if any(_END_TEXT.search(text.decode(codec)) for codec in ("latin-1", "cp037")):
-            return count
-    raise LaguerreError(
-        "it is truncated or damaged: its extended text headers never reach ((SEG: EndText))"
+def _chosen(content: Content, claims: Claims, declared: Layout) -> Fit | Walk | None:
+    frames = list(claims.frames(declared))
+    own = (replace(f, n_samples=own_count(content, f.start, f.order)) for f in frames)
+    fits = [found for layout in dict.fromkeys([*frames, *own]) if (found := fit(content, layout))]
+    if not any(found.evidence for found in fits):
+        longer = (fit(content, layout) for frame in frames for layout in wrapped(content, frame))
+        fits += filter(None, longer)
+    # What the header does not declare needs proof, or else to fill the file.
+    fits = [
+        found
+        for found in fits
+        if found.evidence
+        or replace(found.layout, trailer=declared.trailer) == declared
+        or (not found.left and (found.counted or not (found.padding or _are_full(found))))
+    ]
+    best = max(fits, key=_rank, default=None)
+    fixed = (
+        claims[h.FIXED_LENGTH] == 1
+        and best is not None
+        and best.evidence
+        and not best.left
+        and not best.strays
+    )
+    if not fixed and (ragged := _walked(content, best, frames)):
+        return ragged
+    for other in fits:
+        if best and other is not best and _rank(other) == _rank(best) and _differ(best, other):
+            raise LaguerreError(
+                f"two layouts fit it: {best.n_traces} {best.layout}, or {other.n_traces} "
+                f"{other.layout}; correct its binary header"
+            )
+    return best
+
+
+def _are_full(found: Fit) -> bool:
+    """Whether its trace headers could as well be samples."""
+    return bool((np.count_nonzero(found.headers, axis=1) > h.TRACE_HEADER // 2).any())
+
+
+def _differ(first: Fit, second: Fit) -> bool:
+    """Whether they give other traces."""
+    same = replace(first.layout, trailer=0) == replace(second.layout, trailer=0)
+    return not same or first.n_traces != second.n_traces
+
+
+def _is_proven(chosen: Fit | Walk) -> bool:
+    return isinstance(chosen, Walk) or chosen.evidence > Evidence.NONE
+
+
+def _name_a_fitting_size(content: Content, declared: Layout) -> None:
+    for size in {1, 2, 3, 4, 8} - {sample_size(declared.sample_format)}:
+        names = [name for name in SEGY_CODES if sample_size(name) == size]
+        found = fit(content, replace(declared, sample_format=names[0]))
+        if found and (found.evidence or not (found.left or found.padding)):
+            raise LaguerreError(
+                f"its samples are not {declared.sample_format}, or else it is truncated: its "
+                f"traces fit samples of {size} byte{'s' * (size > 1)}. Say which with "
+                f"--sample-format, or sample_format= in Python: {', '.join(names)}"
+            )
+
+
+def _damaged(content: Content, layout: Layout) -> str:
+    whole = (content.size - layout.start - layout.trailer) // layout.trace_size
+    return (
+        f"it is damaged: read as {'SU' if layout.kind == 'su' else 'SEG-Y'} with "
+        f"{layout.n_samples} samples a trace, it has room for {whole} whole traces, but their "
+        "headers do not line up; get an intact copy"
     )
 
 
-def _trace_length(content: _Content, claimed: Envelope) -> Envelope:
-    """The binary header's sample count, unless the trace headers prove their own."""
-    first = content.at(len(claimed.prelude), h.TRACE_HEADER)
-    own = replace(claimed, n_samples=int(h.field(first, h.TRACE_SAMPLES, claimed.byte_order)))
-    if not claimed.n_samples:
-        claimed = own
-    if not claimed.n_samples:
-        raise LaguerreError("neither its binary header nor its trace header gives a sample count")
+def _found(
+    content: Content,
+    chosen: Fit | Walk,
+    interval: float,
+    dt_claims: str,
+    claims: Claims | None = None,
+) -> Probe:
+    layout, n_traces, shortfall, doubt = chosen.layout, chosen.n_traces, None, None
+    claimed, binary_count = (
+        (claims[h.TRACE_COUNT] * claims.modern, claims[h.SAMPLES]) if claims else (0, 0)
+    )
+    if isinstance(chosen, Walk):
+        index, end = chosen.index, int(chosen.index[-1])
+        doubt = (
+            f"its traces differ in length, from {chosen.shortest} to {layout.n_samples} samples; "
+            "each is padded with zeros to the longest"
+        )
+    else:
+        if 0 < claimed - n_traces <= chosen.padding // layout.trace_size and not layout.trailer:
+            n_traces = claimed  # blank traces, which the header vouches for
+        index, end = None, layout.start + n_traces * layout.trace_size
+        doubt = _doubt(chosen, binary_count)
+    if chosen.left:
+        shortfall = (
+            f"it holds {n_traces} whole traces of {layout.n_samples} samples, and {chosen.left} "
+            "bytes of the next"
+        )
+    elif claimed > n_traces:
+        shortfall = f"it holds {n_traces} whole traces, and its header claims {claimed}"
+    envelope = Envelope(
+        layout.kind,
+        layout.order,
+        layout.sample_format,
+        layout.n_samples,
+        interval / 1e6 or None,
+        layout.header_size,
+        prelude=content.at(0, layout.start).tobytes(),
+        trailer=content.at(end, layout.trailer).tobytes(),
+        ragged=index is not None,
+    )
+    return Probe(envelope, n_traces, dt_claims, _is_proven(chosen), shortfall, doubt, index)
 
-    whole, left = content.divide(claimed)
-    headers = content.trace_headers(claimed)
-    lines_up = lined_up(headers, first, claimed).all()
-    if whole and own.n_samples and own != claimed:
-        own_headers = content.trace_headers(own)
-        counts = h.field(own_headers, h.TRACE_SAMPLES, own.byte_order)
-        proven = np.count_nonzero(counts == own.n_samples) > max(1, len(counts) / 2)
-        # A length that spans several true traces finds true headers too, and proves nothing.
-        if proven and (own.trace_size % claimed.trace_size or not lines_up):
-            if content.divide(own)[1]:
-                raise _truncated(content, own)
-            return own
-    if left or not lines_up:
-        raise _truncated(content, claimed)
-    return claimed
+
+def _doubt(found: Fit, binary_count: int) -> str | None:
+    layout, low = found.layout, found.layout.n_samples % 2**16
+    counts = h.field(found.headers, h.TRACE_SAMPLES, layout.order)
+    if found.strays:
+        cause = f"the header of trace {found.strays[0]} is unlike the first"
+    elif found.counted and len(others := counts[(counts != low) & (counts != 0)]):
+        cause = f"a trace header counts {others[0]} samples"
+    elif not found.evidence and binary_count not in (0, low) and low == layout.n_samples:
+        cause = f"its binary header counts {binary_count} samples"
+    elif not found.evidence and found.padding > 1 and not (found.counted and binary_count):
+        cause = (
+            f"its last {found.padding} bytes are taken for padding, with no header to confirm it"
+        )
+    else:
+        return None
+    return f"{cause}; check that it holds {found.n_traces} {layout}"
+
+
+def _trace_interval(content: Content, chosen: Fit | Walk) -> int:
+    headers = chosen.headers if isinstance(chosen, Fit) else content.headers([chosen.layout.start])
+    intervals = h.field(headers, h.TRACE_INTERVAL, chosen.layout.order)
+    return int(intervals[(intervals > 0).argmax()]) if headers[0].any() else 0
 
 
 def _agreed_interval(binary: int, trace: int) -> int:

@@ -96,14 +96,6 @@ def _from_ibm(words: NDArray[np.uint32], out: NDArray[Any]) -> None:
     out *= (root | words & 0x80000000).view(np.float32)
 
 
-def unnormalised_share(raw: Bytes, order: str) -> float:
-    """The share of non-zero IBM words whose first hexadecimal digit is zero."""
-    words = raw.view(order + "u4")
-    words = words[words & 0xFFFFFF != 0]
-    unnormalised = np.count_nonzero(words & 0xF00000 == 0)
-    return float(unnormalised / len(words)) if unnormalised > 2 else 0.0
-
-
 def encode(
     values: NDArray[Any], out: Bytes, name: str, order: str, first: int, slack: float
 ) -> None:

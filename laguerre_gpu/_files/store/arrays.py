@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 from ..._errors import LaguerreError
 from ..checksum import checksum
 from ..segy.samples import Empty
-from .format import DTYPES
+from .format import COEFFICIENTS, DTYPES, TRACE_HEADERS
 
 Region = tuple[slice, ...]
 
@@ -43,11 +43,15 @@ def _is_plain(metadata: dict[str, Any]) -> bool:
 
 
 class StoredArray:
-    def __init__(self, store: Path, name: str) -> None:
+    def __init__(self, store: Path, name: str, saved_again: bool = False) -> None:
         self._store, self._name = store, name
         self._library: Any = None
-        metadata = json.loads((store / name / "zarr.json").read_bytes())
-        if _is_plain(metadata):
+        old = (store / name / ".zarray").is_file()
+        metadata = json.loads((store / name / (".zattrs" if old else "zarr.json")).read_bytes())
+        # xarray marks the arrays of floats that it saves.
+        self.saved_again = saved_again or old or "_FillValue" in metadata.get("attributes", ())
+        self._axes: list[int] = []  # of ours, those that the saved array has, in its order
+        if _is_plain(metadata) and not self.saved_again:
             self.shape = tuple(map(int, metadata["shape"]))
             self.dtype = np.dtype(metadata["data_type"])
             self.chunks = tuple(map(int, metadata["chunk_grid"]["configuration"]["chunk_shape"]))
@@ -55,8 +59,16 @@ class StoredArray:
             import zarr
 
             self._library = array = zarr.open_array(store / name, mode="r")
-            self.shape, self.dtype = tuple(array.shape), np.dtype(array.dtype)
-            self.chunks = tuple(array.shards or array.chunks)
+            self.dtype = np.dtype(array.dtype).newbyteorder("=")
+            names = metadata.get("_ARRAY_DIMENSIONS" if old else "dimension_names") or ()
+            rank = 2 if name in (COEFFICIENTS, TRACE_HEADERS) else 1
+            self._axes = list(range(array.ndim))
+            if rank == 2 and 0 < len(names) <= 2 and next(iter(names)) != "trace":
+                self._axes = [1, 0][: len(names)]  # transposed, or one trace alone
+            shape, chunks = [1] * max(rank, array.ndim), [1] * max(rank, array.ndim)
+            for own, axis in enumerate(self._axes):
+                shape[axis], chunks[axis] = array.shape[own], (array.shards or array.chunks)[own]
+            self.shape, self.chunks = tuple(shape), tuple(chunks)
         if len(self.chunks) != len(self.shape) or min(self.chunks, default=0) < 1:
             raise ValueError(f"the chunks of {name}")
 
@@ -90,14 +102,18 @@ class StoredArray:
     def _through_library(self, region: Region) -> NDArray[Any]:
         chunks = list(self._present(region))
         try:
-            return np.asarray(self._library[region])
+            return self._part(region)
         except (ValueError, RuntimeError):
             for key, extent in chunks:
                 try:
-                    self._library[extent]
+                    self._part(extent)
                 except (ValueError, RuntimeError):
                     raise self._damaged(key, "fails its checksum") from None
             raise
+
+    def _part(self, region: Region) -> NDArray[Any]:
+        values = np.asarray(self._library[tuple(region[axis] for axis in self._axes)], self.dtype)
+        return values[None][region[0]] if self._axes == [1] else values.transpose(self._axes)
 
     def _present(self, region: Region) -> Iterator[tuple[str, Region]]:
         """The key and the extent of each chunk in the region. All must exist."""
@@ -109,8 +125,11 @@ class StoredArray:
             if self._library is None:
                 key = "/".join([self._name, "c", *map(str, place)])
             else:
-                key = f"{self._name}/{self._library.metadata.encode_chunk_key(place)}"
-            if not (self._store / key).is_file():
+                own = tuple(place[axis] for axis in self._axes)
+                key = f"{self._name}/{self._library.metadata.encode_chunk_key(own)}"
+            # Zarr leaves out a chunk that holds only its fill value, as blank headers may.
+            optional = self.saved_again and not self._library.fill_value
+            if not optional and not (self._store / key).is_file():
                 raise self._damaged(key, "is missing")
             sizes = zip(place, self.chunks, strict=True)
             yield key, tuple(slice(i * size, (i + 1) * size) for i, size in sizes)

@@ -14,8 +14,9 @@ FORMAT, VERSION = "laguerre_gpu", 2  # the latest
 DTYPES = "float32", "float64", "complex64", "complex128"
 COEFFICIENTS, TRACE_HEADERS = "coefficients", "trace_headers"
 FILE_HEADER, FILE_TRAILER = "file_header", "file_trailer"
+LABELS = "labels"
 
-_ENTRIES = {"zarr.json", COEFFICIENTS, TRACE_HEADERS, FILE_HEADER, FILE_TRAILER}
+_ENTRIES = {"zarr.json", COEFFICIENTS, TRACE_HEADERS, FILE_HEADER, FILE_TRAILER, LABELS}
 _BLOCK_BYTES = 16 << 20
 
 
@@ -51,9 +52,9 @@ class StoreHeader:
         height = block_height(self.n_traces, size * max(self.n_terms, 2 * self.n_samples))
         return height, -(-self.n_terms // columns)
 
-    def attributes(self) -> dict[str, Any]:
+    def attributes(self, ragged: bool) -> dict[str, Any]:
         """In the oldest version whose readers would not misread the store."""
-        newer = self.alpha or self.dtype.startswith("complex")
+        newer = ragged or self.alpha or self.dtype.startswith("complex")
         return ({"alpha": self.alpha} if newer else {}) | {
             "format": FORMAT,
             "format_version": 2 if newer else 1,
@@ -68,7 +69,10 @@ class StoreHeader:
 def read_attributes(path: Path) -> dict[str, Any]:
     """The attributes of one of our stores, of any version."""
     try:
-        attributes = json.loads((path / "zarr.json").read_bytes())["attributes"]
+        if (path / ".zattrs").is_file():  # saved again in Zarr's version 2
+            attributes = json.loads((path / ".zattrs").read_bytes())
+        else:
+            attributes = json.loads((path / "zarr.json").read_bytes())["attributes"]
         ours = attributes["format"] == FORMAT
     except (OSError, ValueError, KeyError, TypeError):
         ours = False

@@ -1,6 +1,7 @@
 """Reading any part of a store."""
 
 import errno
+import math
 import os
 from pathlib import Path
 from typing import Any
@@ -51,15 +52,19 @@ class StoreReader:
 
     def _open(self) -> None:
         notes, source = self.attributes, self.attributes.get("source")
-        self._arrays = {form.COEFFICIENTS: StoredArray(self.path, form.COEFFICIENTS)}
-        n_traces, n_terms = self._arrays[form.COEFFICIENTS].shape
+        terms = StoredArray(self.path, form.COEFFICIENTS)
+        self._arrays, (n_traces, n_terms) = {form.COEFFICIENTS: terms}, terms.shape
+        self.saved_again = terms.saved_again
+        batch, axis = tuple(map(int, notes["batch_shape"])), int(notes["term_axis"])
+        if n_traces < math.prod(batch) or (terms.saved_again and n_traces > math.prod(batch)):
+            batch, axis = (n_traces,), 1  # traces were selected, and the attributes were kept
         self.header = header = StoreHeader(
             float(notes["eta"]),
             float(notes["dt"]),
             int(notes["n_samples"]),
             n_terms,
-            tuple(map(int, notes["batch_shape"])),
-            int(notes["term_axis"]),
+            batch,
+            axis,
             self._arrays[form.COEFFICIENTS].dtype.name,
             float(notes["alpha"]) if notes["format_version"] > 1 else 0.0,
         )
@@ -88,7 +93,7 @@ class StoreReader:
             }
             for array, shape in shapes.items():
                 if shape[-1]:
-                    self._arrays[array] = StoredArray(self.path, array)
+                    self._arrays[array] = StoredArray(self.path, array, terms.saved_again)
                     if self._arrays[array].shape != shape:
                         raise ValueError(f"the shape of {array}")
             prelude, trailer = (
@@ -96,7 +101,11 @@ class StoreReader:
                 for array in (form.FILE_HEADER, form.FILE_TRAILER)
             )
             sampling = header.n_samples, header.dt, source["trace_header_size"]
-            self.source = Envelope(kind, order, name, *sampling, prelude, trailer)
+            kind, ragged = (
+                "binary" if source.get("headerless") else kind,
+                "variable_length" in source,
+            )
+            self.source = Envelope(kind, order, name, *sampling, prelude, trailer, ragged)
 
     @property
     def chunks(self) -> tuple[int, int]:

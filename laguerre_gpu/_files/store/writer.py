@@ -19,6 +19,7 @@ from ..segy.samples import Bytes
 from ..staging import Staging
 from . import format as form
 from .format import StoreHeader
+from .labels import Labels, write_labels
 
 
 @dataclass(frozen=True)
@@ -80,16 +81,18 @@ class StoreWriter:
         from zarr.codecs import Crc32cCodec
 
         header, source = self.header, self.source
-        attributes = header.attributes() | notes
+        attributes = header.attributes(bool(source and source.ragged)) | notes
         if source:
             attributes["source"] = {
-                "format": source.kind,
+                "format": "npy" if source.kind == "binary" else source.kind,
                 "byte_order": source.byte_order,
                 "sample_format": source.sample_format,
                 "trace_header_size": source.trace_header_size,
                 "file_header_size": len(source.prelude) * (source.kind == "segy"),
                 "file_trailer_size": len(source.trailer),
             }
+            flags = {"headerless": source.kind == "binary", "variable_length": source.ragged}
+            attributes["source"] |= {name: True for name, on in flags.items() if on}
         for stale in self.path.glob("**/zarr.json"):  # from a run that died while finishing
             stale.unlink()
         group = zarr.open_group(self.path, mode="a", zarr_format=3)
@@ -146,6 +149,7 @@ def save_store(
     block: Callable[[int, int], NDArray[Any]],
     overwrite: bool,
     notes: dict[str, Any],
+    labels: Labels | None,
 ) -> None:
     """Write a store of the rows that `block(start, stop)` gives."""
     staging = Staging(path, overwrite)
@@ -155,3 +159,5 @@ def save_store(
         for start in range(0, header.n_traces, height):
             writer.write(start, block(start, start + height))
         writer.finish(**notes)
+        if labels:
+            write_labels(staging.result, labels)

@@ -1,0 +1,98 @@
+"""Files whose traces differ in length. In memory, each is padded with zeros to the longest."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._errors import LaguerreError
+from .layout import Envelope
+from .segy import headers as h
+from .segy.samples import Bytes, sample_size
+from .segy.walking import STRIDE
+from .traces import Piece, TraceFile
+
+
+def _counts(headers: Bytes, envelope: Envelope) -> NDArray[np.int64]:
+    counts = h.field(headers, h.TRACE_SAMPLES, envelope.byte_order).astype(np.int64)
+    if (counts > envelope.n_samples).any():
+        raise LaguerreError(f"a trace header counts more than the {envelope.n_samples} samples")
+    return counts
+
+
+def _sizes(headers: Bytes, envelope: Envelope) -> NDArray[np.int64]:
+    size = sample_size(envelope.sample_format)
+    return envelope.trace_header_size + size * _counts(headers, envelope)
+
+
+@dataclass(frozen=True)
+class RaggedFile(TraceFile):
+    index: NDArray[np.int64] = field(kw_only=True)  # as in `Walk`
+    height: int = field(default=0, kw_only=True)
+    starts: tuple[int, ...] = field(default=(), kw_only=True)  # of blocks of that height, to write
+
+    def _offset(self, trace: int) -> int:
+        """Of the first trace, the end, or a block that is written."""
+        if trace in (0, self.n_traces):
+            return int(self.index[-1 if trace else 0])
+        return self.starts[trace // self.height]
+
+    def raw(self, start: int, stop: int) -> Bytes:
+        envelope = self.envelope
+        first, offset = start - start % STRIDE, int(self.index[start // STRIDE])
+        if self.height:  # earlier blocks may not be written yet
+            first, offset = start, self._offset(start)
+        raw, size = (
+            np.zeros((stop - start, envelope.trace_size), np.uint8),
+            envelope.trace_header_size,
+        )
+        width = sample_size(envelope.sample_format)
+        with self.data.open("rb") as file:
+            file.seek(offset)
+            for trace in range(first, stop):
+                header = np.frombuffer(file.read(size), np.uint8)
+                count = (
+                    width * int(h.field(header, h.TRACE_SAMPLES, envelope.byte_order))
+                    if len(header) == size
+                    else -1
+                )
+                if trace < start:
+                    file.seek(count, 1)
+                    continue
+                row = raw[trace - start]
+                if count < 0 or file.readinto(row[size : size + count].data) != count:
+                    raise LaguerreError("it has changed since it was opened")
+                row[:size] = header
+        return raw
+
+    def _pieces(self, start: int, raw: Bytes) -> Iterable[Piece]:
+        kept = np.arange(raw.shape[1]) < _sizes(raw, self.envelope)[:, None]
+        raw *= kept  # as it will read back
+        return [(self._offset(start), raw[kept])]
+
+
+def file_to_write(
+    path: Path, envelope: Envelope, batch: tuple[int, ...], height: int, headers: Iterable[Any]
+) -> TraceFile:
+    """`headers` gives those of each block of `height` traces, and is read only if they vary."""
+    if not envelope.ragged:
+        return TraceFile(path, envelope, batch)
+    starts = [len(envelope.prelude)]
+    for block in headers:
+        starts.append(starts[-1] + int(_sizes(block, envelope).sum()))
+    index = np.array([starts[0], starts[-1]])
+    return RaggedFile(path, envelope, batch, index=index, height=height, starts=tuple(starts))
+
+
+def dropped(values: NDArray[Any], headers: Bytes | None, envelope: Envelope, slack: float) -> str:
+    """A warning, if traces hold more than a round trip's error past their own lengths."""
+    if headers is None or not envelope.ragged:
+        return ""
+    past = np.arange(values.shape[1]) >= _counts(headers, envelope)[:, None]
+    lost, whole = (np.linalg.norm(v.astype(float), axis=1) for v in (values * past, values))
+    return (
+        "some traces are not zero past their own lengths, and are cut there; a .npy would hold all"
+    ) * bool((lost > slack * whole).any())

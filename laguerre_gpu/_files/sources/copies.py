@@ -1,0 +1,90 @@
+"""Temporary files for what cannot be read at random: pipes and compressed files."""
+
+import importlib
+import os
+import shutil
+import sys
+import tempfile
+import weakref
+import zlib
+from pathlib import Path
+from typing import IO, Any
+
+from ..._errors import LaguerreError, warn
+from ..._memory import format_bytes
+
+MOST_EXPANSION, ALWAYS_ALLOWED = 1000, 256 << 20
+_CHUNK = 1 << 20
+_NAMES = {"gzip": "gzip", "bz2": "bzip2", "lzma": "xz"}
+
+
+class Copy(os.PathLike[str]):
+    """It lasts as long as this object. One that is not `shared` goes even if we are killed."""
+
+    def __init__(self, folder: Path | None, shared: bool) -> None:
+        handle, self._path = tempfile.mkstemp(".input", ".laguerre-", folder)
+        self.folder, self.file = Path(self._path).parent, os.fdopen(handle, "wb")
+        weakref.finalize(self, _remove, self.file, Path(self._path))
+        if not shared and os.path.exists(unnamed := f"/proc/self/fd/{handle}"):
+            os.unlink(self._path)
+            self._path = unnamed
+
+    def __fspath__(self) -> str:
+        return self._path
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Path, (self._path,)
+
+
+def _remove(file: IO[bytes], path: Path) -> None:
+    file.close()
+    path.unlink(missing_ok=True)
+
+
+def is_stream(path: Path) -> bool:
+    return str(path) == "-" or path.is_fifo()
+
+
+def drain(path: Path, copy: Copy) -> None:
+    if str(path) != "-":
+        with path.open("rb") as pipe:
+            shutil.copyfileobj(pipe, copy.file, _CHUNK)
+    elif sys.stdin is None or sys.stdin.isatty():
+        raise LaguerreError("nothing is piped to standard input; pipe a file in, or name one")
+    else:
+        shutil.copyfileobj(sys.stdin.buffer, copy.file, _CHUNK)
+    copy.file.flush()
+
+
+def expand(path: Path, module: str, copy: Copy, allow_truncated: bool) -> None:
+    library, name = importlib.import_module(module), _NAMES[module]
+    most = max(ALWAYS_ALLOWED, MOST_EXPANSION * path.stat().st_size)
+    room = 0.9 * shutil.disk_usage(copy.folder).free
+    with library.open(path) as packed:
+        while chunk := _next(
+            packed, name, getattr(library, "LZMAError", zlib.error), allow_truncated
+        ):
+            if (size := copy.file.tell() + len(chunk)) > most:
+                raise LaguerreError(
+                    f"it expands past {format_bytes(most)}, the limit for a {name} file of its "
+                    "size; if you trust it, expand it yourself"
+                )
+            if size > room:
+                raise LaguerreError(f"it expands past the free space in {copy.folder}; make room")
+            copy.file.write(chunk)
+    copy.file.flush()
+
+
+def _next(packed: Any, name: str, fault: type[Exception], allow_truncated: bool) -> bytes:
+    try:
+        return packed.read1(_CHUNK)
+    except EOFError:
+        if not allow_truncated:
+            raise LaguerreError(
+                f"it is truncated: its {name} stream ends early; copy it again, or read its whole "
+                "traces with --allow-truncated, or allow_truncated=True in Python"
+            ) from None
+        warn(f"the {name} stream ends early, so only what comes before that is read")
+        return b""
+    except (OSError, fault) as error:
+        raise LaguerreError(f"its {name} stream is damaged ({error}); get an intact copy") from None

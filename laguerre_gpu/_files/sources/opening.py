@@ -1,0 +1,163 @@
+"""Opening a file of traces, whose format is known by its content and never by its name."""
+
+import os
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import BinaryIO
+
+import numpy as np
+
+from ..._errors import LaguerreError, warn
+from ..ragged import RaggedFile
+from ..segy import mislabelling, samples
+from ..segy.probe import Probe, UnknownFormatError, probe
+from ..traces import TraceFile, naming
+from . import signatures
+from .copies import Copy, drain, expand, is_stream
+from .plain import Opened, open_headerless, open_npy
+from .seismograms import FORMATS, open_seismograms
+
+_ORDERS = {"little": "<", "big": ">"}
+_SPELLED = {"ibm32": "IBM floats", "float32": "IEEE floats"}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Reading:
+    """What the user says of a file. The numbers have been checked."""
+
+    dt: float | None = None
+    sample_format: str | None = None
+    n_samples: int | None = None
+    byte_order: str | None = None
+    allow_truncated: bool = False
+    folder: Path | None = None  # for a temporary copy
+    shared: bool = False  # whether other machines must see that
+
+    def __post_init__(self) -> None:
+        names = *samples.SEGY_CODES, *samples.COMPLEX_FORMATS * bool(self.n_samples)
+        if self.sample_format not in (None, *names):
+            raise LaguerreError(
+                f"its samples cannot be read as {self.sample_format!r}: the sample format must be "
+                f"one of {', '.join(names)}"
+            )
+        if self.byte_order not in (None, *_ORDERS):
+            raise LaguerreError(
+                f'the byte order must be "little" or "big", not {self.byte_order!r}'
+            )
+        if self.byte_order and not self.n_samples:
+            raise LaguerreError("a byte order goes with --samples, for a file without headers")
+
+
+def open_traces(path: str | os.PathLike[str], reading: Reading) -> TraceFile:
+    path, copy = Path(path), None
+    with naming(path):
+        if is_stream(path):
+            drain(path, copy := Copy(reading.folder, reading.shared))
+        elif path.exists() and not path.is_file():
+            raise LaguerreError("it is a folder or a device, not a file of traces")
+        if module := signatures.compression(_head(packed := Path(copy or path))):
+            expanded = Copy(reading.folder, reading.shared)
+            expand(packed, module, expanded, reading.allow_truncated)
+            copy = expanded
+        with Path(copy or path).open("rb") as file:
+            source, shortfall = _opened(path, Path(copy or path), file, reading)
+        source = replace(source, copy=source.copy or copy)
+
+        if shortfall and not (reading.allow_truncated and source.n_traces):
+            option = ", or read those with --allow-truncated, or allow_truncated=True in Python"
+            remedy = "copy it again" + option * bool(source.n_traces)
+            raise LaguerreError(f"it is truncated: {shortfall}; {remedy}")
+        if shortfall:
+            warn(f"{path}: it is truncated: {shortfall}. Those {source.n_traces} traces are read")
+        if reading.dt is not None:
+            source = replace(
+                source, envelope=replace(source.envelope, dt=reading.dt), dt_given=True
+            )
+        if reading.sample_format not in (None, source.envelope.sample_format):
+            raise LaguerreError(
+                f"its samples cannot be read as {reading.sample_format!r}: only SEG-Y can be "
+                "relabelled freely, and SU to another format of four bytes"
+            )
+        if reading.n_samples not in (None, source.envelope.n_samples):
+            raise LaguerreError(
+                f"it has headers, which give {source.envelope.n_samples} samples a trace; leave "
+                "--samples out"
+            )
+        if source.envelope.kind != "npy":
+            _warn_if_mislabelled(source, reading)
+    return source
+
+
+def _head(path: Path) -> bytes:
+    with path.open("rb") as file:
+        return file.read(signatures.HEAD_BYTES)
+
+
+def _opened(path: Path, data: Path, file: BinaryIO, reading: Reading) -> Opened:
+    head, size = _head(data), data.stat().st_size
+    if head.startswith(b"\x93NUMPY"):
+        return open_npy(path, file)
+    if signatures.compression(head):
+        raise LaguerreError("it is compressed twice; expand it once yourself")
+    other = signatures.format_of(head, size)
+    if reading.n_samples:
+        with suppress(LaguerreError):  # its headers would be taken for samples
+            if (found := probe(file, None)).proven or found.envelope.text:
+                return _seismic(path, found)
+        if other is None or other == "SEG-D":  # whose signature samples can spell
+            name, order = (
+                reading.sample_format or "float32",
+                _ORDERS[reading.byte_order or "little"],
+            )
+            return open_headerless(path, size, reading.n_samples, name, order)
+    try:
+        found = probe(file, reading.sample_format)
+        if found.proven or other is None:
+            return _seismic(path, found)
+    except UnknownFormatError as error:
+        if other is None:
+            raise LaguerreError(
+                f"{error}. If it is bare samples, give --samples and --dt, or n_samples= and dt= "
+                "in Python"
+            ) from None
+    except LaguerreError:
+        if other is None:
+            raise
+    if other not in FORMATS:
+        raise signatures.refusal(other)
+    return open_seismograms(path, data, other, Copy(reading.folder, reading.shared)), None
+
+
+def _seismic(path: Path, found: Probe) -> Opened:
+    if found.doubt:
+        warn(f"{path}: {found.doubt}")
+    arguments = path, found.envelope, (found.n_traces,), found.dt_claims
+    if found.index is None:
+        return TraceFile(*arguments), found.shortfall
+    return RaggedFile(*arguments, index=found.index), found.shortfall
+
+
+def _warn_if_mislabelled(source: TraceFile, reading: Reading) -> None:
+    envelope, name = source.envelope, source.envelope.sample_format
+    if samples.sample_size(name) != 4:
+        return
+    count = max(1, min(source.n_traces, 16, (1 << 22) // envelope.trace_size))
+    chosen = np.linspace(0, source.n_traces - 1, count).astype(int)
+    raw = np.vstack(
+        [source.raw(i, i + 1)[:, envelope.trace_header_size :] for i in chosen.tolist()]
+    )
+    words = raw.view(envelope.byte_order + "u4").astype(np.uint32).ravel()[: 1 << 18]
+    if envelope.kind == "binary" and name == "float32" and mislabelling.looks_swapped(words):
+        other = "big" if envelope.byte_order == "<" else "little"
+        warn(
+            f"{source.path}: the samples look {other}-endian; if so, use --byte-order {other}, or "
+            f'byte_order="{other}" in Python'
+        )
+    elif not reading.sample_format and (suspicion := mislabelling.suspicion(words, name)):
+        likelier, reason = suspicion
+        warn(
+            f"{source.path}: the samples look mislabelled: they are read as "
+            f"{_SPELLED.get(name, name)}, but {reason}. For {_SPELLED.get(likelier, likelier)} use "
+            f'--sample-format {likelier}, or sample_format="{likelier}" in Python'
+        )

@@ -1,0 +1,83 @@
+"""The labels of an xarray series, as groups within its store that xarray itself writes."""
+
+import json
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..._errors import LaguerreError, warn
+from .format import LABELS
+
+# The coefficients as a `DataArray`, and the name and the coordinates of its time dimension.
+Labels = tuple[Any, tuple[str, dict[str, Any]] | None]
+
+
+@contextmanager
+def _quietly() -> Iterator[None]:
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*does not have a Zarr V3 specification")
+        yield
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, np.generic | np.ndarray) and value.dtype.kind in "biufU":
+        return value.tolist()
+    warn(f"an attribute of the type {type(value).__name__} is saved as its text")
+    return str(value)
+
+
+def write_labels(store: Path, labels: Labels) -> None:
+    import xarray
+
+    array, times = labels
+    stacked = {
+        d: list(i.names) for d, i in array.indexes.items() if d in array.dims and i.nlevels > 1
+    }
+    traces = array.reset_index(list(stacked)).coords.to_dataset()
+    facts = {"dims": array.dims, "name": array.name, "attrs": array.attrs, "stacked": stacked}
+    traces.attrs = {"series": json.dumps(facts | {"time": times and times[0]}, default=_plain)}
+    groups = {"traces": traces, "times": xarray.Dataset(coords=times[1] if times else {})}
+    try:
+        for name, group in groups.items():
+            with _quietly():
+                group.drop_encoding().to_zarr(
+                    store / LABELS / name, zarr_format=3, consolidated=False
+                )
+    except (TypeError, ValueError) as error:
+        raise LaguerreError(
+            f"the series' labels cannot be saved ({error}); drop that one"
+        ) from None
+
+
+def read_labels(store: Path, values: Any) -> Labels:
+    """The values with their labels, or as they are if the store has none."""
+    if not (store / LABELS).is_dir():
+        return values, None
+    try:
+        import xarray
+    except ImportError:
+        warn(f"{store}: its labels need xarray, which is not installed, so they are left out")
+        return values, None
+    try:
+        with _quietly():
+            traces, times = (
+                xarray.load_dataset(store / LABELS / name, engine="zarr", consolidated=False)
+                for name in ("traces", "times")
+            )
+        facts = json.loads(traces.attrs["series"])
+        array = xarray.DataArray(
+            values, traces.variables, facts["dims"], facts["name"], facts["attrs"]
+        )
+        return array.set_index(facts["stacked"]), facts["time"] and (
+            facts["time"],
+            dict(times.variables),
+        )
+    except (KeyError, OSError, ValueError) as error:
+        raise LaguerreError(
+            f"{store}: the store is damaged: its labels cannot be read ({error}); restore them, or "
+            f"remove the folder {LABELS}"
+        ) from None
