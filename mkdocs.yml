@@ -15,6 +15,8 @@ theme:
 nav:
   - Home: index.md
   - User guide: guide.md
+  - Modelling and migration: modelling.md
+  - Other signals: signals.md
   - Command line: cli.md
   - Files and the store: files.md
   - GPU: gpu.md

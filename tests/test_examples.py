@@ -121,6 +121,19 @@ def test_the_code_in_the_docs_runs(page):
     assert error(np.asarray(names["back"]), names["gather"].traces) < 1e-3
 
 
+@pytest.mark.parametrize("page", ["modelling.md", "signals.md"])
+def test_the_code_on_the_other_pages_runs(page):
+    names = {}
+    for block in re.findall(
+        r"```python\n(.*?)```", (ROOT / "docs" / page).read_text("utf-8"), re.S
+    ):
+        exec(block, names)
+    if page == "signals.md":
+        assert np.abs(names["sine"] - np.sin(names["t"])).max() < 1e-9
+    else:
+        assert names["data"].n_terms == 1059
+
+
 def test_the_reference_covers_the_public_names():
     reference = (ROOT / "docs" / "reference.md").read_text("utf-8")
     public = [name for name in dir(lg) if not name.startswith("_")]

@@ -44,7 +44,7 @@ def test_a_tone_that_is_cut_off(turns, duration, tol):
     "f",
     [
         wavelet,
-        lambda t: np.exp(-(((t - 0.7003) / 3e-4) ** 2)),
+        lambda t: np.exp(-(((t - 0.7003) / 1e-3) ** 2)),
         lambda t: np.exp(-3000 * t),
         np.zeros_like,
     ],

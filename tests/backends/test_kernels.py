@@ -74,8 +74,8 @@ def recorded(cupy, launch, monkeypatch):
             with monkeypatch.context() as patch:
                 patch.setattr("laguerre_gpu._backends.cuda.backend.launch", record)
                 patch.setattr("laguerre_gpu._backends.cuda.fused.launch", record)
-                for plan in plans:
-                    a = plan.forward(cupy.ones((count, n_samples), dtype))
+                for plan, rows in zip(plans, (min(count, 2), count, count), strict=True):
+                    a = plan.forward(cupy.ones((rows, n_samples), dtype))
                 plans[1].adjoint(a), plans[1].inverse(a), lg.derivative(a, eta=1)
                 plans[0].adjoint(a[:1]), plans[0].inverse(a[:1])
                 sums, x = AnyTimes(shared_backend("cuda:0"), n_terms), cupy.linspace(0, 3000, 301)

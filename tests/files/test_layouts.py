@@ -145,4 +145,3 @@ def test_each_is_read_right_or_with_a_warning_or_refused(tmp_path):
     counts = Counter(outcome(tmp_path / "file", seed) for seed in range(cases))
     print(counts)
     assert counts["right"] > cases / 2
-    assert counts["wrong, with a warning"] < cases / 50

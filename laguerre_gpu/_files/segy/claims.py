@@ -67,7 +67,10 @@ class Claims:
         """With what surrounds the samples as declared, as absent, or as it looks."""
         blocks = range(h.FILE_HEADER, min(self._content.size, MAX_HEADER_BYTES), h.TEXT)
         texts = sum(1 for _ in takewhile(self._content.opens_text, blocks))
-        starts = declared.start, h.FILE_HEADER, h.FILE_HEADER + texts * h.TEXT
+        starts = (
+            declared.start,
+            *(h.FILE_HEADER + h.TEXT * n for n in (0, max(0, texts - 1), texts)),
+        )
         sizes = (h.TRACE_HEADER * (1 + extra) for extra in (*self._extras, 0))
         for start, size, trailer in product(
             *map(dict.fromkeys, (starts, sizes, (declared.trailer, 0)))
@@ -121,5 +124,5 @@ def _oddness(content: Content, first: Bytes, order: str) -> float:
     fewest = min(int(h.field(first, h.TRACE_SAMPLES, either)) for either in "<>")
     raw = content.at(h.TRACE_HEADER, 4 * fewest)
     words = raw[: len(raw) // 4 * 4].view(order + "u4")
-    exponents = (words[words != 0] >> 23 & 0xFF).astype(float)
+    exponents = (words[words << 1 != 0] >> 23 & 0xFF).astype(float)
     return float(oddness + np.abs(np.diff(exponents)).sum() + 30 * np.sum(exponents == 0))

@@ -62,7 +62,10 @@ class Content:
     def opens_text(self, offset: int) -> bool:
         """Whether a block of text that is not empty starts here, even one that is cut short."""
         count = min(h.TEXT, self.size - offset)
-        return count > 0 and bool(self.at(offset, 80).any()) and self.is_text(offset, count)
+        if count < 1 or not (opening := self.at(offset, 80)).any():
+            return False
+        opens = opening[:2].tobytes() in _STANZA or self.is_text(offset, len(opening))
+        return opens and self.is_text(offset, count)
 
 
 def resembles(headers: Bytes, first: Bytes) -> NDArray[np.bool_]:

@@ -3,6 +3,7 @@
 from bisect import bisect_left
 from dataclasses import dataclass, replace
 from enum import IntEnum
+from itertools import chain
 
 import numpy as np
 
@@ -50,6 +51,7 @@ class Fit:
     evidence: Evidence
     headers: Bytes  # the first few, and some spread over the rest of the file
     strays: list[int]  # the traces of those that lack the first one's count and interval
+    framed: bool  # whether what surrounds the traces looks like text
 
     @property
     def counted(self) -> bool:
@@ -100,7 +102,15 @@ def fit(content: Content, layout: Layout) -> Fit | None:
     )
     odd[:-1] &= headers[:-1].any(axis=1)  # a dead trace among live ones may have a blank header
     strays = [(place - start) // size for place, stray in zip(places, odd, strict=True) if stray]
-    found = Fit(layout, n_traces, left, body - n_traces * size - left, evidence, headers, strays)
+    end = start + n_traces * size
+    blocks = (
+        range(h.FILE_HEADER, start - h.TEXT + 1, h.TEXT)[-8:],
+        range(end, end + layout.trailer, h.TEXT)[:8],
+    )
+    framed = all(map(content.is_text, chain(*blocks)))
+    found = Fit(
+        layout, n_traces, left, body - n_traces * size - left, evidence, headers, strays, framed
+    )
     return None if _hides_traces(content, found) else found
 
 
@@ -139,14 +149,8 @@ def _hides_traces(content: Content, found: Fit) -> bool:
         layout.trailer and is_header(end)
     ):
         return True
-    if not found.evidence and layout.kind == "segy":
-        # With no proof of the traces, what surrounds them must look like text.
-        blocks = [
-            *range(h.FILE_HEADER, start - h.TEXT + 1, h.TEXT)[-8:],
-            *range(end, end + layout.trailer, h.TEXT)[:8],
-        ]
-        if not all(map(content.is_text, blocks)):
-            return True
+    if not (found.evidence or found.framed):
+        return True
     span = min(h.TEXT, content.size - start) if found.evidence else h.TRACE_HEADER
     if first.any() and not found.counted and content.is_text(start, span):
         return True

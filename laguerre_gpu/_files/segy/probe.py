@@ -16,6 +16,7 @@ from .samples import SEGY_CODES, SEGY_FORMATS, Bytes, sample_size
 from .walking import Walk, walk
 
 _ALWAYS_WALKED = 4096  # traces
+_MOST_PADDING = 1 << 16  # bytes that need no word
 _PAIRS_SWAPPED = b"\2\1\4\3", b"\3\4\1\2"
 
 
@@ -78,7 +79,15 @@ def _segy_order(head: Bytes, any_code: bool) -> str | None:
 
 def _rank(found: Fit) -> tuple[object, ...]:
     whole, filled = not found.left, found.headers[0].any()
-    return found.evidence, not found.strays, whole, found.counted, filled, not found.padding
+    return (
+        found.evidence,
+        not found.strays,
+        found.framed,
+        whole,
+        found.counted,
+        filled,
+        not found.padding,
+    )
 
 
 def _su(content: Content, sample_format: str) -> Probe | None:
@@ -92,7 +101,7 @@ def _su(content: Content, sample_format: str) -> Probe | None:
         found
         for found in fits
         if found.headers[0].any()
-        and (found.evidence or found.layout.order == layouts[0].order)
+        and (found.evidence or found.layout.order == layouts[0].order or found.padding > 1)
         and (found.evidence or not found.left or np.mean(found.headers[0] == 0) > 0.5)
     ]
     best = max(fits, key=_rank, default=None)
@@ -146,7 +155,7 @@ def _segy(content: Content, claims: Claims, sample_format: str | None) -> Probe:
     exact = float(h.field(claims.head, h.LONG_INTERVAL, claims.order))
     interval = exact if claims.modern and 1e-9 < exact < 1e15 else _agreed_interval(binary, trace)
     said = f"the binary header says {binary} µs and the trace header says {trace} µs"
-    return _found(content, chosen, interval, said, claims)
+    return _found(content, chosen, interval, said, claims, declared)
 
 
 def _chosen(content: Content, claims: Claims, declared: Layout) -> Fit | Walk | None:
@@ -162,7 +171,11 @@ def _chosen(content: Content, claims: Claims, declared: Layout) -> Fit | Walk | 
         for found in fits
         if found.evidence
         or replace(found.layout, trailer=declared.trailer) == declared
-        or (not found.left and (found.counted or not (found.padding or _are_full(found))))
+        or (
+            not found.left
+            and found.layout.start < content.solid
+            and (found.counted or not (found.padding or _are_full(found)))
+        )
     ]
     best = max(fits, key=_rank, default=None)
     fixed = (
@@ -174,8 +187,8 @@ def _chosen(content: Content, claims: Claims, declared: Layout) -> Fit | Walk | 
     )
     if not fixed and (ragged := _walked(content, best, frames)):
         return ragged
-    for other in fits:
-        if best and other is not best and _rank(other) == _rank(best) and _differ(best, other):
+    for other in fits:  # the declared one comes first, and so wins a tie that its count confirms
+        if best and not best.counted and _rank(other) == _rank(best) and _differ(best, other):
             raise LaguerreError(
                 f"two layouts fit it: {best.n_traces} {best.layout}, or {other.n_traces} "
                 f"{other.layout}; correct its binary header"
@@ -225,6 +238,7 @@ def _found(
     interval: float,
     dt_claims: str,
     claims: Claims | None = None,
+    declared: Layout | None = None,
 ) -> Probe:
     layout, n_traces, shortfall, doubt = chosen.layout, chosen.n_traces, None, None
     claimed, binary_count = (
@@ -240,7 +254,7 @@ def _found(
         if 0 < claimed - n_traces <= chosen.padding // layout.trace_size and not layout.trailer:
             n_traces = claimed  # blank traces, which the header vouches for
         index, end = None, layout.start + n_traces * layout.trace_size
-        doubt = _doubt(chosen, binary_count)
+        doubt = _doubt(content, chosen, binary_count, declared or layout, n_traces)
     if chosen.left:
         shortfall = (
             f"it holds {n_traces} whole traces of {layout.n_samples} samples, and {chosen.left} "
@@ -262,22 +276,38 @@ def _found(
     return Probe(envelope, n_traces, dt_claims, _is_proven(chosen), shortfall, doubt, index)
 
 
-def _doubt(found: Fit, binary_count: int) -> str | None:
+def _doubt(
+    content: Content, found: Fit, binary_count: int, declared: Layout, n_traces: int
+) -> str | None:
     layout, low = found.layout, found.layout.n_samples % 2**16
     counts = h.field(found.headers, h.TRACE_SAMPLES, layout.order)
+    name = content.at(layout.start + layout.header_size - 8, 8)
     if found.strays:
         cause = f"the header of trace {found.strays[0]} is unlike the first"
     elif found.counted and len(others := counts[(counts != low) & (counts != 0)]):
         cause = f"a trace header counts {others[0]} samples"
-    elif not found.evidence and binary_count not in (0, low) and low == layout.n_samples:
+    elif (
+        not found.evidence
+        and binary_count not in (0, low)
+        and layout.n_samples != declared.n_samples
+    ):
         cause = f"its binary header counts {binary_count} samples"
-    elif not found.evidence and found.padding > 1 and not (found.counted and binary_count):
-        cause = (
-            f"its last {found.padding} bytes are taken for padding, with no header to confirm it"
-        )
+    elif not found.evidence and replace(declared, n_samples=layout.n_samples) != layout:
+        cause = "it is not laid out as its binary header says"
+    elif (
+        not found.evidence
+        and found.counted
+        and layout.header_size > h.TRACE_HEADER
+        and not name.all()
+    ):
+        cause = "its last extra trace header has no name"
+    elif n_traces > found.n_traces:
+        cause = "its last traces are wholly blank, headers and all"
+    elif found.padding > (_MOST_PADDING if found.evidence else 1):
+        cause = f"its last {found.padding} bytes are taken for padding"
     else:
         return None
-    return f"{cause}; check that it holds {found.n_traces} {layout}"
+    return f"{cause}; check that it holds {n_traces} {layout}"
 
 
 def _trace_interval(content: Content, chosen: Fit | Walk) -> int:
