@@ -3,8 +3,8 @@
 import os
 import threading
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from concurrent.futures import Future, ThreadPoolExecutor, wait
+from contextlib import contextmanager, suppress
 from functools import cache
 from typing import Any
 
@@ -14,7 +14,7 @@ from threadpoolctl import ThreadpoolController
 
 from ..base import Inspect
 
-_SHARE_BYTES = 1 << 20
+_SHARE_BYTES, _LARGEST_SHARE_BYTES = 2 << 20, 8 << 20
 _KEPT_ARENA_BYTES = 160 << 20
 _KEPT_ARENAS = 1 + (os.cpu_count() or 1)
 
@@ -24,6 +24,12 @@ def default_workers() -> int:
     if hasattr(os, "sched_getaffinity"):
         return len(os.sched_getaffinity(0))
     return os.cpu_count() or 1
+
+
+@cache
+def _pool(process: int) -> ThreadPoolExecutor:
+    """Starting a thread takes as long as copying megabytes, so they are kept. A fork has none."""
+    return ThreadPoolExecutor(4096, "laguerre")
 
 
 def run_on_threads(work: Callable[[int], None], n_tasks: int, n_threads: int) -> None:
@@ -48,20 +54,22 @@ def run_on_threads(work: Callable[[int], None], n_tasks: int, n_threads: int) ->
             except BaseException as error:
                 failures[task] = error
 
-    with ThreadPoolExecutor(helpers, "laguerre") as pool:
-        try:
-            for _ in range(helpers):
-                pool.submit(drain)
-            drain()
-        except BaseException as error:  # an interrupt between two tasks must stop the others
-            failures[-1] = error
+    started: list[Future[None]] = []
+    try:
+        with suppress(RuntimeError):  # no more threads can start, so this one does their share
+            started.extend(_pool(os.getpid()).submit(drain) for _ in range(helpers))
+        drain()
+    except BaseException as error:  # an interrupt between two tasks must stop the others
+        failures[-1] = error
+    wait([helper for helper in started if not helper.cancel()])
     if failures:
         raise failures[min(failures)]
 
 
 def _in_shares(work: Callable[[slice], None], rows: NDArray[Any], workers: int) -> None:
     """Call `work` on slices of the rows, each large enough to be worth a thread."""
-    count = max(1, min(len(rows), rows.nbytes // _SHARE_BYTES))
+    count = max(1, min(len(rows), workers, rows.nbytes // _SHARE_BYTES))
+    count = max(count, min(len(rows), rows.nbytes // _LARGEST_SHARE_BYTES))
     bounds = [len(rows) * index // count for index in range(count + 1)]
     run_on_threads(lambda index: work(slice(*bounds[index : index + 2])), count, workers)
 
