@@ -37,7 +37,7 @@ def scanned(traces: np.ndarray, dt: float, tol: float, most: int) -> int:
 
 
 def in_ffts(call, coefficients: np.ndarray) -> str:
-    """A call with no table kept, over SciPy's FFT of the coefficients at the next fast length."""
+    """A call with no table kept, over SciPy's FFT of the coefficients: as they are, and padded."""
     padded = np.zeros((len(coefficients), fft.next_fast_len(coefficients.shape[1], True)), "f4")
 
     def forget() -> None:
@@ -45,8 +45,11 @@ def in_ffts(call, coefficients: np.ndarray) -> str:
         evaluation._kept.cache_clear()
 
     ours = min(timeit.repeat(call, forget, number=1, repeat=5))
-    peer = min(timeit.repeat(lambda: fft.rfft(padded), number=1, repeat=15))
-    return f"{ours:.2f} s, or {ours / peer:.0f} FFTs"
+    own, fast = (
+        min(timeit.repeat(lambda a=a: fft.rfft(a), number=1, repeat=15))
+        for a in (coefficients, padded)
+    )
+    return f"{ours:.2f} s, or {ours / own:.0f} FFTs, and {ours / fast:.0f} at the next fast length"
 
 
 def main(folder: Path) -> None:

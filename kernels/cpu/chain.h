@@ -24,19 +24,19 @@ class Group {
   void to_terms(Rows<const T> traces, Rows<T> terms) {
     const Band<T>& band = chain_.bands[0];
     load_period(band, traces);
-    forward_fft(band.period, period_, band.period.points + 1, spare_);
+    real_fft<false>(band.period, period_, band.period.points + 1, spare_);
     spread(band);
-    inverse_fft(chain_.grid, grid_, chain_.top, spare_);
+    real_fft<true>(chain_.grid, grid_, chain_.top, spare_);
     store_terms(terms);
   }
 
   void to_samples(Rows<const T> terms, Rows<T> traces) {
     load_terms(terms);
-    forward_fft(chain_.grid, grid_, chain_.top, spare_);
+    real_fft<false>(chain_.grid, grid_, chain_.top, spare_);
     clear(samples_, chain_.n_samples);
     for (const Band<T>* band = chain_.bands; band < chain_.bands + chain_.n_bands; ++band) {
       gather(*band);
-      inverse_fft(band->period, period_, band->period.points + 1, spare_);
+      real_fft<true>(band->period, period_, band->period.points + 1, spare_);
       add_period(*band);
     }
     if (chain_.sums_first) samples_[0] = first_sample_;
@@ -109,9 +109,10 @@ class Group {
   }
 
   LAGUERRE_STAGE void spread(const Band<T> band) {
-    clear(grid_, chain_.top);
     with_width([band, grid = grid_, bins = period_](auto width) {
+      size_t cleared = 0;  // just ahead of the nodes, so that each point is in cache for both
       for (size_t node = 0; node < band.n_nodes; ++node) {
+        for (; cleared < band.first[node] + width; ++cleared) grid[cleared] = Complex<V>{};
         const Complex<V> value = twisted(bins[band.bins[node]], band.twists[node]);
         const T* weights = band.weights + node * width;
         Complex<V>* points = grid + band.first[node];

@@ -36,20 +36,27 @@ void pass(Complex<V>* data, size_t count, size_t span, const Complex<T>* twiddle
   }
 }
 
-template <bool Inverse, typename T, typename V>
-void pass(size_t radix, Complex<V>* data, size_t count, size_t span, const Complex<T>* twiddles) {
+// Calls work(radix), with the radix as a constant.
+template <typename Work>
+LAGUERRE_INLINE void with_radix(size_t radix, Work work) {
   switch (radix) {
     case 2:
-      return pass<2, Inverse>(data, count, span, twiddles);
+      return work(std::integral_constant<int, 2>());
     case 3:
-      return pass<3, Inverse>(data, count, span, twiddles);
+      return work(std::integral_constant<int, 3>());
     case 4:
-      return pass<4, Inverse>(data, count, span, twiddles);
+      return work(std::integral_constant<int, 4>());
     case 5:
-      return pass<5, Inverse>(data, count, span, twiddles);
+      return work(std::integral_constant<int, 5>());
     default:
-      return pass<8, Inverse>(data, count, span, twiddles);
+      return work(std::integral_constant<int, 8>());
   }
+}
+
+template <bool Inverse, typename T, typename V>
+void pass(size_t radix, Complex<V>* data, size_t count, size_t span, const Complex<T>* twiddles) {
+  with_radix(radix,
+             [&](auto r) { pass<decltype(r)::value, Inverse>(data, count, span, twiddles); });
 }
 
 // All passes from `span` down. Depth first, until the points fit in the nearest cache.
@@ -91,46 +98,88 @@ void passes_of_one(Complex<T>* data, size_t count, size_t span, const uint32_t* 
   }
 }
 
-// For a single trace, `spare` has room for twice the points.
+// Bins k and points − k in place, for 2·k ≤ points. Bins from `top` on are zero, or not wanted.
 template <bool Inverse, typename T, typename V>
-void all_passes(const Fourier<T>& fft, Complex<V>* data, [[maybe_unused]] void* spare) {
-  if constexpr (LANES<T, V> == 1)
-    passes_of_one<Inverse>(data, fft.points, fft.points, fft.radices, fft.twiddles,
-                           static_cast<Complex<Vector<T>>*>(spare));
-  else
-    passes<Inverse>(data, fft.points, fft.points, fft.radices, fft.twiddles);
-}
-
-// From a signal in its slots to twice its spectrum, of which the bins below `top` are wanted.
-template <typename T, typename V>
-void forward_fft(const Fourier<T>& fft, Complex<V>* data, size_t top, void* spare) {
-  const size_t points = fft.points;
-  all_passes<false>(fft, data, spare);
-  data[points] = data[0];
-  for (size_t k = 0; k < top && 2 * k <= points; ++k) {
-    Complex<V> low = data[k], high = data[points - k];
-    mix_pair<false>(low, high, fft.turns[k]);
-    data[k] = low;
-    if (points - k < top) data[points - k] = high;
+LAGUERRE_INLINE void mix_bins(const Fourier<T>& fft, Complex<V>* data, size_t k, size_t top) {
+  const size_t other = fft.points - k;
+  Complex<V> low = {}, high = {};
+  if (k < top) {
+    low = data[k];
+    if (!Inverse || other < top) high = data[Inverse || k ? other : 0];
+    if (Inverse && k == 0) low.im = high.im = V{};
+    mix_pair<Inverse>(low, high, fft.turns[k]);
   }
+  data[k] = low;
+  data[other] = high;
 }
 
-// From the bins below `top` to the signal in its slots. The other bins count as zero.
-template <typename T, typename V>
-void inverse_fft(const Fourier<T>& fft, Complex<V>* data, size_t top, void* spare) {
-  const size_t points = fft.points;
-  data[0].im = data[points].im = V{};
-  for (size_t k = 0; 2 * k <= points; ++k) {
-    Complex<V> low = {}, high = {};
-    if (k < top) {
-      low = data[k];
-      if (points - k < top) high = data[points - k];
-      mix_pair<true>(low, high, fft.turns[k]);
+// The pass of the longest span together with the mixing, which spares a trip through memory.
+// Butterflies j and step − j hold each other's partners.
+template <int R, bool Inverse, typename T, typename V>
+void mixing_pass(const Fourier<T>& fft, Complex<V>* data, size_t top) {
+  const size_t points = fft.points, step = points / R;
+  const auto turn = [&](Complex<V>(&x)[R], size_t j) {
+    twiddled_butterfly<R, Inverse>(x, fft.twiddles + j * (R - 1), 1);
+  };
+  for (size_t j = 0; 2 * j <= step; ++j) {
+    Complex<V> x[R], y[R];
+    if (j == 0 || 2 * j == step) {  // it holds its own
+      for (size_t k = j; Inverse && 2 * k <= points; k += step) mix_bins<true>(fft, data, k, top);
+      for (int q = 0; q < R; ++q) x[q] = data[j + q * step];
+      turn(x, j);
+      for (int q = 0; q < R; ++q) data[j + q * step] = x[q];
+      for (size_t k = j; !Inverse && 2 * k <= points; k += step) mix_bins<false>(fft, data, k, top);
+      continue;
     }
-    data[k] = low;
-    data[points - k] = high;
+    LAGUERRE_UNROLL
+    for (int q = 0; q < R; ++q) {
+      const size_t k = j + q * step, other = step - j + q * step;
+      x[q] = Inverse && k >= top ? Complex<V>{} : data[k];
+      y[q] = Inverse && other >= top ? Complex<V>{} : data[other];
+    }
+    if (!Inverse) turn(x, j), turn(y, step - j);
+    LAGUERRE_UNROLL
+    for (int q = 0; q < R; ++q) {
+      if (2 * q < R)
+        mix_pair<Inverse>(x[q], y[R - 1 - q], fft.turns[j + q * step]);
+      else
+        mix_pair<Inverse>(y[R - 1 - q], x[q], fft.turns[points - j - q * step]);
+    }
+    if (Inverse) turn(x, j), turn(y, step - j);
+    LAGUERRE_UNROLL
+    for (int q = 0; q < R; ++q) {
+      const size_t k = j + q * step, other = step - j + q * step;
+      if (Inverse || k < top) data[k] = x[q];
+      if (Inverse || other < top) data[other] = y[q];
+    }
   }
-  all_passes<true>(fft, data, spare);
+}
+
+// From a signal in its slots to twice its spectrum, of which the bins below `top` are wanted. Or
+// the inverse, from those bins. For a single trace, `spare` has room for twice the points.
+template <bool Inverse, typename T, typename V>
+void real_fft(const Fourier<T>& fft, Complex<V>* data, size_t top, [[maybe_unused]] void* spare) {
+  const size_t points = fft.points, radix = *fft.radices, step = points / radix;
+  const auto mix = [&] {
+    if (step > 1)
+      return with_radix(radix,
+                        [&](auto r) { mixing_pass<decltype(r)::value, Inverse>(fft, data, top); });
+    if (!Inverse) pass<false>(radix, data, points, points, fft.twiddles);
+    for (size_t k = 0; 2 * k <= points; ++k) mix_bins<Inverse>(fft, data, k, top);
+    if (Inverse) pass<true>(radix, data, points, points, fft.twiddles);
+  };
+  if (Inverse) mix();
+  if (step > 1) {
+    const Complex<T>* twiddles = fft.twiddles + step * (radix - 1);
+    if constexpr (LANES<T, V> == 1) {
+      passes_of_one<Inverse>(data, points, step, fft.radices + 1, twiddles,
+                             static_cast<Complex<Vector<T>>*>(spare));
+    } else {
+      for (size_t start = 0; start < points; start += step)
+        passes<Inverse>(data + start, step, step, fft.radices + 1, twiddles);
+    }
+  }
+  if (!Inverse) mix();
 }
 
 }  // namespace

@@ -10,7 +10,7 @@ import numpy as np
 from .._algorithms.methods import METHODS
 from .._api import functions
 from .._api.plan import Plan
-from .._backends import cpu_backend, create_backend, resolve_device, to_host
+from .._backends import cpu_backend, create_backend, device_of, resolve_device, to_host
 from .._backends.base import GpuPath
 from .._choice.accuracy import relative_errors
 from .._choice.parameters import Settings
@@ -101,11 +101,13 @@ def _cases(device: str, dtype: str) -> Iterator[tuple[str, Callable[[Any], Any],
             yield f"{direction}, kernel {kernel}", call, data, expected
 
     eta = reference.eta
+    small_eta = partial(Plan, 2000, _DT, 0.5, reference.n_terms, dtype, "fast")
     operations: dict[str, Callable[[Any], Any]] = {
         "shift": partial(functions.shift, tau=0.1, eta=eta, check=False),
         "conjugate": partial(functions.conjugate, tau=1.0, eta=eta),
         "truncate": partial(functions.truncate, tau=0.6, eta=eta),
         "evaluate": partial(functions.evaluate, t=np.linspace(0.01, 1, 50), eta=eta),
+        "inverse at a small eta": lambda a: small_eta(device_of(a)).inverse(a),
         "spectrum": partial(functions.spectrum, frequencies=np.linspace(0, 100, 50), eta=eta),
         "derivative": partial(functions.derivative, eta=eta),
         "integral": partial(functions.integral, eta=eta),

@@ -58,7 +58,7 @@ class Trial:
         self, series: NDArray[Any], n_terms: int, wanted: NDArray[Any], tol: float
     ) -> bool:
         """Whether a trace misses `tol` mostly far from its end, where no far end can help."""
-        back, late = self._summed(series, n_terms), slice(3 * wanted.shape[1] // 4, None)
+        back, late = self._summed(series, n_terms), slice(-max(48, wanted.shape[1] // 16), None)
         whole = relative_errors(back, wanted)
         back[:, late] = wanted[:, late]
         return bool((relative_errors(back, wanted) > np.maximum(tol, 0.7 * whole)).any())

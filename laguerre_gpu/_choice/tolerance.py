@@ -18,6 +18,7 @@ from .._backends.base import Array
 from .._dispatch import checks
 from .._dispatch.arrays import is_lazy
 from .._dispatch.cache import cached
+from .._dispatch.operations import energies
 from .._dispatch.wrappers import real_rows
 from .._errors import LaguerreError
 from .._math.landing import terms_to_hold
@@ -141,17 +142,17 @@ class Search:
         return min(_STEPS - 2, max(0, 2 * round(steps / 2)))
 
     def _hardest(self, sample: NDArray[Any], start: int) -> NDArray[Any]:
-        """Those that come back worst under the fit of a few, with some of those few."""
+        """Those that lose the most energy under the fit of a few, with some of those few."""
         few = sample[:: -(-len(sample) // 8)]
         if len(sample) <= 2 * _HARD:
             return sample
         found = self._best_at(start, few, 1, self._most_terms(self._eta(start)))
         if found is None:
             return few
-        trial = self._trials[start]
-        series = trial.series(sample, found.far_end)
-        errors = trial.errors(series, found.n_terms, trial.targets(sample))
-        return np.concatenate([few, sample[np.argsort(-errors)[:_HARD]]])
+        series = self._trials[start].series(sample, found.far_end)
+        with np.errstate(all="ignore"):
+            lost = np.nan_to_num(energies(series[:, found.n_terms :]) / energies(series))
+        return np.concatenate([few, sample[np.argsort(-lost)[:_HARD]]])
 
     def _scan(self, traces: NDArray[Any], start: int, least: int) -> Settings | None:
         """Walk η down and up while that saves terms, then try the steps beside the best."""
@@ -215,8 +216,9 @@ class Search:
 
         if not holds(high):
             return 0
-        while high - low > max(1, high // 2000) and not self.fixed_terms:
-            middle = (low + high) // 2
+        stride = max(1, high // 128)  # the answer is mostly just below `high`
+        while high - low > max(1, high // 1000) and not self.fixed_terms:
+            middle, stride = max((low + high) // 2, high - stride), 4 * stride
             low, high = (low, middle) if holds(middle) else (middle, high)
         return high
 

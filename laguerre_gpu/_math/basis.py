@@ -25,8 +25,10 @@ _LARGEST_SEED = 1300.0  # exp(-650) is still a normal float64
 
 def term_scales(n_terms: int, alpha: float) -> Floats:
     """√(m!/Γ(m + α + 1)): the terms for α over those of the filtered signal for α = 0."""
+    if not alpha:
+        return np.ones(n_terms)
     ratios = 1 + alpha / np.arange(1, n_terms, dtype=np.longdouble)
-    return (np.cumprod(np.r_[math.gamma(alpha + 1), ratios]) ** -0.5).astype(float)
+    return np.cumprod(np.r_[math.gamma(alpha + 1), ratios]).astype(float) ** -0.5
 
 
 def growth(n_terms: int, alpha: float) -> Floats:

@@ -6,9 +6,11 @@ One inverse real FFT of the grid then gives the sums, times the kernel's own tra
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
+from numpy.polynomial.chebyshev import chebvander
 from numpy.typing import NDArray
 
 from .._backends.base import Stencil, complex_type, fast_length
@@ -16,7 +18,7 @@ from .basis import Floats
 from .harmonics import Complexes, Harmonics, rotation
 from .special import bessel_of_root
 
-_CHUNK = 1 << 12
+_CHUNK = 1 << 11
 
 
 @dataclass(frozen=True)
@@ -30,7 +32,7 @@ class Grid:
     def width(self) -> int:
         return 15 if self.dtype == np.float64 else 9
 
-    @property
+    @cached_property
     def length(self) -> int:
         # Undoing the kernel amplifies rounding at the outer terms: 17 times at 1.5, 200 at 1.25.
         # Just under 1.5, so that one term past a power of two needs no longer FFT.
@@ -47,7 +49,7 @@ class Grid:
         oversampling = min(self.length / self.n_terms, 3.0)
         return math.pi * math.sqrt((self.width * (1 - 0.5 / oversampling)) ** 2 - 0.8)
 
-    @property
+    @cached_property
     def _peak(self) -> float:
         return float(bessel_of_root(self._beta, 1.0))
 
@@ -58,6 +60,32 @@ class Grid:
         root = np.sqrt(self._beta**2 - angle**2)
         scales: Floats = (1 - 2 * (m % 2)) * self._peak * root / (self.width * np.sinh(root))
         return scales
+
+    def _exact_window(self, offsets: Floats) -> Floats:
+        inside = 1 - ((offsets[:, None] + np.arange(self.width)) / (self.width / 2)) ** 2
+        return np.where(inside > 0, bessel_of_root(self._beta, inside) / self._peak, 0)
+
+    @cached_property
+    def _polynomials(self) -> Floats:
+        count = 19 if self.dtype == np.float64 else 12
+        nodes = np.cos(np.pi * (np.arange(count) + 0.5) / count)
+        values = self._exact_window((nodes + 1 - self.width) / 2)
+        return np.asarray(np.linalg.solve(chebvander(nodes, count - 1), values), np.float64)
+
+    def _window(self, offsets: Floats) -> NDArray[Any]:
+        """The kernel at `width` points on from each offset.
+
+        Away from the grid's ends an offset varies by only one point, over which each weight is a
+        short polynomial. That makes the table one matrix product.
+        """
+        half, series = self.width / 2, self._polynomials
+        weights, within = np.empty((len(offsets), self.width), self.dtype), 2 * (offsets + half) - 1
+        for start in range(0, len(offsets), _CHUNK):
+            part = slice(start, start + _CHUNK)
+            weights[part] = chebvander(np.clip(within[part], -1, 1), len(series) - 1) @ series
+        if len(clipped := np.flatnonzero(np.abs(within) >= 1)):
+            weights[clipped] = self._exact_window(offsets[clipped])
+        return weights
 
     def spreading(
         self, harmonics: Harmonics, numbers: NDArray[np.int64], period: int, weights: Complexes
@@ -111,13 +139,7 @@ class Grid:
 
         first = np.clip(np.ceil(position.astype(float) - half), 0, last + 1 - self.width)
         offset = (first - position).astype(float)
-        taps, peak = np.arange(self.width), self._peak
-        weights = np.empty((len(first), self.width), self.dtype)
-        for start in range(0, len(first), _CHUNK):
-            part = slice(start, start + _CHUNK)
-            inside = 1 - ((offset[part, None] + taps) / half) ** 2
-            kernel = bessel_of_root(self._beta, inside) / peak
-            weights[part] = np.where(inside > 0, kernel, 0)
+        weights = self._window(offset)
         if gathers:  # a harmonic and its image both read the grid's end points
             weights[first == 0, 0] /= 2
             weights[first == last + 1 - self.width, -1] /= 2
