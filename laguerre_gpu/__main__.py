@@ -1,3 +1,5 @@
+"""`python -m laguerre_gpu` is the command."""
+
 from ._cli import main
 
 main()

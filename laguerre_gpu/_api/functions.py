@@ -41,16 +41,20 @@ def laguerre_functions(n_terms: int, x: ArrayLike, *, alpha: float = 0.0) -> NDA
     n_terms, alpha = checks.count("n_terms", n_terms), checks.alpha(alpha)
     values = _times("x", x, nan=True)
     if not values.size:
-        return np.empty_like(values, shape=(*values.shape, n_terms))
+        return np.empty_like(values, float, shape=(*values.shape, n_terms))
     backend = shared_backend(resolve_device(device_of(values)))
     if backend.name == "cpu":
         what = f"a table of {values.size:,} × {n_terms:,} functions"
         require_memory(8 * values.size * n_terms, what, "evaluate() sums a series without one")
     with backend.selected(), refusing_exhaustion():
-        return functions(backend, n_terms, values.ravel(), alpha).reshape(*values.shape, n_terms)
+        return functions(backend, n_terms, values.astype(float, copy=False).ravel(), alpha).reshape(
+            *values.shape, n_terms
+        )
 
 
 def _times(name: str, given: Any, *, nan: bool = False, check: bool = True) -> Array:
+    if adapter := adapter_of(given):
+        adapter.check_operand(given, 0, None, 0)
     return checks.times(name, bare(name, given), nan=nan, check=check)
 
 
@@ -89,10 +93,7 @@ def evaluate(
     array([1.   , 0.368])
     """
     times = _times("t", t, nan=True, check=check)
-    with selecting(times):
-        operation = operations.Evaluate(
-            times.ravel(), checks.positive("eta", eta), checks.alpha(alpha)
-        )
+    operation = operations.Evaluate(times, checks.positive("eta", eta), checks.alpha(alpha))
     return at_points(operation, a, axis, times.shape)
 
 

@@ -28,6 +28,7 @@ _PLAIN = "with transfers"
 _PATHS: tuple[GpuPath, ...] = "fused", "cufft"
 _CHECKED = 16  # traces compared with the float64 reference
 _FEW_TRACES = 32  # for "direct" and "padded", which keep no matrix and are meant for few
+_PEER_TRACES = 96  # for FINUFFT, which works through a batch 32 at a time
 _ROUNDS, _LEAST_SECONDS = 5, 0.15
 
 
@@ -103,8 +104,10 @@ class _Bench:
         traces, series, problem = *self.inputs.values(), self.settings.problem()
         for library, fft in peers.rffts(series, self.workers).items():
             yield _Entry(Result(self.size, "forward", FLOOR, "cpu", note=library), fft, len(series))
-        if call := peers.finufft(problem, traces, self.workers):
-            yield entry("forward", "FINUFFT", call, self.error("forward", call()))
+        some = traces[:_PEER_TRACES]
+        if call := peers.finufft(problem, some, self.workers):
+            peer = entry("forward", "FINUFFT", call, self.error("forward", call()))
+            yield replace(peer, n_traces=len(some))
         else:
             yield _Entry(Result(self.size, "forward", "FINUFFT", "cpu", note="not installed"), None)
         if not self._all_methods:

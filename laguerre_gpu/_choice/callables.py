@@ -88,6 +88,10 @@ class Expansion:
                     return a, eta, steps
                 attempts += 1
             steps *= 2
+        if error < 1e-11:
+            raise LaguerreError(
+                f"tol={self.tol:g} cannot be reached: rounding leaves {error:.1e}; use a larger tol"
+            )
         reached = (
             f"the error stays at {error:.1e}" if attempts else f"{steps // 2:,} samples miss it"
         )

@@ -106,11 +106,11 @@ def parameter(name: str, values: Any, *, signed: bool = False, nan: bool = False
 
 
 def times(name: str, values: Array, *, nan: bool = False, check: bool = True) -> Array:
-    """Times or arguments, as float64 where they live. Checking those on a GPU waits for it."""
+    """Times or arguments where they live. Checking those on a GPU waits for it."""
     if device_of(values) == "cpu":
         return parameter(name, values, nan=nan)
     with selecting(values):
-        values = _real(name, values).astype(float, copy=False)
+        _real(name, values)
         if check and (values < 0 if nan else ~((values >= 0) & (values < math.inf))).any():
             parameter(name, values, nan=nan)  # names the value
     return values

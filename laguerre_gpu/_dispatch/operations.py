@@ -36,8 +36,9 @@ def _for_each_trace(name: str, values: Array, batch: tuple[int, ...], xp: Any = 
 
 
 def _placed(values: Array, backend: Backend) -> Array:
-    """A parameter on the back end's device. It is not moved if it lives there."""
-    return values if device_of(values) == backend.name else backend.xp.asarray(to_host(values))
+    """A parameter in float64 on the back end's device. It is not moved if it lives there."""
+    here = device_of(values) == backend.name
+    return backend.xp.asarray(values if here else to_host(values), np.float64)
 
 
 def _rows(values: Array, place: slice) -> Array:
@@ -112,14 +113,14 @@ class Evaluate(Operation):
         self.gain = self.eta
 
     def n_out(self, n_in: int) -> int:
-        return len(self.times)
+        return self.times.size
 
     def coordinate(self) -> NDArray[Any]:
-        return to_host(self.times)
+        return to_host(self.times).astype(float).ravel()
 
     def step(self, backend: Backend, dtype: Any, batch: tuple[int, ...], n_in: int) -> Step:
         with np.errstate(over="ignore"):
-            x = self.eta * _placed(self.times, backend)
+            x = self.eta * _placed(self.times, backend).ravel()
         sums = evaluator(backend, n_in, len(x), math.prod(batch), dtype, self.alpha)
         return Step(
             lambda block, out, place: sums(block, x, self.eta, out),

@@ -1,3 +1,5 @@
+"""What a `Series` does beyond its functions."""
+
 import pickle
 
 import numpy as np

@@ -1,3 +1,5 @@
+"""The search for the fewest terms within a tolerance."""
+
 import pickle
 
 import numpy as np

@@ -1,3 +1,5 @@
+"""The command, as a user runs it."""
+
 import json
 import os
 import re

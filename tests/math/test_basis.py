@@ -1,3 +1,5 @@
+"""The Laguerre functions, and the special functions of the tables."""
+
 import mpmath
 import numpy as np
 import pytest

@@ -1,6 +1,6 @@
 """Counts for the fused GPU kernels: registers by NVRTC, shared memory, and the blocks that fit.
 
-    python benchmarks/occupancy.py
+    python benchmarks/gpu/occupancy.py
 
 It needs CuPy, and no GPU.
 """

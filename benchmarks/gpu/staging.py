@@ -1,6 +1,6 @@
 """The host's copies to and from the staging buffers of a GPU, on one thread and on all.
 
-    python benchmarks/staging.py
+    python benchmarks/gpu/staging.py
 
 It needs no GPU: the buffers are plain memory, of the size that the pipeline pins.
 """
