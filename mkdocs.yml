@@ -12,6 +12,8 @@ theme:
   font: false
   features: [content.code.copy, navigation.footer]
 
+extra_css: [site.css]
+
 nav:
   - Home: index.md
   - User guide: guide.md
@@ -44,6 +46,7 @@ plugins:
             docstring_style: numpy
             docstring_section_style: list
             separate_signature: true
+            show_signature_annotations: true
             merge_init_into_class: true
             filters: ["!^_"]
             show_source: false

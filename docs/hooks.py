@@ -26,6 +26,7 @@ def on_page_content(content: str, **context: Any) -> str:
 
     def drawn(match: re.Match[str]) -> str:
         display = "block" if match[1] == "div" else "inline"
-        return convert(html.unescape(match[2]), display=display)
+        formula = convert(html.unescape(match[2]), display=display)
+        return f"<p>{formula}</p>" if display == "block" else formula
 
     return re.sub(r'<(div|span) class="arithmatex">\\.(.*?)\\.</\1>', drawn, content, flags=re.S)
