@@ -52,18 +52,12 @@ class Trial:
         return targets(self._back, traces)
 
     def errors(self, series: NDArray[Any], n_terms: int, wanted: NDArray[Any]) -> NDArray[Any]:
-        return relative_errors(self._summed(series, n_terms), wanted)
-
-    def fails_early(
-        self, series: NDArray[Any], n_terms: int, wanted: NDArray[Any], tol: float
-    ) -> bool:
-        """Whether a trace misses `tol` mostly far from its end, where no far end can help."""
-        back, late = self._summed(series, n_terms), slice(-max(48, wanted.shape[1] // 16), None)
-        whole = relative_errors(back, wanted)
-        back[:, late] = wanted[:, late]
-        return bool((relative_errors(back, wanted) > np.maximum(tol, 0.7 * whole)).any())
-
-    def _summed(self, series: NDArray[Any], n_terms: int) -> NDArray[Any]:
         cut = series.copy()
         cut[:, n_terms:] = 0
-        return run_rows(self._back, "inverse", cut)
+        return relative_errors(run_rows(self._back, "inverse", cut), wanted)
+
+    def promising(self, traces: NDArray[Any], names: list[str], n_terms: int) -> list[str]:
+        """The first far end, and those that do clearly better than it with so many terms."""
+        wanted = self.targets(traces)
+        errors = [self.errors(self.series(traces, name), n_terms, wanted).max() for name in names]
+        return names[:1] + [n for n, e in zip(names, errors, strict=True) if e < 0.8 * errors[0]]

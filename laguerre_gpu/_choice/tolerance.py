@@ -29,6 +29,7 @@ from .parameters import Settings
 _FLOORS = {"float32": 1e-6, "float64": 1e-13}
 _ETA_STEP, _STEPS = 2**0.125, 96  # down from the default η
 _PATIENCE = 2  # strides without a gain before a walk stops
+_NARROW = 1.5  # a miss by more than this many tolerances ends it at once
 _HARD = 8
 _HANDICAP = 1.01
 _KEPT_TERMS = 1 << 20  # over the tables of all steps
@@ -73,6 +74,7 @@ class Search:
     def __post_init__(self) -> None:
         self._trials: dict[int, Trial] = {}
         self._too_few: dict[tuple[int, str], int] = {}  # terms known to fail, by step and far end
+        self._closest: dict[int, float] = {}  # the least error met at each step
         self._far_ends = far_ends(self.settings)
 
     def run(
@@ -146,7 +148,7 @@ class Search:
         few = sample[:: -(-len(sample) // 8)]
         if len(sample) <= 2 * _HARD:
             return sample
-        found = self._best_at(start, few, 1, self._most_terms(self._eta(start)))
+        found = self._best_at(start, few, ["bounded"], 1, self._most_terms(self._eta(start)))
         if found is None:
             return few
         series = self._trials[start].series(sample, found.far_end)
@@ -156,40 +158,47 @@ class Search:
 
     def _scan(self, traces: NDArray[Any], start: int, least: int) -> Settings | None:
         """Walk η down and up while that saves terms, then try the steps beside the best."""
-        best, centre = None, start
+        best: Settings | None
+        best, centre, names = None, start, ["bounded"]
 
         def gains(step: int) -> bool:
             nonlocal best, centre
             if not 0 <= step < (1 if self.fixed_eta else _STEPS) or (best and self.fixed_terms):
                 return False
             most = _cost(best) - 1 if best else self._most_terms(self._eta(min(step, start)))
-            if found := self._best_at(step, traces, least, most):
+            if found := self._best_at(step, traces, names, least, most):
                 best, centre = found, step
             return found is not None
 
         gains(start)
+        if len(self._far_ends) > 1:
+            n_terms = best.n_terms if best else self._most_terms(self._eta(start))
+            names = self._trial(start, n_terms).promising(traces, self._far_ends, n_terms)
+            names = self._far_ends if self.fixed_terms else names  # whose first η shows little
+            if len(names) > 1:
+                gains(start)
         for stride in (2, -2):
             step, misses, may_help = start + stride, 0, stride < 0 or self.fixed_terms
             while 0 <= step < _STEPS and (misses < _PATIENCE or (best is None and may_help)):
-                misses = 0 if gains(step) else misses + 1
+                gained = gains(step)
+                narrow = self._closest.get(step, 0) < _NARROW * self.tol
+                misses = 0 if gained else misses + (1 if narrow or not best else _PATIENCE)
                 step += stride
         for step in (centre - 1, centre + 1):
             gains(step)
         return best
 
-    def _best_at(self, step: int, traces: NDArray[Any], least: int, most: int) -> Settings | None:
+    def _best_at(
+        self, step: int, traces: NDArray[Any], names: list[str], least: int, most: int
+    ) -> Settings | None:
         """The far end that needs the fewest terms at this step of η, if at most `most`."""
         best = None
-        for far_end in self._far_ends:
+        for far_end in names:
             low = max(least - 1, self._too_few.get((step, far_end), 0))
             high = most if self.fixed_terms else int(most / _handicap(far_end))
             if high > low and (n_terms := self._fewest(step, far_end, traces, low, high)):
                 best = replace(self.settings, eta=self._eta(step), n_terms=n_terms, far_end=far_end)
                 most = 0 if self.fixed_terms else _cost(best) - 1
-            if far_end == "bounded" and len(self._far_ends) > 1 and most >= least:
-                trial, fewer = self._trial(step, most), int(most / _HANDICAP)
-                if trial.fails_early(trial.series(traces, far_end), fewer, traces, self.tol):
-                    break
         return best
 
     def _trial(self, step: int, high: int) -> Trial:
@@ -209,7 +218,9 @@ class Search:
 
         def holds(n_terms: int) -> bool:
             # The margin covers the rounding by which methods and devices differ.
-            if trial.errors(series, n_terms, wanted).max() <= 0.992 * self.tol:
+            error = float(trial.errors(series, n_terms, wanted).max())
+            self._closest[step] = min(error, self._closest.get(step, math.inf))
+            if error <= 0.992 * self.tol:
                 return True
             self._too_few[step, far_end] = n_terms
             return False
