@@ -64,5 +64,6 @@ def picture(results: list[Result]) -> Figure:
         panel.bar_label(bars, fmt="%.0f", padding=2, fontsize=8)
         panel.set(xlabel="µs a trace (peers in grey)", title=str(group[0].size), xmargin=0.16)
         panel.invert_yaxis()
+        panel.minorticks_off()
         panel.tick_params(labelsize=8)
     return figure
