@@ -119,8 +119,12 @@ def test_a_long_call_is_interrupted_between_blocks(kernel, monkeypatch):
         signal.raise_signal(signal.SIGINT)
 
     monkeypatch.setattr(compiled._Kernel, "__call__", interrupted)
-    with pytest.raises(KeyboardInterrupt):
-        plan.forward(np.broadcast_to(np.float32(1), (40_000, 300)))
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job has none
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            plan.forward(np.broadcast_to(np.float32(1), (40_000, 300)))
+    finally:
+        signal.signal(signal.SIGINT, before)
     assert len(calls) == 1
     assert calls[0] < 10_000
 
