@@ -30,28 +30,24 @@ def _sizes(headers: Bytes, envelope: Envelope) -> NDArray[np.int64]:
 
 @dataclass(frozen=True)
 class RaggedFile(TraceFile):
-    index: NDArray[np.int64] = field(kw_only=True)  # as in `Walk`
-    height: int = field(default=0, kw_only=True)
-    starts: tuple[int, ...] = field(default=(), kw_only=True)  # of blocks of that height, to write
+    """`index` holds where every `stride`-th trace starts, and where the last one ends."""
+
+    index: NDArray[np.int64] = field(kw_only=True)
+    stride: int = field(default=STRIDE, kw_only=True)
 
     def _offset(self, trace: int) -> int:
-        """Of the first trace, the end, or a block that is written."""
-        if trace in (0, self.n_traces):
-            return int(self.index[-1 if trace else 0])
-        return self.starts[trace // self.height]
+        """Of a trace in the index, or of the end."""
+        return int(self.index[-1 if trace == self.n_traces else trace // self.stride])
 
     def raw(self, start: int, stop: int) -> Bytes:
-        envelope = self.envelope
-        first, offset = start - start % STRIDE, int(self.index[start // STRIDE])
-        if self.height:  # earlier blocks may not be written yet
-            first, offset = start, self._offset(start)
+        envelope, first = self.envelope, start - start % self.stride
         raw, size = (
             np.zeros((stop - start, envelope.trace_size), np.uint8),
             envelope.trace_header_size,
         )
         width = sample_size(envelope.sample_format)
         with self.data.open("rb") as file:
-            file.seek(offset)
+            file.seek(self._offset(first))
             for trace in range(first, stop):
                 header = np.frombuffer(file.read(size), np.uint8)
                 count = (
@@ -83,8 +79,7 @@ def file_to_write(
     starts = [len(envelope.prelude)]
     for block in headers:
         starts.append(starts[-1] + int(_sizes(block, envelope).sum()))
-    index = np.array([starts[0], starts[-1]])
-    return RaggedFile(path, envelope, batch, index=index, height=height, starts=tuple(starts))
+    return RaggedFile(path, envelope, batch, index=np.array(starts), stride=height)
 
 
 def dropped(values: NDArray[Any], headers: Bytes | None, envelope: Envelope, slack: float) -> str:

@@ -175,6 +175,18 @@ class TestInEitherFormatAndOrder:
             lg.write_gather("cut", gather)
 
 
+def test_late_blocks_of_several_lengths_resume(monkeypatch):
+    monkeypatch.setattr("laguerre_gpu._files.store.format._BLOCK_BYTES", 70_000)
+    traces = np.resize(TRACES, (300, 60)) * (np.arange(60) < 60 - np.arange(300)[:, None] % 7)
+    with pytest.warns(lg.LaguerreWarning, match="from 54 to 60"):
+        read(b"".join(su_bytes(traces[i : i + 1, : 60 - i % 7]) for i in range(300)))
+        lg.forward_file("file", "a.zarr")
+        with pytest.raises(ZeroDivisionError):
+            lg.inverse_file("a.zarr", "back", progress=lambda done, total: 1 / (done < 250))
+        assert lg.inverse_file("a.zarr", "back", resume=True).n_resumed >= 250
+        assert error(lg.read_gather("back").traces, traces) < 1e-5
+
+
 @pytest.mark.parametrize("order", "<>")
 def test_the_content_decides_or_both_layouts_are_named(order):
     traces = np.resize(TRACES, (20, 140))  # four of which fill a text block
