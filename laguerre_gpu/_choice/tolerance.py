@@ -172,9 +172,10 @@ class Search:
 
         gains(start)
         if len(self._far_ends) > 1:
-            n_terms = best.n_terms if best else self._most_terms(self._eta(start))
-            names = self._trial(start, n_terms).promising(traces, self._far_ends, n_terms)
-            names = self._far_ends if self.fixed_terms else names  # whose first η shows little
+            names = self._far_ends
+            if not self.fixed_terms:  # with which the first η shows little
+                n_terms = best.n_terms if best else self._most_terms(self._eta(start))
+                names = self._trial(start, n_terms).promising(traces, names, n_terms)
             if len(names) > 1:
                 gains(start)
         for stride in (2, -2):
@@ -217,9 +218,9 @@ class Search:
         series, wanted = trial.series(traces, far_end), trial.targets(traces)
 
         def holds(n_terms: int) -> bool:
-            # The margin covers the rounding by which methods and devices differ.
             error = float(trial.errors(series, n_terms, wanted).max())
             self._closest[step] = min(error, self._closest.get(step, math.inf))
+            # The margin covers the rounding by which methods and devices differ.
             if error <= 0.992 * self.tol:
                 return True
             self._too_few[step, far_end] = n_terms
@@ -243,12 +244,10 @@ def fitted(search: Search, rows: Any) -> Settings:
         return block
 
     def check_all(settings: Settings) -> Worst:
-        engines = settings.engines()
-        height = 4 * block_height(engines)
-        starts = range(0, len(rows), height)
-        return reduce(
-            Worst.merged, (Worst.of(engines, loaded(i, rows[i : i + height])) for i in starts)
-        )
+        with cached(settings.engines()) as engines:  # which the search has just built
+            height = 4 * block_height(engines)
+            blocks = (loaded(i, rows[i : i + height]) for i in range(0, len(rows), height))
+            return reduce(Worst.merged, (Worst.of(engines, block) for block in blocks))
 
     stride = len(rows) // sample_size(*rows.shape)
     sample = to_host(rows[::stride])
