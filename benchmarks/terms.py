@@ -63,7 +63,7 @@ def main(folder: Path) -> None:
     for name, facts in json.loads((folder / "expected.json").read_text()).items():
         traces, dt = lg.read_gather(folder / name, facts["dt"]).traces, facts["dt"]
         for tol in (1e-2, 1e-3):
-            found = lg.transform(traces, dt, tol=tol).n_terms
+            found = lg.transform(traces, dt, tol=tol, far_end="auto").n_terms
             fewest = scanned(traces, dt, tol, found)
             print(f"{name}, tol={tol:g}: {found} terms, and {fewest} by a scan")
 

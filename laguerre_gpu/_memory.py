@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
+from ._cgroups import memory_left
 from ._errors import TooLargeError
 
 _ALWAYS_FITS = 64 << 20
@@ -20,14 +21,12 @@ def format_bytes(count: float) -> str:
 
 def free_memory() -> float:
     """Bytes that can be allocated without swapping or passing a container's limit."""
-    limits = [float("inf")]
+    limits = [memory_left()]
     with suppress(AttributeError, OSError, ValueError):
         limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
     with suppress(OSError, IndexError):
         meminfo = Path("/proc/meminfo").read_text()
         limits.append(1024 * int(meminfo.split("MemAvailable:")[1].split()[0]))
-    with suppress(OSError, ValueError):
-        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
     return min(limits)
 
 

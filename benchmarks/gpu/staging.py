@@ -9,7 +9,7 @@ import timeit
 
 import numpy as np
 
-from laguerre_gpu._backends.cpu.threads import copy_rows, default_workers
+from laguerre_gpu._threads import copy_rows, default_workers
 
 TRACES, SAMPLES, TERMS, HEIGHT = 16384, 1500, 8192, 256
 

@@ -2,6 +2,8 @@
 
 #include <nanobind/stl/string.h>
 
+#include <chrono>
+#include <thread>
 #include <type_traits>
 #include <utility>
 
@@ -14,6 +16,23 @@ using namespace nb::literals;
 
 constexpr int INTERFACE = 1;  // as in _compiled.py, which refuses a stale build
 constexpr size_t ALIGNMENT = 64;
+
+// Runs the work without the GIL. Python ends a daemon thread that asks for it back after the
+// interpreter has begun to exit, by unwinding its stack, and that would abort the process in any
+// noexcept frame. So such a thread sleeps instead.
+template <typename Work>
+void without_gil(Work work) {
+  struct Sleeper {
+    bool unwinding = true;
+    ~Sleeper() {
+      while (unwinding) std::this_thread::sleep_for(std::chrono::hours(1));
+    }
+  } sleeper;
+  PyThreadState* state = PyEval_SaveThread();
+  work();
+  PyEval_RestoreThread(state);
+  sleeper.unwinding = false;
+}
 
 // Those that this processor runs, the widest first.
 std::vector<std::pair<std::string, const InstructionSet*>> runnable() {
@@ -83,8 +102,9 @@ class Transform {
             "one band of all samples");
     require(scratch.size() >= scratch_bytes(wide), "more scratch memory");
     uint8_t* aligned = scratch.data() + -reinterpret_cast<uintptr_t>(scratch.data()) % ALIGNMENT;
-    const nb::gil_scoped_release released;
-    (ToTerms ? kernels_.to_terms : kernels_.to_samples)(chain, in, out, aligned, wide);
+    without_gil([&] {
+      (ToTerms ? kernels_.to_terms : kernels_.to_samples)(chain, in, out, aligned, wide);
+    });
   }
 
  private:
@@ -98,8 +118,7 @@ void peaks(const std::string& instruction_set, Matrix<const T> values, Flat<T> o
   const Rows<const T> rows = rows_of(values);
   require(out.size() == rows.count && reinterpret_cast<uintptr_t>(out.data()) % sizeof(T) == 0,
           "an aligned output for each row");
-  const nb::gil_scoped_release released;
-  find(rows, out.data());
+  without_gil([&] { find(rows, out.data()); });
 }
 
 template <auto Function, typename From, typename To>
@@ -110,8 +129,7 @@ void convert(const std::string& instruction_set, Matrix<const From> given, Matri
   const Rows<To> out = rows_of(result);
   require(in.count == out.count && in.length * sizeof(From) == out.length * sizeof(To),
           "four bytes for each sample");
-  const nb::gil_scoped_release released;
-  work(in, out, ibm, swap);
+  without_gil([&] { work(in, out, ibm, swap); });
 }
 
 template <typename T>

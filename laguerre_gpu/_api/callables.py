@@ -3,17 +3,16 @@
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from .._choice.callables import Expansion
+from .._choice.callables import Expansion, Function
 from .._choice.tolerance import checked_tolerance
 from .._dispatch import checks
 from .series import Series
 
 
 def from_function(
-    f: Callable[[NDArray[np.float64]], ArrayLike],
+    f: Callable[[Any], ArrayLike],
     duration: float,
     *,
     tol: float = 1e-10,
@@ -27,7 +26,8 @@ def from_function(
     ----------
     f
         It takes an array of times from 0 to ``1.25 * duration``, and returns a real or complex
-        value for each. Past `duration` it is tapered to zero.
+        value for each. Past `duration` it is tapered to zero. One that takes only a number, as
+        with `math`, is called point by point.
     duration
         In seconds. The series' `dt` and `n_samples` span it, finely enough to resolve `f`.
     tol
@@ -47,7 +47,7 @@ def from_function(
     """
     duration, alpha = checks.positive("duration", duration), checks.alpha(alpha)
     a, chosen, steps = Expansion(
-        f,
+        Function("f", f, batch=False),
         duration,
         tol=checked_tolerance(tol, "float64"),
         eta=None if eta is None else checks.positive("eta", eta),

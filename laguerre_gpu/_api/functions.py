@@ -18,11 +18,12 @@ from .._dispatch.arrays import (
     adapter_of,
     apply,
     apply_along,
-    axis_number,
     bare,
     is_lazy,
+    located,
 )
 from .._dispatch.base import Axis, Kind, Nested, Operation
+from .._dispatch.units import plain
 from .._errors import LaguerreError
 from .._memory import refusing_exhaustion, require_memory
 
@@ -53,6 +54,7 @@ def laguerre_functions(n_terms: int, x: ArrayLike, *, alpha: float = 0.0) -> NDA
 
 
 def _times(name: str, given: Any, *, nan: bool = False, check: bool = True) -> Array:
+    given = plain(name, given)
     if adapter := adapter_of(given):
         adapter.check_operand(given, 0, None, 0)
     return checks.times(name, bare(name, given), nan=nan, check=check)
@@ -118,8 +120,7 @@ def at_points(operation: Operation, a: Any, axis: Axis, shape: tuple[int, ...]) 
     """Apply an operation whose results along the axis are a flattened `shape`."""
     if math.prod(shape) == 0:
         raise LaguerreError(f"there is no {operation.target} to evaluate at: the array is empty")
-    a = accepted("coefficients", a)
-    number = axis_number("coefficients", a, axis, "term")
+    a, number = located("coefficients", a, axis, "term")
     if len(shape) > 1 and not hasattr(a, "reshape"):
         raise LaguerreError(f"a {type(a).__name__} takes a vector of points, not shape {shape}")
     result = apply_along(operation, a, number)
@@ -296,12 +297,11 @@ def convolve(
     >>> lg.convolve([0.5], [0.5], n_terms=2).round(3)  # t·exp(−t)
     array([ 0.25, -0.25])
     """
-    first, second = accepted("coefficients", a), accepted("coefficients", b)
-    return _convolved(first, second, n_terms, axis, checks.alpha(alpha))
+    return _convolved(a, b, n_terms, axis, checks.alpha(alpha))
 
 
 def _convolved(a: Any, b: Any, n_terms: int | None, axis: Axis, alpha: float) -> Any:
-    axes = [axis_number("coefficients", x, axis if x.ndim > 1 else None, "term") for x in (a, b)]
+    (a, b), axes = zip(*(_factor(x, axis) for x in (a, b)), strict=True)
     sizes = [math.prod(x.shape) // x.shape[n] for x, n in zip((a, b), axes, strict=True)]
     if (sizes[1], b.ndim) > (sizes[0], a.ndim):
         a, b, axes = b, a, axes[::-1]
@@ -312,3 +312,8 @@ def _convolved(a: Any, b: Any, n_terms: int | None, axis: Axis, alpha: float) ->
     if device_of(other) == "cpu":
         checks.require_finite(other.reshape(-1, other.shape[-1]), "term")
     return apply_along(operations.Convolve(other, _length(n_terms), alpha), a, axes[0])
+
+
+def _factor(given: Any, axis: Axis) -> tuple[Any, int]:
+    single = accepted("coefficients", given).ndim == 1
+    return located("coefficients", given, None if single else axis, "term")

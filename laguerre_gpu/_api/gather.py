@@ -12,7 +12,8 @@ from numpy.typing import DTypeLike, NDArray
 from .._backends import to_host
 from .._choice.accuracy import BOUNDS
 from .._dispatch import checks
-from .._dispatch.arrays import axis_number, bare
+from .._dispatch.arrays import as_rows, bare, located
+from .._dispatch.units import plain
 from .._errors import LaguerreError, warn
 from .._files.conversion import Conversion, output_kind
 from .._files.layout import Envelope
@@ -43,6 +44,9 @@ class Gather:
     delay: Any = field(default=0.0, repr=False)
     _envelope: Envelope | None = field(default=None, repr=False, kw_only=True)
     _headers: Bytes | None = field(default=None, repr=False, kw_only=True)
+
+    def __post_init__(self) -> None:
+        vars(self).update(dt=plain("dt", self.dt), delay=plain("delay", self.delay))
 
     @property
     def headers(self) -> Mapping[Any, NDArray[Any]]:
@@ -174,9 +178,9 @@ def write_gather(
         )
     staging = Staging(path, overwrite)
     with naming(staging.name):
-        traces = to_host(bare("traces", gather.traces))
-        axis_number("traces", traces, -1, "time")
-        rows, precision = traces.reshape(-1, traces.shape[-1]), checks.precision_for(traces.dtype)
+        traces, axis = located("traces", gather.traces, None, "time")
+        traces = np.moveaxis(to_host(bare("traces", traces)), axis, -1)
+        rows, precision = as_rows(traces, traces.ndim - 1), checks.precision_for(traces.dtype)
         checks.require_finite(rows, "sample")
         source, given = gather._envelope, gather._headers
         if given is not None and len(given) != len(rows):

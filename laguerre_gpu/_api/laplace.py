@@ -3,16 +3,16 @@
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from .._choice.weeks import Weeks
+from .._choice.callables import Function
+from .._choice.weeks import inverted
 from .._dispatch import checks
 from .._errors import LaguerreError
 
 
 def invert_laplace(
-    F: Callable[[NDArray[np.complex128]], ArrayLike],
+    F: Callable[[Any], ArrayLike],
     t: ArrayLike,
     *,
     tol: float = 1e-10,
@@ -27,11 +27,12 @@ def invert_laplace(
     ----------
     F
         It takes a vector of complex `s`, and returns a value for each along its last axis. Any axes
-        before that are a batch of transforms.
+        before that are a batch of transforms. One that takes only a number, as with `cmath` or
+        mpmath, is called point by point.
     t
         Times from zero on, of any shape.
     tol
-        The error allowed, as a share of the peak of `f` up to the last time.
+        The error allowed at every time, as a share of the peak of `f` up to the last time.
     sigma
         `F` must have no singularity whose real part is larger. Raise it for a signal that grows
         exponentially.
@@ -52,5 +53,7 @@ def invert_laplace(
     last = float(times.max()) or 1.0
     if shift.ndim or shift * last > 690:
         raise LaguerreError(f"sigma must be one number, with exp(sigma·t) finite up to t={last:g}")
-    values = Weeks(F, last, float(shift), checks.tolerance(tol)).run(times.ravel())
+    values = inverted(
+        Function("F", F, batch=True), times.ravel(), float(shift), checks.tolerance(tol)
+    )
     return values.reshape((*values.shape[:-1], *times.shape))

@@ -60,6 +60,9 @@ class Plan:
     alpha
         From 0 to 8: the order of the generalised Laguerre functions. Above 0, signals must start
         from rest.
+    far_end
+        How the signal is taken to go on after the last sample: "bounded", or the `far_end` of a
+        series for which `transform` chose one.
 
     Notes
     -----
@@ -93,6 +96,7 @@ class Plan:
         continuation: str = "bounded",
         max_frequency: float | None = None,
         alpha: float = 0.0,
+        far_end: str = "bounded",
     ) -> None:
         self._settings = Settings.checked(
             n_samples,
@@ -109,6 +113,7 @@ class Plan:
             continuation=continuation,
             max_frequency=max_frequency,
             alpha=alpha,
+            far_end=far_end,
         ).with_method()
         self._engines = self._settings.engines()
         self._engines.own.step("forward")
@@ -191,6 +196,7 @@ class Plan:
     def __repr__(self) -> str:
         band = f"max_frequency={self.max_frequency:g}, " if self.max_frequency else ""
         band += f"alpha={self.alpha:g}, " if self.alpha else ""
+        band += f"far_end={end!r}, " if (end := self._settings.far_end) != "bounded" else ""
         return (
             f"Plan(n_samples={self.n_samples}, dt={self.dt:g}, eta={self.eta:g}, "
             f"n_terms={self.n_terms}, {band}dtype='{self.dtype}', method='{self.method}', "

@@ -3,16 +3,17 @@
 import math
 import numbers
 import os
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, Generic
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from .._backends import selecting, to_host
 from .._choice.parameters import Settings
 from .._dispatch import checks, operations
-from .._dispatch.arrays import accepted, adapter_of, apply_along, as_rows, axis_number, bare
+from .._dispatch.arrays import adapter_of, apply_along, as_rows, bare, located
 from .._dispatch.base import Kind, Operation
 from .._dispatch.cache import cached
 from .._dispatch.directions import Direction
@@ -65,18 +66,19 @@ class Series(Generic[Kind]):
     alpha: float = field(default=0.0, kw_only=True)
     _plan: Plan | None = field(default=None, init=False)
     _times: Any = field(default=None, init=False)
+    _notes: Mapping[str, Any] | None = field(default=None, init=False)  # of its store
 
     __array_ufunc__ = None  # so that `numpy.float64(2) * series` comes here
 
     def __post_init__(self) -> None:
-        a = accepted("coefficients", self.coefficients)
+        a, axis = located("coefficients", self.coefficients, self.axis, "term")
         vars(self).update(
             coefficients=a,
             eta=checks.positive("eta", self.eta),
             alpha=checks.alpha(self.alpha),
             dt=checks.positive("dt", self.dt),
             n_samples=checks.count("n_samples", self.n_samples, checks.MAX_SAMPLES),
-            axis=axis_number("coefficients", a, self.axis, "term") - a.ndim,
+            axis=axis - a.ndim,
         )
 
     @classmethod
@@ -89,7 +91,7 @@ class Series(Generic[Kind]):
 
     def _with(self, coefficients: Any, **changes: Any) -> "Series[Kind]":
         series = replace(self, coefficients=coefficients, **changes)
-        vars(series).update(_plan=self._plan, _times=self._times)
+        vars(series).update(_plan=self._plan, _times=self._times, _notes=self._notes)
         return series
 
     def _applied(self, operation: Operation) -> Kind:
@@ -104,6 +106,19 @@ class Series(Generic[Kind]):
     def plan(self) -> Plan | None:
         """The plan that `transform` chose, to transform more traces in just the same way."""
         return self._plan
+
+    @property
+    def far_end(self) -> str:
+        """How the traces were continued after their last sample, as `Plan` takes it."""
+        return str(self._made.get("far_end", "bounded"))
+
+    @property
+    def _made(self) -> Mapping[str, Any]:
+        return self._plan._settings.notes if self._plan else self._notes or {}
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> NDArray[Any]:
+        a = bare("coefficients", self.coefficients)
+        return np.array(to_host(a), dtype, copy=copy)
 
     @property
     def _batch(self) -> tuple[int, ...]:
@@ -388,8 +403,7 @@ class Series(Generic[Kind]):
         sizes = self.n_samples, self.n_terms, self._batch, axis
         header = StoreHeader(self.eta, self.dt, *sizes, dtype.name, self.alpha)
         labels = (self.coefficients, self._times) if hasattr(self.coefficients, "coords") else None
-        notes = self._plan._settings.notes if self._plan else {}
-        save_store(path, header, block, overwrite, notes, labels)
+        save_store(path, header, block, overwrite, dict(self._made), labels)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "Series[Any]":
@@ -409,5 +423,5 @@ class Series(Generic[Kind]):
         labelled, times = read_labels(store.path, np.moveaxis(a, -1, header.axis))
         sizes = header.eta, header.dt, header.n_samples, header.axis
         series: Series[Any] = Series(labelled, *sizes, alpha=header.alpha)
-        vars(series).update(_times=times)
+        vars(series).update(_times=times, _notes=store.notes)
         return series

@@ -54,9 +54,11 @@ class Store:
         chosen = range(self.n_traces)[traces]
         span = chosen if isinstance(chosen, range) else range(chosen, chosen + 1)
         rows = self._rows(span, slice(0, self.n_terms))
-        return Series(
+        series = Series(
             rows if span is chosen else rows[0], self.eta, self.dt, self.n_samples, alpha=self.alpha
         )
+        vars(series).update(_notes=self._reader.notes)
+        return series
 
     def term(self, m: int, traces: slice = slice(None)) -> NDArray[Any]:
         """Term `m` of the traces. The terms stored beside it are cached, up to 256 MB.

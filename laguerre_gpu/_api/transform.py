@@ -8,18 +8,18 @@ from numpy.typing import DTypeLike
 
 from .._backends import device_of, selecting, to_host
 from .._choice.accuracy import Reviewed
-from .._choice.parameters import Settings
+from .._choice.parameters import Settings, first_far_end
 from .._choice.records import from_obspy, warn_if_time_runs_down
 from .._choice.tolerance import Search, checked_tolerance, fitted
 from .._dispatch import checks
 from .._dispatch.arrays import (
-    accepted,
     adapter_of,
     apply_along,
     as_rows,
-    axis_number,
     bare,
     is_lazy,
+    located,
+    untraced,
 )
 from .._dispatch.base import Axis, Kind, Nested
 from .._dispatch.cache import cached
@@ -45,6 +45,7 @@ def _with_own_dt(traces: Any, dt: float | None) -> tuple[Any, float | None]:
     return traces, dt
 
 
+@untraced
 def transform(
     traces: Kind | Nested | Gather,
     dt: float | None = None,
@@ -64,6 +65,7 @@ def transform(
     check: bool = True,
     max_frequency: float | None = None,
     alpha: float = 0.0,
+    far_end: str | None = None,
 ) -> Series[Kind]:
     """Expand traces in Laguerre functions. With no options, the series is lossless.
 
@@ -76,8 +78,8 @@ def transform(
         The step in seconds. Those three bring their own, and so does a time coordinate.
     tol
         A bound on the relative L2 round-trip error of every trace, verified on the data. It
-        chooses `eta`, the continuation after the last sample, and the fewest terms. This reads
-        a Dask array at once.
+        chooses `eta` and the fewest terms, with which a `Plan` meets it too. This reads a Dask
+        array at once.
     eta
         The scale η, in 1/s.
     n_terms
@@ -100,6 +102,8 @@ def transform(
         As for `Plan`. Errors are then measured against the filtered traces.
     alpha
         As for `Plan`. With `check`, it warns of a trace that does not start from rest.
+    far_end
+        As for `Plan`. "auto" lets `tol` choose one that saves terms, which the series then names.
 
     Examples
     --------
@@ -113,23 +117,23 @@ def transform(
     if axis is None and dim is None:
         warn_if_time_runs_down(traces)
     traces, dt = _with_own_dt(traces, dt)
-    traces = accepted("traces", traces)
-    adapter = adapter_of(traces)
     if dim is not None and axis is not None:
         raise LaguerreError("give the time axis once: as axis or as dim")
-    number = axis_number("traces", traces, axis if dim is None else dim, "time")
-    step, labels = adapter.times(traces, number) if adapter else (None, None)
-    if dt is None and step is None:
+    traces, number = located("traces", traces, axis if dim is None else dim, "time")
+    adapter = adapter_of(traces)
+    dt, labels = adapter.times(traces, number, dt) if adapter else (dt, None)
+    if dt is None:
         raise LaguerreError("dt is missing; pass the step between samples, in seconds")
 
     array = bare("traces", traces)
     precision = checks.precision_for(array.dtype) if dtype is None else checks.precision(dtype)
     if array.dtype.kind in "fc":
         precision = np.result_type(precision, checks.precision_for(array.dtype))
-    n_samples = array.shape[number]
+    axis = number - traces.ndim  # Torch's vmap hides axes in front
+    n_samples, own = array.shape[axis], axis % array.ndim
     settings = Settings.checked(
         n_samples,
-        step if dt is None else dt,
+        dt,
         eta=eta,
         n_terms=n_terms,
         dtype=precision,
@@ -141,20 +145,22 @@ def transform(
         max_frequency=max_frequency,
         alpha=alpha,
         continuation="bounded" if continuation == "auto" else continuation,
+        far_end=first_far_end(far_end),
     )
 
     with selecting(array):
-        looks = check and not is_lazy(array)
+        looks, smooth = check and not is_lazy(array), False
         if looks and device_of(array) != "cpu":
-            checks.require_finite(as_rows(array, number), "sample")
+            checks.require_finite(as_rows(array, own), "sample")
         if looks and continuation == "auto" and precision == np.float64 and n_samples >= HEAD:
-            heads = to_host(as_rows(array[(slice(None),) * number + (slice(HEAD),)], number))
-            if np.isfinite(heads).all():
-                settings = replace(settings, continuation=best_continuation(real_rows(heads)))
+            heads = to_host(as_rows(array[(slice(None),) * own + (slice(HEAD),)], own))
+            smooth = np.isfinite(heads).all() and best_continuation(real_rows(heads)) == "smooth"
         if tol is not None:
             tol = checked_tolerance(tol, settings.dtype)
-            search = Search(settings, tol, eta is not None, n_terms is not None)
-            settings = fitted(search, as_rows(array, number))
+            search = Search(settings, tol, eta is not None, n_terms is not None, far_end)
+            settings = fitted(search, as_rows(array, own), smooth)
+        elif smooth:
+            settings = replace(settings, continuation="smooth")
 
     if not check:
         settings = replace(settings, gpu_path="unmeasured")
@@ -165,4 +171,4 @@ def transform(
             Reviewed(engines, "forward", settings) if reviews else Direction(engines, "forward")
         )
         coefficients = apply_along(operation, traces, number)
-    return Series._made_by(Plan._of(settings, engines), coefficients, number - array.ndim, labels)
+    return Series._made_by(Plan._of(settings, engines), coefficients, axis, labels)

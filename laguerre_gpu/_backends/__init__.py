@@ -12,10 +12,10 @@ from numpy.typing import NDArray
 
 from .._compiled import chosen_kernel
 from .._errors import DeviceError, LaguerreError, NoGpuError, warn
+from .._threads import default_workers
 from .base import Backend, GpuPath
 from .cpu.compiled import CompiledBackend
 from .cpu.mirror import NumpyBackend
-from .cpu.threads import default_workers
 
 
 def resolve_device(device: object) -> str:

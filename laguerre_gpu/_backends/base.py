@@ -9,10 +9,11 @@ from typing import Any, Literal, Protocol, TypeAlias
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
+from .._threads import Inspect
+
 # An array where the back end computes. CuPy has no usable types, so NumPy's stand for both.
 Array: TypeAlias = NDArray[Any]
 Recurrence = Callable[[int, Array, float], Array]
-Inspect = Callable[[NDArray[Any], slice], None]  # (a block on the host, its place among all rows)
 WINDOW_TAPS, WINDOW_BETA = 14, 33.0  # of `interpolate`: good to 1e-13 on a grid of twice the rate
 
 # Which path the fast method takes on a GPU. The first two yield to LAGUERRE_GPU_FUSED, and

@@ -6,9 +6,9 @@ from importlib.metadata import version
 from pathlib import Path
 
 from .._backends import gpu_index, resolve_device
-from .._backends.cpu.threads import default_workers
 from .._compiled import chosen_kernel, described
 from .._errors import DeviceError, NoGpuError
+from .._threads import default_workers
 
 
 def describe(device: str, workers: int | None) -> dict[str, str]:

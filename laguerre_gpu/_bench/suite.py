@@ -15,11 +15,12 @@ from .._algorithms.synthesis import function_table
 from .._api.plan import Plan
 from .._backends import create_backend, gpu_index, resolve_device, to_host
 from .._backends.base import Backend, GpuPath
-from .._backends.cpu.threads import default_workers, scratch
+from .._backends.cpu.scratch import scratch
 from .._choice.accuracy import relative_errors
 from .._choice.parameters import Settings
 from .._demo import shot
 from .._errors import TooLargeError
+from .._threads import default_workers
 from . import peers
 from .sizes import DT, Size
 

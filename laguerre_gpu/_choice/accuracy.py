@@ -88,6 +88,8 @@ def warn_if_lossy(settings: Settings, error: float, trace: int) -> None:
     if settings.padding is not None:
         enough = replace(settings, padding=None).holds_any_data
         remedy = "Leave padding out, so that the periods cannot mix" + f". {remedy}" * (not enough)
+    elif settings.far_end != "bounded":
+        remedy = f"The far end {settings.far_end!r} suits only smooth data; leave it out. {remedy}"
     if settings.alpha and settings.holds_any_data:
         warn(_restless(settings, error, trace))
         return
@@ -136,6 +138,7 @@ class Reviewed(Direction):
     settings: Settings
 
     def review(self, rows: Array, results: Array) -> None:
+        super().review(rows, results)
         if needs_round_trip(self.settings):
             errors = round_trip_errors(self.engines, rows, results)
         else:

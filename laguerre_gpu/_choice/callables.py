@@ -33,33 +33,69 @@ _ROUNDING = 2e-14
 _ATTEMPTS = 4
 
 
-def called(name: str, function: Callable[[Any], Any], points: Values, batch: bool) -> Values:
-    """A callable's finite values at the points, along the last axis."""
-    if not callable(function):
-        raise LaguerreError(f"{name} must be a callable, not a {type(function).__name__}")
-    values = np.asarray(function(points.copy()))
-    if values.dtype.kind not in "biufc":
-        raise LaguerreError(f"{name} must return numbers, but returned {values.dtype}")
-    if (values.shape[-1:] if batch else values.shape) != points.shape or not values.size:
-        wanted = f"(..., {len(points)})" if batch else str(points.shape)
-        raise LaguerreError(
-            f"{name} returned the shape {values.shape} for {len(points)} arguments; it must take "
-            f"an array, and return the shape {wanted}"
-        )
-    if not (finite := np.isfinite(values)).all():
-        place = np.unravel_index(finite.argmin(), values.shape)
-        kind = "NaN" if np.isnan(values[place]) else "infinity"
-        raise LaguerreError(
-            f"{name} returned {kind} at {points[place[-1]]:.6g}; write it to be finite there"
-        )
-    return values.astype(np.result_type(values, float), copy=False)
+class Function:
+    """A user's callable, on arrays. One that takes only a number is called point by point."""
+
+    def __init__(self, name: str, function: Callable[[Any], Any], batch: bool) -> None:
+        if not callable(function):
+            raise LaguerreError(f"{name} must be a callable, not a {type(function).__name__}")
+        self._name, self._function, self._batch = name, function, batch
+        self.pointwise = False
+
+    def __call__(self, points: Values) -> Values:
+        """Its finite values at the points, along the last axis."""
+        values = self._values(points)
+        if not (finite := np.isfinite(values)).all():
+            place = np.unravel_index(finite.argmin(), values.shape)
+            kind = "NaN" if np.isnan(values[place]) else "infinity"
+            raise LaguerreError(
+                f"{self._name} returned {kind} at {points[place[-1]]:.6g}; write it to be finite "
+                "there"
+            )
+        return values
+
+    def far_out(self, points: Values) -> Values:
+        """At points that we only glance at, where it may overflow. That gives NaN."""
+        with np.errstate(all="ignore"):
+            values = self._values(points, (ArithmeticError, ValueError))
+        return np.where(np.isfinite(values), values, np.nan)
+
+    def _values(self, points: Values, tolerated: tuple[type[Exception], ...] = ()) -> Values:
+        name, values = self._name, self._raw(points, tolerated)
+        if values.dtype == object and all(hasattr(v, "conjugate") for v in values.flat):  # mpmath's
+            values = values.astype(complex)
+            values = values if values.imag.any() else values.real
+        if values.dtype.kind not in "biufc":
+            raise LaguerreError(f"{name} must return numbers, but returned {values.dtype}")
+        if (values.shape[-1:] if self._batch else values.shape) != points.shape or not values.size:
+            wanted = f"(..., {len(points)})" if self._batch else str(points.shape)
+            raise LaguerreError(
+                f"{name} returned the shape {values.shape} for {len(points)} arguments; it must "
+                f"return the shape {wanted}"
+            )
+        return values.astype(np.result_type(values, float), copy=False)
+
+    def _raw(self, points: Values, tolerated: tuple[type[Exception], ...]) -> Values:
+        if not self.pointwise:
+            try:
+                return np.asarray(self._function(points.copy()))
+            except (TypeError, ValueError):  # from math, or from an `if` on the array
+                self.pointwise = True
+
+        def at(point: complex) -> Any:
+            try:
+                return self._function(point)
+            except tolerated:
+                return np.nan
+
+        return np.stack(np.broadcast_arrays(*map(at, points.tolist())), axis=-1)
 
 
 @dataclass
 class Expansion:
     """`eta` and `n_terms` are the user's, or None."""
 
-    function: Callable[[Any], Any]
+    function: Function
     duration: float
     tol: float
     eta: float | None
@@ -69,7 +105,9 @@ class Expansion:
     def run(self) -> tuple[Values, float, int]:
         """The coefficients, η, and the steps within the duration that resolve the function."""
         probes = self.duration * np.r_[0, np.arange(1, 1 << 14) * (5**0.5 - 1) / 2 % 1]
-        exact = self._at(probes)
+        self.function(probes[:2])
+        probes = probes[: 1 << 11 if self.function.pointwise else None]
+        exact = self.function(probes)
         self._peak, self._silent, error = (
             float(np.abs(exact).max()) or 1.0,
             not exact.any(),
@@ -101,12 +139,9 @@ class Expansion:
             f"or noise between 0 and 1.25·duration{rest}; smooth it, or use a larger tol"
         )
 
-    def _at(self, t: Floats) -> Values:
-        return called("f", self.function, t, batch=False)
-
     def _tapered(self, t: Floats) -> Values:
         sigmas, late = math.sqrt(math.log(100 / self.tol)), 8 * t / self.duration - 9
-        return self._at(np.minimum(t, 1.25 * self.duration)) * erfc(sigmas * late) / 2
+        return self.function(np.minimum(t, 1.25 * self.duration)) * erfc(sigmas * late) / 2
 
     def _later(self, dt: float, offset: float = 0.0) -> Values:
         steps: Floats = np.arange(round(1.25 * self.duration / dt), dtype=np.float64) + offset
@@ -116,7 +151,7 @@ class Expansion:
         """The highest angular frequency that matters, if this step resolves the function."""
         samples, allowed = self._later(dt) / self._peak, max(self.tol / 10, _ROUNDING)
         nodes = _RISE * dt * np.cos(np.pi / 2 * (np.arange(256) + 0.5) / 256) ** 2
-        early = self._at(nodes) / self._peak
+        early = self.function(nodes) / self._peak
         size = math.hypot(_norm(samples), _norm(early) * (_RISE / 256) ** 0.5)
         if max(np.abs(samples).max(), np.abs(early).max()) < 0.3 and not self._silent:
             return None  # an event has fallen between the samples

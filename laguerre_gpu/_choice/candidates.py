@@ -21,9 +21,12 @@ _LEAST_NOISE = {"float32": 1e-3, "float64": 0.0}
 
 
 def far_ends(settings: Settings) -> list[str]:
-    """Those to choose among. A filter would spread the choice into the traces themselves."""
-    if settings.max_frequency or settings.padding:
-        return ["bounded"]
+    """Those to choose among, the settings' own first.
+
+    A filter would spread the choice into the traces themselves.
+    """
+    if settings.max_frequency or settings.padding or settings.far_end != "bounded":
+        return [settings.far_end]
     least = _LEAST_NOISE[settings.dtype]
     return [name for name, predictor in FAR_ENDS.items() if predictor.noise >= least]
 
@@ -36,7 +39,8 @@ class Trial:
         plain = replace(settings, method="fast", device="cpu", pieces=None, padding=None)
         self._spare = max(FAR_ENDS[name].count for name in far_ends(settings))
         self._back = plain.engines()
-        self._forth = replace(plain, n_samples=plain.n_samples + self._spare + 16).engines()
+        longer = plain.n_samples + self._spare + 16
+        self._forth = replace(plain, n_samples=longer, far_end="bounded").engines()
 
     def series(self, traces: NDArray[Any], far_end: str) -> NDArray[Any]:
         after = replace(self._back.problem.sampling, far_end=far_end).after()

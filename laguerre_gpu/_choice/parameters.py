@@ -13,7 +13,7 @@ from .._backends.base import GpuPath
 from .._dispatch import checks
 from .._dispatch.engine import Engines
 from .._errors import LaguerreError
-from .._math.continuation import CONTINUATIONS
+from .._math.continuation import CONTINUATIONS, FAR_ENDS
 from .._math.landing import terms_to_hold
 from .._math.sampling import Sampling
 from .cost import quickest_method
@@ -77,6 +77,7 @@ class Settings:
         padding: Any = None,
         energy_cut: bool = True,
         continuation: Any = "bounded",
+        far_end: Any = "bounded",
         max_frequency: Any = None,
         alpha: Any = 0.0,
     ) -> "Settings":
@@ -100,13 +101,15 @@ class Settings:
             padding=None if padding is None else _padding(padding),
             energy_cut=bool(energy_cut),
             continuation=_continuation(continuation, dtype),
+            far_end=_far_end(far_end),
             max_frequency=max_frequency,
             alpha=alpha,
         )
 
     @property
     def holds_any_data(self) -> bool:
-        return self.n_terms >= self.enough_terms(self.eta) and self.padding is None
+        plain = self.padding is None and self.far_end == "bounded"
+        return plain and self.n_terms >= self.enough_terms(self.eta)
 
     @property
     def notes(self) -> dict[str, Any]:
@@ -224,3 +227,17 @@ def _continuation(continuation: Any, dtype: str) -> str:
     if continuation == "smooth" and dtype != "float64":
         raise LaguerreError('continuation "smooth" amplifies rounding a millionfold; use float64')
     return str(continuation)
+
+
+def _far_end(far_end: Any) -> str:
+    if far_end not in tuple(FAR_ENDS):
+        raise LaguerreError(
+            f'far_end must be "bounded" or a series\' own far_end, not {far_end!r}; "auto" goes '
+            "only where the data are at hand, with tol"
+        )
+    return str(far_end)
+
+
+def first_far_end(asked: Any) -> Any:
+    """What a call that may choose the far end starts from."""
+    return "bounded" if asked in (None, "auto") else asked

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._errors import LaguerreError, warn
-from .._files.sources.seismograms import common_dt, refuse_gaps
+from .._files.sources.seismograms import common_dt, refuse_gaps, warn_of_starts
 
 _TIME_NAMES = "t", "time", "times", "twt", "seconds"
 
@@ -34,6 +34,7 @@ def from_obspy(data: Any, dt_given: bool) -> tuple[Any, list[float]]:
                 f"trace {number} ({trace.id}) has {len(trace)} samples, and trace 0 has "
                 f"{len(traces[0])}; trim or pad them to one length"
             )
+    warn_of_starts(traces)
     return np.array([trace.data for trace in traces]), [trace.stats.delta for trace in traces]
 
 

@@ -20,11 +20,14 @@ from .._dispatch.arrays import is_lazy
 from .._dispatch.cache import cached
 from .._dispatch.operations import energies
 from .._dispatch.wrappers import real_rows
-from .._errors import LaguerreError
+from .._errors import LaguerreError, warn
 from .._math.landing import terms_to_hold
 from .accuracy import Worst, block_height
 from .candidates import Trial, far_ends
 from .parameters import Settings
+
+CheckAll = Callable[[Settings], Worst]
+Found = tuple[Settings, float]
 
 _FLOORS = {"float32": 1e-6, "float64": 1e-13}
 _ETA_STEP, _STEPS = 2**0.125, 96  # down from the default η
@@ -64,23 +67,40 @@ def _cost(settings: Settings) -> int:
 
 @dataclass
 class Search:
-    """`settings` holds the user's `eta` or `n_terms` where those are fixed."""
+    """`settings` holds the user's `eta` or `n_terms` where those are fixed.
+
+    `far_end` is the user's too. None keeps to what a plan of the same η and terms repeats, unless
+    fixed terms meet the tolerance in no other way.
+    """
 
     settings: Settings
     tol: float
     fixed_eta: bool
     fixed_terms: bool
+    far_end: str | None
 
     def __post_init__(self) -> None:
         self._trials: dict[int, Trial] = {}
         self._too_few: dict[tuple[int, str], int] = {}  # terms known to fail, by step and far end
         self._closest: dict[int, float] = {}  # the least error met at each step
-        self._far_ends = far_ends(self.settings)
+        self._far_ends = far_ends(self.settings)[: None if self.far_end == "auto" else 1]
 
-    def run(
-        self, sample: NDArray[Any], n_traces: int, check_all: Callable[[Settings], Worst]
-    ) -> tuple[Settings, float]:
+    def run(self, sample: NDArray[Any], n_traces: int, check_all: CheckAll) -> Found:
         """Return the settings, with their method chosen, and the worst error of all traces."""
+        try:
+            return self._run(sample, n_traces, check_all)
+        except LaguerreError:
+            if self.far_end or not self.fixed_terms or len(far_ends(self.settings)) == 1:
+                raise
+        chosen, error = replace(self, far_end="auto").run(sample, n_traces, check_all)
+        if chosen.far_end != "bounded":
+            warn(
+                f"{chosen.n_terms} terms meet tol={self.tol:g} only with the far end "
+                f'{chosen.far_end!r}, which a plan must be given too; far_end="auto" asks for that'
+            )
+        return chosen, error
+
+    def _run(self, sample: NDArray[Any], n_traces: int, check_all: CheckAll) -> Found:
         start = self._first_step(sample)
         hard = self._hardest(sample, start)
         least, passes = 1, 0
@@ -100,7 +120,7 @@ class Search:
             if passes > 1 or attempt > 4:  # passes are dear: overshoot rather than creep
                 least = math.ceil(found.n_terms * (1 + 0.01 * 2 ** max(0, passes - 2)))
             if passes > 3 or attempt > 8:  # some traces keep defeating the sharper predictors
-                self._far_ends = ["bounded"]
+                self._far_ends = self._far_ends[:1]
         raise self._failure(chosen, float(worst.errors[0]))
 
     def _last_resort(self) -> Settings:
@@ -148,7 +168,7 @@ class Search:
         few = sample[:: -(-len(sample) // 8)]
         if len(sample) <= 2 * _HARD:
             return sample
-        found = self._best_at(start, few, ["bounded"], 1, self._most_terms(self._eta(start)))
+        found = self._best_at(start, few, self._far_ends[:1], 1, self._most_terms(self._eta(start)))
         if found is None:
             return few
         series = self._trials[start].series(sample, found.far_end)
@@ -159,7 +179,7 @@ class Search:
     def _scan(self, traces: NDArray[Any], start: int, least: int) -> Settings | None:
         """Walk η down and up while that saves terms, then try the steps beside the best."""
         best: Settings | None
-        best, centre, names = None, start, ["bounded"]
+        best, centre, names = None, start, self._far_ends[:1]
 
         def gains(step: int) -> bool:
             nonlocal best, centre
@@ -235,8 +255,11 @@ class Search:
         return high
 
 
-def fitted(search: Search, rows: Any) -> Settings:
-    """Run the search on rows in memory, or on a Dask array of them."""
+def fitted(search: Search, rows: Any, smooth: bool) -> Settings:
+    """Run the search on rows in memory, or on a Dask array of them.
+
+    `smooth` says that the data allow that continuation, though the user has not asked for it.
+    """
 
     def loaded(first: int, block: Any) -> Array:
         block = np.asarray(block) if is_lazy(block) else block
@@ -253,4 +276,19 @@ def fitted(search: Search, rows: Any) -> Settings:
     sample = to_host(rows[::stride])
     if not np.isfinite(sample).all():
         loaded(0, rows)  # names the trace by its place among all of them
-    return search.run(sample, len(rows), check_all)[0]
+    if not smooth:
+        return search.run(sample, len(rows), check_all)[0]
+    sharper = replace(search, settings=replace(search.settings, continuation="smooth"))
+    if search.far_end == "auto":
+        return sharper.run(sample, len(rows), check_all)[0]
+    try:  # the terms should also do for a plan, whose continuation is the bounded one
+        found = replace(search, far_end=search.settings.far_end).run(sample, len(rows), check_all)[
+            0
+        ]
+    except LaguerreError:
+        found = sharper.run(sample, len(rows), check_all)[0]
+        if found.far_end == search.settings.far_end:  # else the search has warned
+            warn(f'tol={search.tol:g} is met only with continuation="smooth"; give a plan that too')
+        return found
+    both = replace(found, continuation="smooth")
+    return both if check_all(both).errors[0] <= 0.995 * search.tol else found

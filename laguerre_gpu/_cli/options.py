@@ -13,6 +13,10 @@ Tol = Annotated[
     float | None,
     Option(metavar="E", help="Relative error allowed on every trace. Default: lossless."),
 ]
+FarEnd = Annotated[
+    str | None,
+    Option(metavar="NAME", help="auto lets --tol choose how traces go on, for fewer terms."),
+]
 Eta = Annotated[float | None, Option(metavar="X", help="The scale η, in 1/s.")]
 Terms = Annotated[int | None, Option(metavar="N", help="The number of terms.")]
 Method = Annotated[str, Option(metavar="M", help="auto, fast, matrix, split, direct or padded.")]

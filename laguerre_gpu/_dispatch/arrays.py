@@ -5,19 +5,24 @@ NumPy and CuPy arrays are handled here. Other libraries' arrays go through an `A
 
 import math
 import numbers
-from typing import Any
+import sys
+from collections.abc import Callable
+from functools import wraps
+from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
 
 from .._backends import device_of
 from .._backends.base import Array
-from .._backends.cpu.threads import inspect_rows
 from .._errors import LaguerreError
 from .._memory import refusing_exhaustion, require_memory
+from .._threads import inspect_rows
 from . import checks
 from .base import Adapter, Axis, Operation
 from .wrappers import map_rows
 
+P = ParamSpec("P")
+T = TypeVar("T")
 ADAPTERS: list[Adapter] = []
 
 
@@ -49,10 +54,25 @@ def is_lazy(array: Any) -> bool:
     return adapter_of(array) is not None
 
 
-def axis_number(name: str, data: Any, axis: Axis, source: str) -> int:
-    """The axis to work along, from 0. It refuses an array with nothing along any axis."""
-    if adapter := adapter_of(data):
-        axis = adapter.axis(data, axis, source)
+def located(name: str, data: Any, axis: Axis, source: str) -> tuple[Any, int]:
+    """The `accepted` array, and the axis to work along, from 0.
+
+    Any array whose `dims` name its axes is taken at its word: by default, along `source`.
+    """
+    dims = getattr(data, "dims", None)
+    if isinstance(dims, tuple | list):
+        if axis is None and source in dims:
+            axis = source
+        if isinstance(axis, str):
+            if axis not in dims:
+                raise LaguerreError(f"there is no dimension {axis!r} among {dims}")
+            axis = dims.index(axis)
+    data = accepted(name, data)
+    return data, _axis_number(name, data, axis)
+
+
+def _axis_number(name: str, data: Any, axis: Axis) -> int:
+    """It refuses an array with nothing along any axis."""
     shape = tuple(data.shape)
     if not shape:
         raise LaguerreError(f"{name} must have at least one axis, but is a single number")
@@ -77,15 +97,31 @@ def _axis_last(array: Any, axis: int) -> Any:
     return array.transpose(*(other for other in range(array.ndim) if other != axis), axis)
 
 
+def untraced(function: Callable[P, T]) -> Callable[P, T]:
+    """Keep `torch.compile` out of a function. It would turn our NumPy calls into its own."""
+
+    @wraps(function)
+    def call(*arguments: P.args, **options: P.kwargs) -> T:
+        if (
+            "torch._dynamo" in sys.modules
+            and (torch := sys.modules["torch"]).compiler.is_compiling()
+        ):
+            return torch.compiler.disable(function)(*arguments, **options)
+        return function(*arguments, **options)
+
+    return call
+
+
+@untraced
 def apply(operation: Operation, data: Any, axis: Axis = None, out: Any = None) -> Any:
     """The door: check a user's array and axis, and go on."""
-    data = accepted(operation.name, data)
-    number = axis_number(operation.name, data, axis, operation.source)
+    data, number = located(operation.name, data, axis, operation.source)
     return apply_along(operation, data, number, out)
 
 
+@untraced
 def apply_along(operation: Operation, data: Any, number: int, out: Any = None) -> Any:
-    """For an `accepted` array and its `axis_number`."""
+    """For an array and an axis that have been `located`."""
     adapter = adapter_of(data)
     if adapter is None:
         return _apply_to_array(operation, data, number, out)
@@ -110,7 +146,8 @@ def _apply_to_array(operation: Operation, data: Array, axis: int, out: Array | N
     with backend.selected(), refusing_exhaustion():
         if out is not None:
             _check_out(out, data, shape, dtype, xp)
-        direct = out is not None and _axis_last(out, axis).flags.c_contiguous
+        aligned = out is not None and getattr(out.flags, "aligned", True)
+        direct = aligned and _axis_last(out, axis).flags.c_contiguous
         if not direct and device == "cpu":
             what = f"a result of shape {shape}"
             require_memory(n_rows * n_out * dtype.itemsize, what, "work on fewer traces at a time")

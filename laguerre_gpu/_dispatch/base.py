@@ -112,16 +112,12 @@ class Adapter(ABC):
     @abstractmethod
     def apply(self, operation: Operation, data: Any, axis: int) -> Any: ...
 
-    def axis(self, data: Any, axis: Axis, source: str) -> Axis:
-        """Turn a dimension's name into its number."""
-        return axis
-
     def check_operand(self, data: Any, axis: int, other: Any, other_axis: int) -> None:  # noqa: B027
         """Refuse `data` as a second operand, if its bare values would not do."""
 
-    def times(self, data: Any, axis: int) -> tuple[float | None, Any]:
-        """The step and the labels of the data's time coordinate."""
-        return None, None
+    def times(self, data: Any, axis: int, dt: float | None) -> tuple[float | None, Any]:
+        """`dt`, or else the step of the data's time coordinate; and that coordinate's labels."""
+        return dt, None
 
     def with_times(self, data: Any, axis: int, labels: Any) -> Any:
         """Put such labels back."""

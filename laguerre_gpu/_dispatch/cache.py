@@ -1,18 +1,18 @@
 """The tables of the last few one-shot calls, so that a repeated call builds none."""
 
 import os
-import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
 from .._compiled import chosen_kernel
 from .._errors import DeviceError
+from .._threads import Lock
 from .engine import Engines
 
 _MOST_KEPT, _MOST_BYTES = 8, 64 << 20
 
 _kept: dict[object, Engines] = {}  # the latest comes last
-_lock = threading.Lock()
+_lock = Lock()
 
 
 @contextmanager

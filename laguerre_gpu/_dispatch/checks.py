@@ -11,17 +11,19 @@ from .._backends import device_of, selecting, to_host
 from .._backends.base import Array, complex_type
 from .._compiled import peaks
 from .._errors import LaguerreError
+from .units import plain
 
 MAX_SAMPLES = 1 << 27
 MAX_TERMS = 1 << 29  # keeps every FFT's length within a 32-bit integer
 
 
-def _scalar(value: Any) -> Any:
+def _scalar(name: str, value: Any) -> Any:
+    value = plain(name, value)
     return value[()] if isinstance(value, np.ndarray) and value.ndim == 0 else value
 
 
 def positive(name: str, value: Any) -> float:
-    value = _scalar(value)
+    value = _scalar(name, value)
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise LaguerreError(f"{name} must be a positive, finite number, not {value!r}")
     if not 0 < float(value) < math.inf:
@@ -30,7 +32,7 @@ def positive(name: str, value: Any) -> float:
 
 
 def count(name: str, value: Any, most: int = MAX_TERMS) -> int:
-    value = _scalar(value)
+    value = _scalar(name, value)
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or value < 1:
         raise LaguerreError(f"{name} must be a whole number of at least 1, not {value!r}")
     if int(value) > most:
@@ -39,7 +41,7 @@ def count(name: str, value: Any, most: int = MAX_TERMS) -> int:
 
 
 def alpha(value: Any) -> float:
-    value = _scalar(value)
+    value = _scalar("alpha", value)
     if isinstance(value, bool) or not isinstance(value, numbers.Real) or not 0 <= float(value) <= 8:
         raise LaguerreError(f"alpha must be a number from 0 to 8, not {value!r}")
     return float(value)
@@ -73,6 +75,8 @@ def holding_type(dtype: np.dtype[Any]) -> np.dtype[Any]:
 
 def number_array(name: str, values: Any) -> Array:
     """A NumPy or CuPy array of numbers, with no copy if it is one already."""
+    if hasattr(values, "coefficients"):  # its η would go unchecked
+        raise LaguerreError(f"{name} is a Series; use its own methods, or pass its .coefficients")
     if np.ma.is_masked(values):
         raise LaguerreError(f"{name} has masked values; fill them first, with .filled(0) say")
     if device_of(values) == "cpu":
@@ -97,7 +101,7 @@ def _real(name: str, values: Array) -> Array:
 
 def parameter(name: str, values: Any, *, signed: bool = False, nan: bool = False) -> NDArray[Any]:
     """Times, arguments or frequencies, as float64 on the host."""
-    array = to_host(_real(name, number_array(name, values))).astype(float)
+    array = to_host(_real(name, number_array(name, plain(name, values)))).astype(float)
     if not nan and not np.isfinite(array).all():
         raise LaguerreError(f"{name} must be finite, but holds {array[~np.isfinite(array)][0]}")
     if not signed and (array < 0).any():

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from .._backends import device_of
 from .._backends.base import Array, Backend, Step
-from .._errors import LaguerreError
+from .._errors import LaguerreError, warn
 from .base import Operation
 from .engine import Engines
 from .wrappers import map_rows
@@ -19,6 +19,14 @@ _TRANSPOSES = {
     "inverse": "transposed",
     "transposed": "inverse",
 }
+
+
+def warn_if_rounded(alpha: float, dtype: Any) -> None:
+    if alpha > 4 and np.finfo(dtype).dtype == np.float32:
+        warn(
+            f"with alpha={alpha:g}, rounding in float32 spoils the first terms, though the traces "
+            'come back; use float64 (--dtype, or dtype="float64" in Python)'
+        )
 
 
 @dataclass
@@ -68,6 +76,10 @@ class Direction(Operation):
 
     def coordinate(self) -> NDArray[Any] | None:
         return self._problem.sampling.times() if self.target == "time" else None
+
+    def review(self, rows: Array, results: Array) -> None:
+        if self.direction == "forward":
+            warn_if_rounded(self._problem.alpha, results.dtype)
 
     def transposed(self) -> Operation:
         return Direction(self.engines, _TRANSPOSES[self.direction])

@@ -1,6 +1,5 @@
 """The tables of one problem on each device, built on first use."""
 
-import threading
 from collections.abc import Callable
 from typing import Any
 
@@ -12,6 +11,7 @@ from .._algorithms.synthesis import DirectSum, fast_synthesis
 from .._backends import create_backend, resolve_device
 from .._backends.base import Array, Backend, Fused, GpuPath, Step
 from .._memory import refusing_exhaustion
+from .._threads import Lock
 
 
 class Engine:
@@ -22,7 +22,7 @@ class Engine:
         self._problem, self._method = problem, method
         self._parts: dict[Callable[..., Any], Any] = {}
         self._steps: dict[str, Step] = {}
-        self._lock = threading.Lock()
+        self._lock = Lock()
 
     def step(self, direction: str) -> Step:
         """The work for "forward", "adjoint", "inverse", "transposed" (of it) or "filtered"."""
@@ -75,7 +75,7 @@ class Engines:
         self._workers, self._path = workers, path
         self._device: str | None = None
         self._engines: dict[tuple[str, str], Engine] = {}
-        self._lock = threading.Lock()
+        self._lock = Lock()
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Engines, self.recipe

@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._backends.base import Array, Backend, Inspect, Step, complex_type
+from .._backends.base import Array, Backend, Step, complex_type
 from .._math.basis import term_scales
+from .._threads import Inspect
 from .base import Operation
 
 

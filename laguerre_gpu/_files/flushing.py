@@ -3,10 +3,11 @@
 import errno
 import os
 import sys
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from pathlib import Path
 from typing import IO
+
+from .._threads import run_on_threads
 
 _THREADS = 16  # a disk takes many flushes in the time of one
 
@@ -19,13 +20,23 @@ def start_flush(file: IO[bytes], offset: int = 0, size: int = 0) -> None:
             os.posix_fadvise(file.fileno(), offset, size, os.POSIX_FADV_DONTNEED)
 
 
+def _sync(handle: int) -> None:
+    if sys.platform == "darwin":  # whose fsync stops at the drive's cache
+        import fcntl
+
+        with suppress(OSError):  # not every file system can do more
+            fcntl.fcntl(handle, fcntl.F_FULLFSYNC)
+            return
+    os.fsync(handle)
+
+
 def flush(path: Path) -> None:
     """Wait until a file, or a folder's list of names, is on the disk."""
     if sys.platform == "win32" and path.is_dir():
         return
     handle = os.open(path, os.O_RDWR if sys.platform == "win32" else os.O_RDONLY)
     try:
-        os.fsync(handle)
+        _sync(handle)
     except OSError as error:
         if error.errno not in (errno.EINVAL, errno.ENOTSUP):  # some file systems cannot
             raise
@@ -35,5 +46,5 @@ def flush(path: Path) -> None:
 
 def flush_tree(path: Path) -> None:
     """Flush a file, or a folder with all that it holds."""
-    with ThreadPoolExecutor(_THREADS, "laguerre-flush") as pool:
-        list(pool.map(flush, [*path.rglob("*"), path]))
+    paths = [*path.rglob("*"), path]
+    run_on_threads(lambda index: flush(paths[index]), len(paths), _THREADS)

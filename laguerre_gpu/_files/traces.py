@@ -116,8 +116,9 @@ class TraceFile:
         good |= self.envelope.ragged | ~first.any()
         if not good.all():
             raise LaguerreError(
-                f"it is damaged, or its traces differ in length: the header of trace "
-                f"{start + good.argmin()} is not where it should be; get an intact copy"
+                f"it is damaged, or joined from several files, or its traces differ in length: the "
+                f"header of trace {start + good.argmin()} is not where it should be; get an intact "
+                "copy"
             )
         if self.envelope.dt is not None and not self.dt_given and first.any():
             used = round(self.envelope.dt * 1e6)

@@ -13,7 +13,10 @@ class DlpackAdapter(Adapter):
     def owns(self, data: Any) -> bool:
         if not hasattr(data, "__dlpack_device__"):
             return False
-        return data.__dlpack_device__()[0] in (_CUDA, _CUDA_MANAGED)
+        try:
+            return data.__dlpack_device__()[0] in (_CUDA, _CUDA_MANAGED)
+        except (BufferError, ValueError):  # it is spread over devices, and NumPy can collect it
+            return False
 
     def unwrap(self, data: Any) -> Any:
         index = data.__dlpack_device__()[1]

@@ -1,17 +1,16 @@
 """xarray's `DataArray`: axes go by name, and other coordinates are kept."""
 
 import sys
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._dispatch.arrays import apply
-from .._dispatch.base import Adapter, Axis, Operation
-from .._errors import LaguerreError
+from .._dispatch.base import Adapter, Operation
+from .._dispatch.units import scale_of
+from .._errors import LaguerreError, warn
 
-_SECONDS = {"ms": 1e-3, "us": 1e-6, "µs": 1e-6, "ns": 1e-9, "min": 60.0, "h": 3600.0}
-_SECONDS |= {"millisecond": 1e-3, "microsecond": 1e-6, "nanosecond": 1e-9, "msec": 1e-3}
-_SECONDS |= {"s": 1.0, "sec": 1.0, "second": 1.0, "minute": 60.0, "hour": 3600.0}
+_LONGEST_LIKELY_STEP = 0.25  # seconds
 
 
 class XarrayAdapter(Adapter):
@@ -21,19 +20,17 @@ class XarrayAdapter(Adapter):
     def unwrap(self, data: Any) -> Any:
         return data.data
 
-    def axis(self, data: Any, axis: Axis, source: str) -> Axis:
-        if axis is None and source in data.dims:
-            axis = source
-        if not isinstance(axis, str):
-            return axis
-        if axis not in data.dims:
-            raise LaguerreError(f"there is no dimension {axis!r} among {data.dims}")
-        return int(data.get_axis_num(axis))
-
-    def times(self, data: Any, axis: int) -> tuple[float | None, Any]:
+    def times(self, data: Any, axis: int, dt: float | None) -> tuple[float | None, Any]:
         name = data.dims[axis]
         labels = {key: c.variable for key, c in data.coords.items() if c.dims == (name,)}
-        return _step(data[name]) if name in data.coords else None, (name, labels)
+        if dt is None and (step := _step(data, name)):
+            dt = step.size
+            if step.unitless and dt >= _LONGEST_LIKELY_STEP:
+                warn(
+                    f"the coordinate {name!r} has no units, so its step of {dt:g} is taken as "
+                    "seconds; if it is in milliseconds, say, give dt or a units attribute"
+                )
+        return dt, (name, labels)
 
     def with_times(self, data: Any, axis: int, labels: Any) -> Any:
         name, coordinates = labels
@@ -53,12 +50,8 @@ class XarrayAdapter(Adapter):
 
     def apply(self, operation: Operation, data: Any, axis: int) -> Any:
         name = data.dims[axis]
-        if operation.source == "time":
-            step = self.times(data, axis)[0]
-            if step and operation.dt and abs(step - operation.dt) > 1e-6 * step:
-                raise LaguerreError(
-                    f"the coordinate {name!r} has a step of {step:g} s, and dt is {operation.dt:g}"
-                )
+        if operation.source == "time" and operation.dt and (step := _step(data, name)):
+            _compare(name, step, operation.dt)
         target = name if operation.source == operation.target else operation.target
         dims = (*data.dims[:axis], target, *data.dims[axis + 1 :])
         if dims.count(target) > 1:
@@ -70,29 +63,48 @@ class XarrayAdapter(Adapter):
         return type(data)(values, coords, dims, data.name, data.attrs)
 
 
-def _step(coordinate: Any) -> float | None:
-    """The even step of a time coordinate, in seconds."""
-    values, name = coordinate.values, coordinate.name
-    if len(values) < 2:
+class _Step(NamedTuple):
+    size: float  # in seconds, unless it is `unitless`
+    slack: float  # what the rounding of the labels leaves open
+    unitless: bool
+
+
+def _compare(name: str, step: _Step, dt: float) -> None:
+    """Without units, `dt` wins, and the coordinate may count anything from samples to seconds."""
+    units = (1, 1e-3, 1e-6, 1e-9, 1e-12, dt) if step.unitless else (1,)
+    if any(abs(step.size - dt / unit) <= 1e-6 * step.size + step.slack for unit in units):
+        return
+    if not step.unitless:
+        raise LaguerreError(
+            f"the coordinate {name!r} has a step of {step.size:g} s, and dt is {dt:g}"
+        )
+    warn(f"dt={dt:g} is used, but the coordinate {name!r} has a step of {step.size:g}")
+
+
+def _step(data: Any, name: str) -> _Step | None:
+    """The even step of a time coordinate."""
+    if name not in data.coords or (count := len(data[name]) - 1) < 1:
         return None
+    values, units = data[name].values, data[name].attrs.get("units")
     if values.dtype.kind in "mM":
         times = (values - values[0]) / np.timedelta64(1, "s")
-        rounding = 1e-9
+        coarse = not ((values - values[0]) % np.timedelta64(1, "us")).any()
+        rounding = 1e-6 if coarse and np.ptp(np.diff(values)) else 1e-9
     elif values.dtype.kind in "iuf":
-        units = str(coordinate.attrs.get("units", "s")).strip().lower()
-        scale = _SECONDS.get(units, _SECONDS.get(units.removesuffix("s")))
-        if scale is None:
+        if (scale := scale_of(units or "s", "s")) is None:
             raise LaguerreError(f"the coordinate {name!r} is in {units!r}; convert it to seconds")
         times = scale * (values.astype(float) - float(values[0]))
         rounding = 4 * scale * float(np.spacing(abs(values).max())) * (values.dtype.kind == "f")
     else:
         raise LaguerreError(f"the coordinate {name!r} holds {values.dtype}, not times")
-    step = times[-1] / (len(times) - 1)
+    step = float(times[-1] / count)
     drift = np.abs(times - step * np.arange(len(times)))
-    if not (step > 0 and drift.max() <= min(max(rounding, 1e-6 * step), 0.1 * step)):
+    if not (step > 0 and drift.max() <= min(max(1.001 * rounding, 1e-6 * step), 0.1 * step)):
         raise LaguerreError(
             f"the coordinate {name!r} is uneven or not rising: its steps run from "
             f"{np.diff(times).min():g} to {np.diff(times).max():g} s; resample it to an even step"
         )
-    short = float(f"{step:.6g}")  # the step that was meant, where the labels only round it
-    return short if abs(short - step) * (len(times) - 1) <= rounding else float(step)
+    # The step that was meant, where the labels only round it: a short one, or that of a short rate.
+    short = (float(f"{step**power:.{n}g}") ** power for n in range(1, 7) for power in (1, -1))
+    meant = next((size for size in short if abs(size - step) * count <= rounding), step)
+    return _Step(meant, rounding / count, not units and values.dtype.kind not in "mM")

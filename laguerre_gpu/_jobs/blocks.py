@@ -1,9 +1,7 @@
 """The work on one block of a file: read, transform, write. It runs on any thread or worker."""
 
-import threading
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
-from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -22,6 +20,7 @@ from .._files.segy.samples import Bytes, Empty
 from .._files.store.reader import StoreReader
 from .._files.store.writer import StoreWriter
 from .._files.traces import Piece, TraceFile, naming
+from .._threads import Lock, cached_property
 
 _SAMPLED_SHARE = 64  # a lossless run measures the round trip of one trace in this many
 
@@ -53,7 +52,7 @@ class EngineSlot:
     """The engines of the current job in this process, so that a worker builds them once."""
 
     def __init__(self) -> None:
-        self._lock = threading.Lock()
+        self._lock = Lock()
         self._held: tuple[Settings, Engines] | None = None
 
     def get(self, settings: Settings) -> Engines:

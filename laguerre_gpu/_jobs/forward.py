@@ -11,8 +11,9 @@ from numpy.typing import DTypeLike
 
 from .._api.gather import checked_reading, open_source
 from .._choice.accuracy import Worst, needs_round_trip, warn_if_lossy
-from .._choice.parameters import Settings
+from .._choice.parameters import Settings, first_far_end
 from .._choice.tolerance import Search, checked_tolerance, sample_size
+from .._dispatch.directions import warn_if_rounded
 from .._errors import LaguerreError
 from .._files.conversion import SUFFIXES, npy_envelope
 from .._files.segy.samples import value_type
@@ -62,6 +63,7 @@ def forward_file(
     n_samples: int | None = None,
     byte_order: str | None = None,
     allow_truncated: bool = False,
+    far_end: str | None = None,
 ) -> Report:
     """Stream a file of traces to a Zarr store, or to bare coefficients in a ".npy".
 
@@ -110,10 +112,13 @@ def forward_file(
         workers=workers,
         max_frequency=max_frequency,
         alpha=alpha,
+        far_end=first_far_end(far_end),
     )
+    warn_if_rounded(asked.alpha, asked.dtype)
     tol = None if tol is None else checked_tolerance(tol, asked.dtype)
     request = {"job": "forward 1", "dt": step, "tol": tol, "dtype": asked.dtype}
-    request |= {"eta": eta and asked.eta, "terms": n_terms and asked.n_terms, "method": method}
+    request |= {"eta": None if eta is None else asked.eta, "terms": n_terms and asked.n_terms}
+    request |= {"method": method, "far end": far_end}
     request |= {"sample format": file.envelope.sample_format}
     request |= {"samples": reading.n_samples, "byte order": byte_order}
     request |= {"alpha": asked.alpha or None}
@@ -152,7 +157,7 @@ def forward_file(
                 blocks = runner.map(job.rehearse, job.settings, range(job.n_blocks))
                 return reduce(Worst.merged, blocks)
 
-            search = Search(local, tol, eta is not None, n_terms is not None)
+            search = Search(local, tol, eta is not None, n_terms is not None, far_end)
             with naming(file.path):
                 local, verified = search.run(_sample(file, local), file.n_traces, check_all)
         return placed(job_for(local.with_method(file.n_traces)), asked), verified

@@ -80,7 +80,7 @@ def inverse_file(
         store, envelope, error, height = None, None, 0.0, header.chunks[0]
     else:
         store = StoreReader(path)
-        if (dt, eta, n_samples, alpha) != (None,) * 4 or term_major:
+        if any(given is not None for given in (dt, eta, n_samples, alpha)) or term_major:
             raise LaguerreError(
                 f"{path}: a store holds its dt, eta, alpha, samples and order; leave them out"
             )

@@ -8,10 +8,10 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from .._backends import resolve_device
-from .._backends.cpu.threads import default_workers
 from .._choice.parameters import Settings
 from .._errors import warn
 from .._files.traces import TraceFile
+from .._threads import default_workers
 from .blocks import Job, Record
 from .journal import Journal
 from .runners import Runner, local_threads

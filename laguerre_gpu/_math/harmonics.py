@@ -5,11 +5,11 @@ M_m(k) = z^m / (η/2 − ik),   z = −exp(iφ),   φ = 2·atan(2k/η)
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from .._threads import cached_property
 from .basis import Floats
 
 Complexes = NDArray[np.complex128]

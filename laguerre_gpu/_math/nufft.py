@@ -6,7 +6,6 @@ One inverse real FFT of the grid then gives the sums, times the kernel's own tra
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -14,6 +13,7 @@ from numpy.polynomial.chebyshev import chebvander
 from numpy.typing import NDArray
 
 from .._backends.base import Stencil, complex_type, fast_length
+from .._threads import cached_property
 from .basis import Floats
 from .harmonics import Complexes, Harmonics, rotation
 from .special import bessel_of_root

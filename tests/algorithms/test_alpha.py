@@ -135,3 +135,16 @@ def test_a_tolerance():
     assert (series.n_terms < 300, error(series.inverse(), WAVELET) <= 1e-6) == (True, True)
     with pytest.raises(lg.LaguerreError, match="start from rest"):
         lg.transform(np.exp(-9 * TIMES), WAVELET_DT, alpha=2, tol=1e-3)
+
+
+def test_a_large_alpha_in_float32_names_float64(tmp_path):
+    plan, single = lg.Plan(501, WAVELET_DT, alpha=6), WAVELET.astype(np.float32)
+    plan.forward(WAVELET)
+    np.save(tmp_path / "in.npy", single)
+    for call in (
+        lambda: plan.forward(single),
+        lambda: lg.transform(single, WAVELET_DT, alpha=8),
+        lambda: lg.forward_file(tmp_path / "in.npy", tmp_path / "a.npy", dt=WAVELET_DT, alpha=6),
+    ):
+        with pytest.warns(lg.LaguerreWarning, match="use float64"):
+            call()

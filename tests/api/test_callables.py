@@ -1,5 +1,10 @@
 """Series from formulas, and signals from their Laplace transforms."""
 
+import cmath
+import math
+import re
+
+import mpmath
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -127,3 +132,57 @@ def test_growth_needs_sigma():
     with pytest.raises(lg.LaguerreError, match="raise sigma"):
         lg.invert_laplace(lambda s: 1 / (s - 2), 20)
     assert lg.invert_laplace(lambda s: 1 / (s - 2), 20, sigma=2) == pytest.approx(np.exp(40), 1e-10)
+
+
+@pytest.mark.parametrize(("rate", "tol"), [(1e5, 1e-3), (1e9, 1e-5)])
+def test_a_start_that_is_quicker_than_the_first_series(rate, tol):
+    t = np.array([0, 0.1 / rate, 1 / rate, 30 / rate, 1])
+    found = lg.invert_laplace(lambda s: rate / ((s + 1) * (s + rate)), t, tol=tol)
+    assert np.abs(found - (np.exp(-t) - np.exp(-rate * t)) * rate / (rate - 1)).max() < tol
+
+
+def test_a_quick_tone_that_lasts_is_followed():
+    t = np.array([1e-3, 0.03, 1])
+    found = lg.invert_laplace(lambda s: 1 / (s + 1) + 2e4 / ((s + 30) ** 2 + 4e8), t, tol=0.1)
+    assert np.abs(found - np.exp(-t) - np.exp(-30 * t) * np.sin(2e4 * t)).max() < 0.1
+
+
+@pytest.mark.parametrize(
+    ("transform", "cause"),
+    [
+        (lambda s: s**-0.5, "time zero.*mpmath"),
+        (lambda s: special.kve(0, s), "time zero.*mpmath"),
+        (lambda s: np.exp(-s) / s, "Most likely f has a jump"),
+    ],
+)
+def test_it_gives_up_when_the_estimate_stops_falling(transform, cause):
+    sizes = []
+    with pytest.raises(lg.LaguerreError, match=cause):
+        lg.invert_laplace(lambda s: sizes.append(len(s)) or transform(s), [0.5, 3])
+    assert sum(sizes) < 10_000
+
+
+@pytest.mark.parametrize(
+    ("transform", "cause"),
+    [
+        (lambda s: 1 / (s + 1e-3) + 1 / (s + 1e7), "many decades"),
+        (lambda s: (1 + 1e-9 * np.sin(1e9 * s.imag)) / (s + 1e-3), "rounding"),
+    ],
+)
+def test_a_smooth_signal_is_not_blamed_for_a_jump(transform, cause):
+    with pytest.raises(lg.LaguerreError, match=cause) as refusal:
+        lg.invert_laplace(transform, 1000)
+    assert "jump" not in str(refusal.value)
+    tol = float(re.search(r"tol=(\S+) would be met", str(refusal.value))[1])
+    assert lg.invert_laplace(transform, 1000, tol=tol) == pytest.approx(np.exp(-1), abs=2 * tol)
+
+
+def test_callables_of_one_number():
+    t, calls = np.linspace(0, 2, 9), []
+    for root in (cmath.sqrt, mpmath.sqrt):
+        found = lg.invert_laplace(lambda s, root=root: calls.append(s) or 1 / root(s + 1) ** 2, t)
+        assert np.abs(found - np.exp(-t)).max() < 1e-10
+    for f in (math.cos, mpmath.cos, lambda t: np.cos(t) if t >= 0 else 0):
+        series = lg.from_function(lambda t, f=f: calls.append(t) or f(t), 2)
+        assert np.abs(series.evaluate(t) - np.cos(t)).max() < 1e-9
+    assert len(calls) < 40_000

@@ -52,7 +52,7 @@ def test_a_complex_exponential_has_its_closed_form(xp):
 def test_a_tolerance_and_bad_values(dtype, rng):
     t = DT * np.arange(600)
     traces = np.exp(-2j * np.pi * np.outer([5, 20], t)).astype(np.result_type(dtype, "c8"))
-    series = lg.transform(traces, DT, tol=1e-3)
+    series = lg.transform(traces, DT, tol=1e-3, far_end="auto")
     assert (series.n_terms < 600, error(series.inverse(), traces) <= 1e-3) == (True, True)
     traces[1, 7] = complex(0, np.nan)
     with pytest.raises(lg.LaguerreError, match=r"trace 1, sample 7 .*NaN"):

@@ -12,7 +12,7 @@ from references import METHODS, ROUND_TRIP, error, host
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import laguerre_gpu as lg
-from laguerre_gpu._backends.cpu import threads
+from laguerre_gpu import _threads as threads
 from laguerre_gpu._backends.cpu.mirror import NumpyBackend
 
 DT = 0.004
@@ -208,6 +208,7 @@ def test_workers_bounds_the_threads(monkeypatch, workers):
 
 def test_the_default_workers_respect_affinity(monkeypatch):
     monkeypatch.setattr("os.sched_getaffinity", lambda pid: {0, 5, 9}, raising=False)
+    monkeypatch.setattr(threads, "cpu_quota", lambda: 8)
     assert threads.default_workers() == 3
 
 
@@ -217,3 +218,10 @@ def test_importing_loads_nothing_heavy():
     code = f"import sys, laguerre_gpu; sys.exit(', '.join(set({heavy}) & set(sys.modules)) or 0)"
     result = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
     assert result.returncode == 0, result.stderr
+
+
+def test_an_unaligned_output(rng):
+    plan, traces = lg.Plan(300, DT, device="cpu"), rng.standard_normal((20, 300), np.float32)
+    out = np.frombuffer(bytearray(80 * plan.n_terms + 1), np.float32, offset=1).reshape(20, -1)
+    assert plan.forward(traces, out=out) is out
+    assert np.array_equal(out, plan.forward(traces))

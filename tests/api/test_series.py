@@ -74,3 +74,12 @@ def test_save_and_load(xp, dtype, tmp_path, shape, axis, rng):
     with pytest.raises(lg.LaguerreError, match="already exists"):
         series.save(tmp_path / "a.zarr")
     assert [path.name for path in tmp_path.iterdir()] == ["a.zarr"]
+
+
+def test_as_an_array_it_is_its_coefficients(xp):
+    values = np.arange(6.0).reshape(2, 3)
+    series = lg.Series(xp.asarray(values), 2, 0.1, 5)
+    assert np.array_equal(np.asarray(series), values)
+    assert np.array(series, np.float32).dtype == np.float32
+    with pytest.raises(lg.LaguerreError, match="is a Series"):
+        lg.integral(series, eta=3)

@@ -132,7 +132,7 @@ def test_a_long_call_is_interrupted_between_blocks(kernel, monkeypatch):
 def test_a_failed_allocation_is_a_refusal(kernel, monkeypatch):
     plan = plan_on(kernel, 300)
     monkeypatch.setattr(
-        "laguerre_gpu._backends.cpu.threads._Arena.take", lambda *_: np.empty(1 << 60, "u1")
+        "laguerre_gpu._backends.cpu.scratch._Arena.take", lambda *_: np.empty(1 << 60, "u1")
     )
     with pytest.raises(lg.LaguerreError, match="memory ran out"):
         plan.forward(np.ones(300, np.float32))

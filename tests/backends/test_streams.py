@@ -109,7 +109,7 @@ def test_file_jobs_work_in_pinned_memory(cupy, host_copies, traces, tmp_path):
 
 
 def test_staging_on_threads_copies_every_row(rng):
-    from laguerre_gpu._backends.cpu.threads import copy_rows
+    from laguerre_gpu._threads import copy_rows
 
     source, target = rng.integers(0, 999, (1003, 2000))[:, ::2], np.empty((1003, 1000), np.float32)
     copy_rows(target, source, 3)

@@ -4,7 +4,7 @@ import pickle
 
 import numpy as np
 import pytest
-from references import WAVELET, WAVELET_DT, direct_sum, error, wavelet
+from references import WAVELET, WAVELET_DT, direct_sum, error, expected_of, wavelet
 
 import laguerre_gpu as lg
 
@@ -76,17 +76,57 @@ TONES = np.sin(2 * np.pi * np.outer([7, 19, 31], TIMES) + 1) * ONSET
 
 @pytest.mark.parametrize("method", ["auto", "matrix", "split"])
 def test_a_far_end_from_the_data_saves_terms(dtype, method):
-    series = lg.transform(TONES.astype(dtype), 0.004, tol=1e-4, method=method)
+    series = lg.transform(TONES.astype(dtype), 0.004, tol=1e-4, method=method, far_end="auto")
     assert series.n_terms <= 1250
     assert error(direct_sum(series.coefficients, series.eta, TIMES), TONES) <= 1e-4
     again = pickle.loads(pickle.dumps(series.plan))
     assert np.array_equal(again.forward(TONES.astype(dtype)), series.coefficients)
+    named = lg.Plan(1000, 0.004, series.eta, series.n_terms, far_end=series.far_end)
+    assert error(named.inverse(named.forward(TONES.astype(dtype))), TONES) <= 1e-4
+
+
+def assert_a_plan_repeats(traces, dt, tol):
+    series = lg.transform(traces, dt, tol=tol)
+    plan = lg.Plan(series.n_samples, dt, eta=series.eta, n_terms=series.n_terms)
+    assert series.far_end == "bounded"
+    assert error(series.inverse(), traces) <= tol
+    assert error(plan.inverse(plan.forward(traces)), traces) <= tol
+
+
+@pytest.mark.parametrize("name", expected_of("gathers"))
+def test_a_plan_of_the_same_eta_and_terms_meets_the_tolerance(data, name):
+    dt = 0.004 if name.endswith(".npy") else None
+    gather = lg.read_gather(data / "gathers" / name, dt)
+    assert_a_plan_repeats(gather.traces, gather.dt, 1e-3)
+
+
+def test_and_so_it_does_on_smooth_signals(dtype):
+    assert_a_plan_repeats(TONES.astype(dtype), 0.004, 1e-4)
+    decay = (np.exp(-6 * TIMES) * np.cos(10 * np.pi * TIMES)).astype(dtype)
+    assert_a_plan_repeats(decay, 0.004, 1e-5)
+
+
+def test_too_few_terms_for_the_bounded_far_end(tmp_path):
+    with pytest.warns(lg.LaguerreWarning, match="only with the far end 'band"):
+        series = lg.transform(TONES, 0.004, tol=1e-4, n_terms=1400)
+    assert error(series.inverse(), TONES) <= 1e-4
+    series[:2].save(tmp_path / "a.zarr")
+    for again in (lg.Series.load(tmp_path / "a.zarr"), lg.open_store(tmp_path / "a.zarr")[0]):
+        assert again.far_end == series.far_end != "bounded"
+    named = lg.transform(TONES, 0.004, tol=1e-4, far_end=series.far_end)
+    assert (named.far_end, named.n_terms <= 1400) == (series.far_end, True)
+    with pytest.raises(lg.LaguerreError, match="cannot be met"):
+        lg.transform(TONES, 0.004, tol=1e-4, n_terms=1400, far_end="bounded")
+    with pytest.raises(lg.LaguerreError, match="far_end must be"):
+        lg.Plan(9, 1.0, far_end="auto")
+    with pytest.warns(lg.LaguerreWarning, match="suits only smooth data"):
+        lg.transform(np.float32(TONES > 0), 0.004, far_end="band 0.1, sharp")
 
 
 def test_other_signals_that_are_cut_off_gain_too(xp):
     chirp = np.sin(2 * np.pi * TIMES * (5 + 2 * TIMES)) * ONSET  # up to 21 Hz, which lands at 530
     for tol, most in ((1e-3, 850), (1e-7, 1500)):
-        series = lg.transform(xp.asarray(chirp), 0.004, tol=tol)
+        series = lg.transform(xp.asarray(chirp), 0.004, tol=tol, far_end="auto")
         assert series.n_terms <= most
         assert error(series.inverse(), chirp) <= tol
 
@@ -95,6 +135,7 @@ def test_a_resumed_run_repeats_the_far_end(tmp_path, monkeypatch):
     monkeypatch.setattr("laguerre_gpu._files.store.format._BLOCK_BYTES", 20_000)
     np.save(tmp_path / "in.npy", np.tile(TONES, (8, 1)))
     paths, options = (tmp_path / "in.npy", tmp_path / "a.zarr"), {"dt": 0.004, "tol": 1e-4}
+    options["far_end"] = "auto"
     with pytest.raises(ZeroDivisionError):
         lg.forward_file(*paths, **options, progress=lambda done, total: 1 / 0)
     report = lg.forward_file(*paths, **options, resume=True)

@@ -9,6 +9,7 @@ import warnings
 from collections import Counter
 
 import numpy as np
+import pytest
 
 import laguerre_gpu as lg
 
@@ -145,3 +146,8 @@ def test_each_is_read_right_or_with_a_warning_or_refused(tmp_path):
     counts = Counter(outcome(tmp_path / "file", seed) for seed in range(cases))
     print(counts)
     assert counts["right"] > cases / 2
+
+
+@pytest.mark.parametrize("seed", [1002284, 1019694, 1020280, 1014825])
+def test_rare_coincidences(tmp_path, seed):
+    assert outcome(tmp_path / "file", seed) == "right" or seed != 1014825

@@ -123,3 +123,22 @@ def test_a_store_of_version_2_still_opens(tmp_path):
     stored = lg.Series.load(fixture)
     again = lg.transform(traces.astype(complex), 0.002, alpha=2, continuation="bounded")
     assert (stored.alpha, error(again.coefficients, stored.coefficients) < 1e-4) == (2, True)
+
+
+@pytest.mark.filterwarnings("ignore:Consolidated metadata")
+def test_dimensions_that_xarray_renamed(store, tmp_path):
+    xarray = pytest.importorskip("xarray")
+    whole, expected = xarray.open_zarr(store).load().drop_encoding(), lg.open_store(store)[:]
+    offsets = whole.assign_coords(offset=("trace", 25 * np.arange(len(expected))))
+    for changed in (
+        whole.rename(trace="offset"),
+        whole.rename(trace="offset").transpose("term", "header_byte", ...),
+        whole.rename(term="m").transpose("m", ...),
+        offsets.swap_dims(trace="offset"),
+    ):
+        changed.to_zarr(tmp_path / "b.zarr", mode="w")
+        assert np.array_equal(lg.Series.load(tmp_path / "b.zarr"), expected)
+    for changed in (whole.isel(term=0), whole.rename(trace="a", term="b"), whole.expand_dims("x")):
+        changed.to_zarr(tmp_path / "b.zarr", mode="w")
+        with pytest.raises(lg.LaguerreError, match="needs a term axis"):
+            lg.open_store(tmp_path / "b.zarr")

@@ -68,12 +68,13 @@ def test_other_time_coordinates(labelled):
 def test_bad_time_coordinates(labelled):
     uneven = labelled.assign_coords(time=labelled.time + 1e-4 * (np.arange(60) == 9))
     furlongs = labelled.assign_coords(time=labelled.time.assign_attrs(units="m"))
+    seconds = labelled.assign_coords(time=labelled.time.assign_attrs(units="s"))
     for array, options, message in (
         (uneven, {}, "uneven"),
         (uneven, {"dt": DT}, "uneven"),
         (labelled[::-1], {}, "not rising"),
         (furlongs, {}, "convert it to seconds"),
-        (labelled, {"dt": 0.002}, "step of 0.004"),
+        (seconds, {"dt": 0.002}, "step of 0.004"),
         (labelled, {"dim": "depth"}, "no dimension"),
         (labelled.drop_vars("time"), {}, "dt is missing"),
     ):
@@ -82,6 +83,54 @@ def test_bad_time_coordinates(labelled):
     series = lg.transform(labelled.assign_coords(channel=[1, 2, 3]))
     with pytest.raises(lg.LaguerreError, match="label their traces differently"):
         series.convolve(series[::-1])
+
+
+def test_a_coordinate_without_units(labelled):
+    milliseconds = labelled.assign_coords(time=4.0 * np.arange(60))
+    expected = lg.transform(labelled).coefficients.values
+    assert np.array_equal(lg.transform(milliseconds, DT).coefficients, expected)
+    assert error(lg.Plan(60, DT).forward(milliseconds).values.T, expected.T) < 1e-12
+    with pytest.warns(lg.LaguerreWarning, match="no units.*4 is taken as seconds"):
+        assert lg.transform(milliseconds).dt == 4
+    with pytest.warns(lg.LaguerreWarning, match=r"dt=0\.002 is used.*0\.004"):
+        assert lg.transform(labelled, 0.002).dt == 0.002
+
+
+@pytest.mark.parametrize("resolution", ["us", "ns"])
+@pytest.mark.parametrize("rate", [1024, 3000, 44100])
+def test_stamps_rounded_to_microseconds(labelled, rate, resolution):
+    steps = np.rint(1e6 * np.arange(60) / rate + 0.3).astype("m8[us]")
+    array = labelled.assign_coords(time=np.datetime64("2020-01-01", resolution) + steps)
+    assert lg.transform(array).dt == pytest.approx(1 / rate, rel=1e-3 if rate > 1e4 else 1e-15)
+    assert lg.transform(array, 1 / rate).dt == 1 / rate
+
+
+def test_any_array_that_names_its_axes(rng, tmp_path):
+    values = rng.standard_normal((60, 3))
+
+    class Patch:
+        dims = "time", "distance"
+
+        def __array__(self, dtype=None, copy=None):
+            return values
+
+    expected = lg.transform(values, DT, axis=0).coefficients
+    assert np.array_equal(lg.transform(Patch(), DT).coefficients, expected)
+    assert lg.Plan(60, DT).forward(Patch()).shape == expected.shape
+    assert lg.transform(Patch(), DT, dim="distance").n_samples == 3
+    lg.write_gather(tmp_path / "a.npy", lg.Gather(Patch(), DT))
+    assert np.array_equal(np.load(tmp_path / "a.npy"), values.T)
+
+
+def test_an_array_that_is_spread_over_devices():
+    class Sharded:
+        def __dlpack_device__(self):
+            raise BufferError("__dlpack__ only supported for unsharded arrays.")
+
+        def __array__(self, dtype=None, copy=None):
+            return WAVELET
+
+    assert error(lg.transform(Sharded(), DT).inverse(), WAVELET) < 1e-10
 
 
 def test_dask_arrays_stay_lazy(labelled):
@@ -147,3 +196,51 @@ def test_tensors_go_in_and_come_out(torch):
         series.derivative()
     with torch.no_grad():
         assert isinstance(series.derivative().spectrum([1.0]), torch.Tensor)
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
+def test_forward_mode_and_torch_func(torch):
+    plan, func = lg.Plan(9, 1.0, 3.0, 14, "float64", "fast"), torch.func
+    x = torch.randn(3, 9, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
+    matrix = torch.from_numpy(plan.forward(np.eye(9)).T)
+
+    def once(x):
+        return lg.transform(x, 1.0, eta=3.0, n_terms=14, check=False).coefficients
+
+    for call in (plan.forward, once):
+        assert torch.autograd.gradcheck(call, x.clone().requires_grad_(), check_forward_ad=True)
+        assert torch.allclose(func.jacfwd(call)(x[0]), matrix)
+        assert torch.allclose(func.jacrev(call)(x[0]), matrix)
+        assert torch.allclose(func.jvp(call, (x,), (2 * x,))[1], 2 * x @ matrix.T)
+        assert torch.allclose(func.vmap(call, 1)(x.T), x @ matrix.T)
+        assert torch.allclose(func.vmap(func.vmap(call), 2)(x.T[None]), (x @ matrix.T)[:, None])
+        hessian = func.hessian(lambda v, call=call: call(v).square().sum() / 2)(x[0])
+        assert torch.allclose(hessian, matrix.T @ matrix)
+    assert torch.allclose(func.vmap(lambda v: lg.transform(v, DT).inverse())(x), x)
+    assert torch.allclose(func.vmap(lambda a: lg.integral(a, eta=2))(x), lg.integral(x, eta=2))
+    for refused in (
+        lambda: func.jacfwd(lambda a: lg.integral(a, eta=2))(x),
+        lambda: func.jacrev(lambda a: lg.integral(a, eta=2))(x),
+        lambda: func.vmap(lambda tau: lg.shift(x, tau, eta=2))(x[0].abs()),
+        lambda: torch.autograd.functional.jacobian(
+            plan.forward, x, vectorize=True, strategy="forward-mode"
+        ),
+        lambda: plan.forward(x.to_sparse()),
+    ):
+        with pytest.raises(lg.LaguerreError):
+            refused()
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
+def test_under_torch_compile(torch):
+    plan, x = lg.Plan(30, DT), torch.linspace(0, 1, 60).reshape(2, 30).requires_grad_()
+
+    def loss(x):
+        a = plan.forward(2 * x)
+        return plan.inverse(a) + lg.transform(x, DT).inverse(), lg.shift(a.detach(), 0.0, eta=9)
+
+    found, shifted = torch.compile(loss, backend="eager")(x)
+    found.sum().backward()
+    assert torch.allclose(found, 3 * x, atol=1e-4)
+    assert torch.allclose(x.grad, torch.tensor(3.0), atol=1e-4)
+    assert torch.allclose(shifted, plan.forward(2 * x), atol=1e-6)

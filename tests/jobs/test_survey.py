@@ -234,3 +234,24 @@ def test_a_cluster_that_loses_a_worker_gives_the_same_values(tmp_path):
     lg.inverse_file("alone.zarr", "alone.sgy", device="cpu")
     assert np.array_equal(values("a.zarr"), values("alone.zarr"))
     assert (tmp_path / "back.sgy").read_bytes() == (tmp_path / "alone.sgy").read_bytes()
+
+
+CLUSTER = """
+import time, distributed
+options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "scheduler_port": 0}
+cluster = distributed.LocalCluster(n_workers=1, processes=False, protocol="tcp", **options)
+print(cluster.scheduler_address, flush=True)
+time.sleep(120)
+"""
+
+
+def test_losing_the_scheduler_is_a_failure_that_resumes():
+    pytest.importorskip("distributed")
+    with subprocess.Popen(
+        [sys.executable, "-c", CLUSTER], stdout=subprocess.PIPE, text=True
+    ) as own:
+        options = {"scheduler": own.stdout.readline().strip(), "progress": lambda *_: own.kill()}
+        with pytest.raises(OSError, match=r"scheduler was lost|cannot be started"):
+            lg.forward_file("in.sgy", "a.zarr", device="cpu", **options)
+    assert lg.forward_file("in.sgy", "a.zarr", device="cpu", resume=True).n_resumed
+    assert error(lg.Series.load("a.zarr").inverse(), TRACES) < 1e-5

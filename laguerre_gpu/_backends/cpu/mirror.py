@@ -9,6 +9,7 @@ import scipy
 from numpy.typing import DTypeLike, NDArray
 
 from ..._compiled import takes
+from ..._threads import default_workers, run_on_threads, serial_blas
 from ..base import (
     WINDOW_BETA,
     WINDOW_TAPS,
@@ -20,7 +21,7 @@ from ..base import (
     Step,
     complex_type,
 )
-from .threads import default_workers, run_on_threads, scratch, serial_blas
+from .scratch import scratch
 
 _GEMM_ROWS = 2048  # BLAS packs the table again for each block
 _POINTS_AT_ONCE = 4096

@@ -16,6 +16,7 @@ from numpy.typing import DTypeLike, NDArray
 
 from ..._errors import TooLargeError, warn
 from ..._memory import format_bytes
+from ..._threads import default_workers
 from ..base import (
     WINDOW_BETA,
     WINDOW_TAPS,
@@ -30,7 +31,6 @@ from ..base import (
     Step,
     complex_type,
 )
-from ..cpu.threads import default_workers
 from .card import card_of, refuse_fork, using
 from .choice import Chooser
 from .fused import FusedKernel, by_owner

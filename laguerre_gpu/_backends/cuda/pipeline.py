@@ -8,8 +8,8 @@ import cupyx
 import numpy as np
 from numpy.typing import NDArray
 
+from ..._threads import copy_rows, inspect_rows
 from ..base import Step
-from ..cpu.threads import copy_rows, inspect_rows
 from .card import Card
 
 

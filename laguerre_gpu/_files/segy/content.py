@@ -1,14 +1,14 @@
 """What the bytes of a SEG-Y or SU file look like: text, trace headers, or padding."""
 
 import os
-from functools import cached_property
 from typing import BinaryIO
 
 import numpy as np
 from numpy.typing import NDArray
 
+from ..._threads import cached_property
 from . import headers as h
-from .samples import Bytes
+from .samples import SEGY_FORMATS, Bytes
 
 SAMPLING = slice(h.TRACE_SAMPLES[0], h.TRACE_SAMPLES[0] + 4)  # a trace header's count and interval
 _END_OF_FILE = 0x1A
@@ -66,6 +66,17 @@ class Content:
             return False
         opens = opening[:2].tobytes() in _STANZA or self.is_text(offset, len(opening))
         return opens and self.is_text(offset, count)
+
+    def opens_file(self, offset: int) -> bool:
+        """Whether SEG-Y starts here: text, and then a binary header with a format and a count."""
+        head = self.at(offset, h.FILE_HEADER)
+        if len(head) < h.FILE_HEADER or not self.is_text(offset):
+            return False
+        return any(
+            h.field(head, h.FORMAT, either) in tuple(SEGY_FORMATS)
+            and h.field(head, h.SAMPLES, either)
+            for either in "<>"
+        )
 
 
 def resembles(headers: Bytes, first: Bytes) -> NDArray[np.bool_]:

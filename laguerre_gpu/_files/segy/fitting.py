@@ -152,7 +152,8 @@ def _hides_traces(content: Content, found: Fit) -> bool:
     if not (found.evidence or found.framed):
         return True
     span = min(h.TEXT, content.size - start) if found.evidence else h.TRACE_HEADER
-    if first.any() and not found.counted and content.is_text(start, span):
+    counted = found.counted and layout.n_samples % 2**16  # blank text would count 65,536 too
+    if first.any() and not counted and content.is_text(start, span):
         return True
 
     window = content.at(start, min(size + h.TRACE_HEADER, _SEARCHED_BYTES))
@@ -171,7 +172,8 @@ def _hides_traces(content: Content, found: Fit) -> bool:
             continue
         other = content.at(inside[0], h.TRACE_HEADER)
         own = layout.header_size + width * int(h.field(other, h.TRACE_SAMPLES, layout.order))
-        if all(map(is_header, inside[:8])) or (own == stride and resembles(other, first)):
+        spans = own <= stride and (stride - own) % (width << 16) == 0  # its count may have wrapped
+        if all(map(is_header, inside[:8])) or (spans and resembles(other, first)):
             return True
     return False
 

@@ -1,5 +1,6 @@
 """Working out the layout of a SEG-Y or SU file: the content decides among the claims."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import BinaryIO
 
@@ -10,7 +11,7 @@ from ..._errors import LaguerreError
 from ..layout import Envelope
 from . import headers as h
 from .claims import Claims, own_count, su_layouts, wrapped
-from .content import Content
+from .content import SAMPLING, Content, resembles
 from .fitting import Evidence, Fit, Layout, fit
 from .samples import SEGY_CODES, SEGY_FORMATS, Bytes, sample_size
 from .walking import Walk, walk
@@ -18,6 +19,7 @@ from .walking import Walk, walk
 _ALWAYS_WALKED = 4096  # traces
 _MOST_PADDING = 1 << 16  # bytes that need no word
 _PAIRS_SWAPPED = b"\2\1\4\3", b"\3\4\1\2"
+_UNKNOWN = "its format is not known"
 
 
 class UnknownFormatError(LaguerreError):
@@ -53,9 +55,13 @@ def probe(file: BinaryIO, sample_format: str | None) -> Probe:
     if order is not None:
         try:
             return _segy(content, Claims(content, head, order), sample_format)
-        except LaguerreError:
+        except LaguerreError as error:
+            if su is None and not content.is_text(0):  # any two bytes can spell a format code
+                raise UnknownFormatError(f"{_UNKNOWN}. If it is SEG-Y, {error}") from None
             if su is None:
                 raise
+    if su and su.shortfall and not su.n_traces:
+        raise UnknownFormatError(f"{_UNKNOWN}. If it is SU, it is truncated: {su.shortfall}")
     if su:
         return su
     if has_text and len(head) == h.FILE_HEADER:
@@ -64,9 +70,18 @@ def probe(file: BinaryIO, sample_format: str | None) -> Probe:
             f"would be {h.field(head, h.FORMAT, '>')}, which is not defined"
         )
     layout = su_layouts(content, su_format)[0]
-    if not has_text and layout.n_samples and np.mean(head[: h.TRACE_HEADER] == 0) > 0.5:
+    if not has_text and layout.n_samples and _starts_as_su(content, layout):
         raise UnknownFormatError(_damaged(content, layout))
     raise UnknownFormatError("it is not SEG-Y, SU or .npy, or it is cut short within its headers")
+
+
+def _starts_as_su(content: Content, layout: Layout) -> bool:
+    """Whether another header like the first one follows soon, even if it is out of place."""
+    first, window = content.at(0, h.TRACE_HEADER), content.at(h.TRACE_HEADER, 4 * layout.trace_size)
+    place = window.tobytes().find(first[SAMPLING].tobytes(), SAMPLING.start) - SAMPLING.start
+    other = window[max(0, place) :][: h.TRACE_HEADER]
+    found = place >= 0 and len(other) == len(first) and first[SAMPLING][2:].any()
+    return bool(found and resembles(other, first))
 
 
 def _segy_order(head: Bytes, any_code: bool) -> str | None:
@@ -142,6 +157,7 @@ def _segy(content: Content, claims: Claims, sample_format: str | None) -> Probe:
             f"it is truncated or damaged: it holds 0 whole traces of {declared.n_samples} samples"
         )
     chosen = _chosen(content, claims, declared)
+    _refuse_joined(content, chosen, declared)
     if chosen is None or (chosen.left and not _is_proven(chosen)):
         _name_a_fitting_size(content, declared)
     if chosen is None:
@@ -156,6 +172,27 @@ def _segy(content: Content, claims: Claims, sample_format: str | None) -> Probe:
     interval = exact if claims.modern and 1e-9 < exact < 1e15 else _agreed_interval(binary, trace)
     said = f"the binary header says {binary} µs and the trace header says {trace} µs"
     return _found(content, chosen, interval, said, claims, declared)
+
+
+def _refuse_joined(content: Content, chosen: Fit | Walk | None, declared: Layout) -> None:
+    """A second file would pass for a trailer, or for a trace that is cut short."""
+    if chosen is None:
+        ends = range(declared.start, content.size, declared.trace_size)[:_ALWAYS_WALKED]
+    else:
+        ends = range(_end(chosen), _end(chosen) + chosen.layout.trailer + 1, h.TEXT)
+    for end in ends:
+        if content.opens_text(end) and content.opens_file(end):
+            raise LaguerreError(
+                f"it is several SEG-Y files joined end to end: a second file header starts at byte "
+                f"{end}; use the separate files, or split it there"
+            )
+
+
+def _end(chosen: Fit | Walk) -> int:
+    """Of the last whole trace."""
+    if isinstance(chosen, Walk):
+        return int(chosen.index[-1])
+    return chosen.layout.start + chosen.n_traces * chosen.layout.trace_size
 
 
 def _chosen(content: Content, claims: Claims, declared: Layout) -> Fit | Walk | None:
@@ -211,16 +248,23 @@ def _is_proven(chosen: Fit | Walk) -> bool:
     return isinstance(chosen, Walk) or chosen.evidence > Evidence.NONE
 
 
-def _name_a_fitting_size(content: Content, declared: Layout) -> None:
+def _other_sizes(content: Content, declared: Layout) -> Iterator[list[str]]:
+    """The sample formats of each other size under which the declared layout fits."""
     for size in {1, 2, 3, 4, 8} - {sample_size(declared.sample_format)}:
         names = [name for name in SEGY_CODES if sample_size(name) == size]
         found = fit(content, replace(declared, sample_format=names[0]))
         if found and (found.evidence or not (found.left or found.padding)):
-            raise LaguerreError(
-                f"its samples are not {declared.sample_format}, or else it is truncated: its "
-                f"traces fit samples of {size} byte{'s' * (size > 1)}. Say which with "
-                f"--sample-format, or sample_format= in Python: {', '.join(names)}"
-            )
+            yield names
+
+
+def _name_a_fitting_size(content: Content, declared: Layout) -> None:
+    for names in _other_sizes(content, declared):
+        size = sample_size(names[0])
+        raise LaguerreError(
+            f"its samples are not {declared.sample_format}, or else it is truncated: its "
+            f"traces fit samples of {size} byte{'s' * (size > 1)}. Say which with "
+            f"--sample-format, or sample_format= in Python: {', '.join(names)}"
+        )
 
 
 def _damaged(content: Content, layout: Layout) -> str:
@@ -245,7 +289,7 @@ def _found(
         (claims[h.TRACE_COUNT] * claims.modern, claims[h.SAMPLES]) if claims else (0, 0)
     )
     if isinstance(chosen, Walk):
-        index, end = chosen.index, int(chosen.index[-1])
+        index, end = chosen.index, _end(chosen)
         doubt = (
             f"its traces differ in length, from {chosen.shortest} to {layout.n_samples} samples; "
             "each is padded with zeros to the longest"
@@ -301,6 +345,8 @@ def _doubt(
         and not name.all()
     ):
         cause = "its last extra trace header has no name"
+    elif layout != declared and (names := next(_other_sizes(content, declared), None)):
+        cause = f"its binary header would also fit samples of {' or '.join(names)}"
     elif n_traces > found.n_traces:
         cause = "its last traces are wholly blank, headers and all"
     elif found.padding > (_MOST_PADDING if found.evidence else 1):

@@ -1,21 +1,19 @@
 """Temporary files for what cannot be read at random: pipes and compressed files."""
 
-import importlib
 import os
 import shutil
 import sys
 import tempfile
 import weakref
-import zlib
 from pathlib import Path
 from typing import IO, Any
 
 from ..._errors import LaguerreError, warn
 from ..._memory import format_bytes
+from .streams import expanded
 
 MOST_EXPANSION, ALWAYS_ALLOWED = 1000, 256 << 20
 _CHUNK = 1 << 20
-_NAMES = {"gzip": "gzip", "bz2": "bzip2", "lzma": "xz"}
 
 
 class Copy(os.PathLike[str]):
@@ -56,14 +54,11 @@ def drain(path: Path, copy: Copy) -> None:
     copy.file.flush()
 
 
-def expand(path: Path, module: str, copy: Copy, allow_truncated: bool) -> None:
-    library, name = importlib.import_module(module), _NAMES[module]
-    most = max(ALWAYS_ALLOWED, MOST_EXPANSION * path.stat().st_size)
+def expand(packed: IO[bytes], size: int, name: str, copy: Copy, allow_truncated: bool) -> None:
+    most = max(ALWAYS_ALLOWED, MOST_EXPANSION * size)
     room = 0.9 * shutil.disk_usage(copy.folder).free
-    with library.open(path) as packed:
-        while chunk := _next(
-            packed, name, getattr(library, "LZMAError", zlib.error), allow_truncated
-        ):
+    try:
+        for chunk in expanded(packed, name):
             if (size := copy.file.tell() + len(chunk)) > most:
                 raise LaguerreError(
                     f"it expands past {format_bytes(most)}, the limit for a {name} file of its "
@@ -72,12 +67,6 @@ def expand(path: Path, module: str, copy: Copy, allow_truncated: bool) -> None:
             if size > room:
                 raise LaguerreError(f"it expands past the free space in {copy.folder}; make room")
             copy.file.write(chunk)
-    copy.file.flush()
-
-
-def _next(packed: Any, name: str, fault: type[Exception], allow_truncated: bool) -> bytes:
-    try:
-        return packed.read1(_CHUNK)
     except EOFError:
         if not allow_truncated:
             raise LaguerreError(
@@ -85,6 +74,4 @@ def _next(packed: Any, name: str, fault: type[Exception], allow_truncated: bool)
                 "traces with --allow-truncated, or allow_truncated=True in Python"
             ) from None
         warn(f"the {name} stream ends early, so only what comes before that is read")
-        return b""
-    except (OSError, fault) as error:
-        raise LaguerreError(f"its {name} stream is damaged ({error}); get an intact copy") from None
+    copy.file.flush()

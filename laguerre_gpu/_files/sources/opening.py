@@ -1,6 +1,7 @@
 """Opening a file of traces, whose format is known by its content and never by its name."""
 
 import os
+import re
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -19,6 +20,7 @@ from .plain import Opened, open_headerless, open_npy
 from .seismograms import FORMATS, open_seismograms
 
 _ORDERS = {"little": "<", "big": ">"}
+_FINER = {"nano": 1e-3, "pico": 1e-6}
 _SPELLED = {"ibm32": "IBM floats", "float32": "IEEE floats"}
 
 
@@ -56,9 +58,10 @@ def open_traces(path: str | os.PathLike[str], reading: Reading) -> TraceFile:
             drain(path, copy := Copy(reading.folder, reading.shared))
         elif path.exists() and not path.is_file():
             raise LaguerreError("it is a folder or a device, not a file of traces")
-        if module := signatures.compression(_head(packed := Path(copy or path))):
+        if name := signatures.compression(_head(packed := Path(copy or path))):
             expanded = Copy(reading.folder, reading.shared)
-            expand(packed, module, expanded, reading.allow_truncated)
+            with packed.open("rb") as file:
+                expand(file, packed.stat().st_size, name, expanded, reading.allow_truncated)
             copy = expanded
         with Path(copy or path).open("rb") as file:
             source, shortfall = _opened(path, Path(copy or path), file, reading)
@@ -84,6 +87,8 @@ def open_traces(path: str | os.PathLike[str], reading: Reading) -> TraceFile:
                 f"it has headers, which give {source.envelope.n_samples} samples a trace; leave "
                 "--samples out"
             )
+        if reading.dt is None and source.envelope.dt:
+            _warn_of_finer_units(source)
         if source.envelope.kind != "npy":
             _warn_if_mislabelled(source, reading)
     return source
@@ -105,7 +110,7 @@ def _opened(path: Path, data: Path, file: BinaryIO, reading: Reading) -> Opened:
         with suppress(LaguerreError):  # its headers would be taken for samples
             if (found := probe(file, None)).proven or found.envelope.text:
                 return _seismic(path, found)
-        if other is None or other == "SEG-D":  # whose signature samples can spell
+        if other is None or other in signatures.WEAK:
             name, order = (
                 reading.sample_format or "float32",
                 _ORDERS[reading.byte_order or "little"],
@@ -125,7 +130,7 @@ def _opened(path: Path, data: Path, file: BinaryIO, reading: Reading) -> Opened:
         if other is None:
             raise
     if other not in FORMATS:
-        raise signatures.refusal(other)
+        raise signatures.refusal(other, head)
     return open_seismograms(path, data, other, Copy(reading.folder, reading.shared)), None
 
 
@@ -136,6 +141,18 @@ def _seismic(path: Path, found: Probe) -> Opened:
     if found.index is None:
         return TraceFile(*arguments), found.shortfall
     return RaggedFile(*arguments, index=found.index), found.shortfall
+
+
+def _warn_of_finer_units(source: TraceFile) -> None:
+    """Radar codes write picoseconds or nanoseconds in the fields for microseconds."""
+    envelope = source.envelope
+    if unit := re.search(r"(pico|nano)[ -]?sec", envelope.text.lower()):
+        dt = source.required_dt()
+        warn(
+            f"{source.path}: dt is read as {dt * 1e6:g} µs, but the text header speaks of "
+            f"{unit[1]}seconds; if it is in those, use --dt {dt * _FINER[unit[1]]:g}, or "
+            "dt= in Python"
+        )
 
 
 def _warn_if_mislabelled(source: TraceFile, reading: Reading) -> None:

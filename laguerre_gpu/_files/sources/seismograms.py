@@ -15,6 +15,14 @@ from .copies import Copy
 
 FORMATS = {"SEG-2": "SEG2", "miniSEED": "MSEED", "SAC": "SAC", "Fairfield RG16": "RG16"}
 _OF_SHOTS = "SEG2", "RG16", "SEGY", "SU"  # whose traces are records of their own
+_OPTIONS = {"SAC": {"round_sampling_interval": False}}
+# ObsPy's warnings that do not bear on what we read: of every SEG-2 file, its delay, and dates.
+_HARMLESS = (
+    "Many companies use",
+    "Non-zero value found in Trace's 'DELAY'",
+    "Unable to parse date",
+    "SAC file with 2-digit year",
+)
 
 
 def open_seismograms(path: Path, data: Path, name: str, copy: Copy) -> TraceFile:
@@ -36,11 +44,8 @@ def open_seismograms(path: Path, data: Path, name: str, copy: Copy) -> TraceFile
         copy.file.write(padded.astype(dtype.newbyteorder("<")).data)
     copy.file.flush()
     delays = _delays(traces, name)
-    if name == "miniSEED" and delays.max() > dt / 2:
-        warn(
-            f"{path}: trace {delays.argmax()} starts {delays.max():g} s after the earliest; time "
-            "zero of each series is its own first sample"
-        )
+    if name == "miniSEED":
+        warn_of_starts(traces, f"{path}: ")
     envelope = Envelope("npy", "<", dtype.name, max(lengths), dt)
     return TraceFile(path, envelope, (len(traces),), copy=copy, origin=name, delays=delays)
 
@@ -57,23 +62,40 @@ def _read(data: Path, name: str) -> list[Any]:
     with data.open("rb") as file, warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         try:
-            traces = list(obspy.read(file, format=FORMATS[name], check_compression=False))
+            options = {"format": FORMATS[name], "check_compression": False}
+            traces = list(obspy.read(file, **options | _OPTIONS.get(name, {})))
         except Exception as error:
             cause = " ".join(str(error).split())[:200]
             raise LaguerreError(
                 f"it looks like {name}, but ObsPy cannot read it ({cause})"
             ) from None
-    for warning in caught if name == "miniSEED" else ():  # of records that it skips, say
-        if issubclass(warning.category, UserWarning):
-            warn(f"ObsPy says: {' '.join(str(warning.message).split())}")
+    for warning in caught:  # of records that it skips, say
+        said = " ".join(str(warning.message).split())
+        if issubclass(warning.category, UserWarning) and not said.startswith(_HARMLESS):
+            warn(f"ObsPy says: {said}")
+    if name == "SAC":  # the shortest decimal that the header's float32 stands for
+        traces[0].stats.delta = float(str(np.float32(traces[0].stats.sac.delta)))
     return traces
 
 
 def _delays(traces: list[Any], name: str) -> NDArray[np.float64]:
     if name == "SEG-2":
         return np.array([float(trace.stats.seg2.get("DELAY", 0)) for trace in traces])
+    return _starts(traces) * (name == "miniSEED")
+
+
+def _starts(traces: list[Any]) -> NDArray[np.float64]:
     earliest = min(trace.stats.starttime for trace in traces)
-    return np.array([(trace.stats.starttime - earliest) * (name == "miniSEED") for trace in traces])
+    return np.array([trace.stats.starttime - earliest for trace in traces])
+
+
+def warn_of_starts(traces: list[Any], prefix: str = "") -> None:
+    starts, stats = _starts(traces), traces[0].stats
+    if starts.max() > stats.delta / 2 and stats.get("_format") not in _OF_SHOTS:
+        warn(
+            f"{prefix}trace {starts.argmax()} starts {starts.max():g} s after the earliest; time "
+            "zero of each series is its own first sample"
+        )
 
 
 def common_dt(traces: list[Any]) -> float:

@@ -6,7 +6,7 @@ does and spares its import. Any other layout goes through that library.
 
 import json
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from itertools import product
 from pathlib import Path
 from typing import Any
@@ -21,6 +21,7 @@ from .format import COEFFICIENTS, DTYPES, TRACE_HEADERS
 
 Region = tuple[slice, ...]
 
+_COLUMNS = {COEFFICIENTS: "term", TRACE_HEADERS: "header_byte"}
 _PLAIN = {
     "zarr_format": 3,
     "node_type": "array",
@@ -42,6 +43,21 @@ def _is_plain(metadata: dict[str, Any]) -> bool:
     )
 
 
+def _axes(name: str, dimensions: Sequence[str | None]) -> list[int] | None:
+    """Of our two axes, those that the saved array has, in its order. One may have a new name."""
+    if name not in _COLUMNS or not any(dimensions):
+        return None
+    names, column = list(dimensions), _COLUMNS[name]
+    if len(names) <= 2 and column in names:
+        return [int(own == column) for own in names]
+    if len(names) == 2 and "trace" in names:
+        return [int(own != "trace") for own in names]
+    raise LaguerreError(
+        f"its array {name} has the dimensions {tuple(names)}, and needs a {column} axis with at "
+        f"most one more for the traces; keep the dimension {column!r}, and stack any others"
+    )
+
+
 class StoredArray:
     def __init__(self, store: Path, name: str, saved_again: bool = False) -> None:
         self._store, self._name = store, name
@@ -50,8 +66,9 @@ class StoredArray:
         metadata = json.loads((store / name / (".zattrs" if old else "zarr.json")).read_bytes())
         # xarray marks the arrays of floats that it saves.
         self.saved_again = saved_again or old or "_FillValue" in metadata.get("attributes", ())
-        self._axes: list[int] = []  # of ours, those that the saved array has, in its order
-        if _is_plain(metadata) and not self.saved_again:
+        names = metadata.get("_ARRAY_DIMENSIONS" if old else "dimension_names") or ()
+        axes = _axes(name, names)
+        if _is_plain(metadata) and not self.saved_again and axes in (None, [0, 1]):
             self.shape = tuple(map(int, metadata["shape"]))
             self.dtype = np.dtype(metadata["data_type"])
             self.chunks = tuple(map(int, metadata["chunk_grid"]["configuration"]["chunk_shape"]))
@@ -60,11 +77,7 @@ class StoredArray:
 
             self._library = array = zarr.open_array(store / name, mode="r")
             self.dtype = np.dtype(array.dtype).newbyteorder("=")
-            names = metadata.get("_ARRAY_DIMENSIONS" if old else "dimension_names") or ()
-            rank = 2 if name in (COEFFICIENTS, TRACE_HEADERS) else 1
-            self._axes = list(range(array.ndim))
-            if rank == 2 and 0 < len(names) <= 2 and next(iter(names)) != "trace":
-                self._axes = [1, 0][: len(names)]  # transposed, or one trace alone
+            rank, self._axes = 1 + (name in _COLUMNS), axes or list(range(array.ndim))
             shape, chunks = [1] * max(rank, array.ndim), [1] * max(rank, array.ndim)
             for own, axis in enumerate(self._axes):
                 shape[axis], chunks[axis] = array.shape[own], (array.shards or array.chunks)[own]

@@ -15,6 +15,7 @@ DTYPES = "float32", "float64", "complex64", "complex128"
 COEFFICIENTS, TRACE_HEADERS = "coefficients", "trace_headers"
 FILE_HEADER, FILE_TRAILER = "file_header", "file_trailer"
 LABELS = "labels"
+NOTES = "max_frequency", "far_end"
 
 _ENTRIES = {"zarr.json", COEFFICIENTS, TRACE_HEADERS, FILE_HEADER, FILE_TRAILER, LABELS}
 _BLOCK_BYTES = 16 << 20

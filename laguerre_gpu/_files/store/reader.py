@@ -108,6 +108,11 @@ class StoreReader:
             self.source = Envelope(kind, order, name, *sampling, prelude, trailer, ragged)
 
     @property
+    def notes(self) -> dict[str, Any]:
+        """How its terms were made, where that is not the default."""
+        return {key: self.attributes[key] for key in form.NOTES if key in self.attributes}
+
+    @property
     def chunks(self) -> tuple[int, int]:
         height, width = self._arrays[form.COEFFICIENTS].chunks
         return height, width

@@ -5,6 +5,7 @@ import os
 import threading
 import warnings
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -37,7 +38,8 @@ class StoreWriter:
 
     def create(self) -> None:
         if self.header.n_traces > 8 * self.chunks[0]:  # `finish` needs it, and it loads slowly
-            threading.Thread(target=importlib.import_module, args=["zarr"]).start()
+            with suppress(RuntimeError):  # at the limit on threads
+                threading.Thread(target=importlib.import_module, args=["zarr"]).start()
         (self.path / form.COEFFICIENTS / "c").mkdir(parents=True)
         if self.source and self.source.trace_header_size:
             (self.path / form.TRACE_HEADERS / "c").mkdir(parents=True)
