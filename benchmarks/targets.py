@@ -12,10 +12,17 @@ from pathlib import Path
 METHODS = "padded", "matrix", "direct", "split", "fast"
 GEMM, FLOOR = "bare GEMM (rectangle rule)", "rfft of the output"
 
+# The most FFTs that each may take.
+OPERATIONS = {"shift": 4.5, "conjugate": 4.5, "shift, a τ for each trace": 7, "truncate": 8}
+OPERATIONS |= {"convolve": 8, "derivative": 2, "integral": 2, "spectrum": 2.5, "evaluate": 12}
+
 # (samples, terms), direction, ours, the peer, and the least speed over that peer.
 TARGETS = [
     ((1500, 8192), "forward", "matrix", GEMM, 1 / 1.35),
-    ((15000, 65536), "forward", "split", GEMM, 3),
+    ((15000, 65536), "forward", "split", GEMM, 11),
+    ((1500, 8192), "forward", "split", GEMM, 2.1),
+    ((1500, 8192, "one trace"), "forward", "fast", FLOOR, 1 / 7),
+    *(((1500, 8192), "operation", name, FLOOR, 1 / most) for name, most in OPERATIONS.items()),
     ((1500, 8192), "forward", "fast", GEMM, 4),
     ((1500, 8192), "forward", "fast", "FINUFFT", 2.5),
     ((1500, 8192), "inverse", "fast", "bare GEMM", 2),
@@ -26,7 +33,7 @@ TARGETS = [
     *(
         (size, direction, "fast", FLOOR, 1 / most)
         for size, limits in (
-            ((1500, 8192), (1.8, 3.6)),
+            ((1500, 8192), (1.35, 2.1)),
             ((15000, 65536), (2.8, 5.6)),
             ((1126, 4423), (2.5, 5)),
             ((1500, 8192, "float64"), (3, 6)),
@@ -44,7 +51,9 @@ def main(path: str) -> None:
             notes = ["float64"] * (size["dtype"] == "float64") + ["one trace"] * (
                 size["n_traces"] == 1
             )
-            for direction in ("forward", "inverse") if row["name"] == FLOOR else [row["direction"]]:
+            for direction in (
+                ("forward", "inverse", "operation") if row["name"] == FLOOR else [row["direction"]]
+            ):
                 key = (size["n_samples"], size["n_terms"], *notes), direction
                 times[key][row["name"]] = row["microseconds"]
 

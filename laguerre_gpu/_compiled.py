@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from ._errors import LaguerreError
 
 KERNELS = "avx512", "avx2", "baseline", "numpy"
-_INTERFACE = 1  # as in binding.cpp
+_INTERFACE = 2  # as in binding.cpp
 _REMEDY = "install a C++ compiler (g++ or Clang), then laguerre_gpu again with pip --no-cache-dir"
 
 
@@ -19,7 +19,7 @@ _REMEDY = "install a C++ compiler (g++ or Clang), then laguerre_gpu again with p
 def _loaded() -> tuple[Any, str]:
     """The module, or None and the reason."""
     try:
-        module = importlib.import_module("_laguerre_gpu_kernel")
+        module = importlib.import_module(f"{__package__}._kernel")
     except ModuleNotFoundError:
         return None, "the compiled kernel was not built"
     except ImportError as error:
@@ -62,10 +62,20 @@ def described(kernel: str) -> str:
     return kernel
 
 
+def in_precision(dtype: np.dtype[Any]) -> Any:
+    """The part of the module for float32 or float64, real or complex."""
+    return module().float32 if dtype.char in "fF" else module().float64
+
+
+def reaches(rows: NDArray[Any]) -> bool:
+    """Whether the kernel can read or write these floats where they lie."""
+    plain = rows.dtype.isnative and rows.dtype.char in "fdFD" and rows.flags.aligned
+    return plain and not (rows.strides[0] % rows.itemsize or rows.strides[1] % rows.itemsize)
+
+
 def takes(rows: NDArray[Any]) -> bool:
-    """Whether the kernel can read these rows of floats where they lie."""
-    plain = rows.dtype.isnative and rows.dtype.char in "fd" and rows.flags.aligned
-    return plain and rows.strides[1] == rows.itemsize and rows.strides[0] % rows.itemsize == 0
+    """The same for real rows whose own values are adjacent."""
+    return rows.dtype.kind == "f" and rows.strides[1] == rows.itemsize and reaches(rows)
 
 
 def peaks(rows: NDArray[Any]) -> NDArray[Any]:
@@ -75,3 +85,13 @@ def peaks(rows: NDArray[Any]) -> NDArray[Any]:
     found = np.empty(len(rows), rows.dtype)
     module().peaks(kernel, rows, found)
     return found
+
+
+def energies(rows: NDArray[Any]) -> NDArray[np.float64]:
+    """The sum of each row's squared magnitudes, in float64."""
+    if not reaches(rows) or (kernel := chosen_kernel()) == "numpy":
+        parts = (rows.real, rows.imag) if rows.dtype.kind == "c" else (rows,)
+        return np.sum([np.einsum("ij,ij->i", a, a, dtype=np.float64) for a in parts], axis=0)
+    found = np.empty((len(rows), 1 + (rows.dtype.kind == "c")))
+    in_precision(rows.dtype).energies(kernel, rows, found.ravel())
+    return found.sum(axis=1)

@@ -7,6 +7,7 @@ import weakref
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from functools import cache
 from typing import TYPE_CHECKING, Any
 
@@ -19,6 +20,7 @@ from ._cgroups import cpu_quota
 Inspect = Callable[[NDArray[Any], slice], None]  # (a block on the host, its place among all rows)
 
 _SHARE_BYTES, _LARGEST_SHARE_BYTES = 2 << 20, 8 << 20
+_chosen_workers = ContextVar("workers", default=0)
 
 
 class Lock:
@@ -67,7 +69,17 @@ def default_workers() -> int:
     """The cores that this process may run on, within its quota of their time."""
     affinity = getattr(os, "sched_getaffinity", None)
     cores = len(affinity(0)) if affinity else os.cpu_count() or 1
-    return math.ceil(min(cores, cpu_quota()))
+    return _chosen_workers.get() or math.ceil(min(cores, cpu_quota()))
+
+
+@contextmanager
+def workers_set_to(count: int) -> Iterator[None]:
+    """For timing calls that take no `workers`."""
+    token = _chosen_workers.set(count)
+    try:
+        yield
+    finally:
+        _chosen_workers.reset(token)
 
 
 @cache

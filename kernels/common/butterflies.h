@@ -63,9 +63,9 @@ LAGUERRE_INLINE void butterfly(Complex<V> (&x)[R]) {
 }
 
 // One butterfly of a pass. Value q has the twiddle at (q − 1)·stride, stored for the inverse FFT.
-template <int R, bool Inverse, typename T, typename V>
-LAGUERRE_INLINE void twiddled_butterfly(Complex<V> (&x)[R], const Complex<T>* twiddles,
-                                        unsigned stride) {
+template <int R, bool Inverse, typename T, typename V, typename W, typename Size>
+LAGUERRE_INLINE void twiddled_butterfly(Complex<V> (&x)[R], const Complex<W>* twiddles,
+                                        Size stride) {
   if (Inverse) butterfly<R, true, T>(x);
   LAGUERRE_UNROLL
   for (int q = 1; q < R; ++q) x[q] = times<!Inverse>(x[q], twiddles[(q - 1) * stride]);

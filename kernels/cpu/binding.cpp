@@ -1,5 +1,6 @@
 // The Python module: it picks an instruction set, checks each call, and releases the GIL.
 
+#include <nanobind/stl/optional.h>
 #include <nanobind/stl/string.h>
 
 #include <chrono>
@@ -14,8 +15,8 @@ namespace {
 
 using namespace nb::literals;
 
-constexpr int INTERFACE = 1;  // as in _compiled.py, which refuses a stale build
-constexpr size_t ALIGNMENT = 64;
+constexpr int INTERFACE = 2;  // as in _compiled.py, which refuses a stale build
+constexpr size_t ALIGNMENT = 64, CACHED_BYTES = 8 << 20;
 
 // Runs the work without the GIL. Python ends a daemon thread that asks for it back after the
 // interpreter has begun to exit, by unwinding its stack, and that would abort the process in any
@@ -77,6 +78,47 @@ Rows<T> rows_of(const Matrix<T>& array) {
   return {array.data(), array.shape(0), array.shape(1), ptrdiff_t(array.stride(0))};
 }
 
+// Real or complex rows in any layout, of which only the dtype is still to be checked.
+using Given = nb::ndarray<nb::ro, nb::ndim<2>, nb::device::cpu>;
+using Result = nb::ndarray<nb::ndim<2>, nb::device::cpu>;
+
+template <typename T, typename Array>
+Rows<T> any_rows(const Array& array) {
+  using Real = std::remove_const_t<T>;
+  const size_t parts = array.dtype() == nb::dtype<Real>() ? 1 : 2;
+  const nb::dlpack::dtype complex = {uint8_t(nb::dlpack::dtype_code::Complex), 16 * sizeof(T), 1};
+  require(parts == 1 || array.dtype() == complex, "arrays of its tables' precision");
+  require(reinterpret_cast<uintptr_t>(array.data()) % sizeof(T) == 0, "aligned values");
+  return {static_cast<T*>(array.data()),
+          parts * array.shape(0),
+          array.shape(1),
+          ptrdiff_t(array.stride(0)) * ptrdiff_t(parts),
+          ptrdiff_t(array.stride(1)) * ptrdiff_t(parts),
+          parts,
+          array.nbytes() > CACHED_BYTES};
+}
+
+// None gives no rows. Any others must match the output's.
+template <typename T>
+Rows<const T> rows_beside(const std::optional<Given>& array, Rows<T> out) {
+  if (!array) return {};
+  const Rows<const T> rows = any_rows<const T>(*array);
+  require(rows.count == out.count, "as many rows in each array");
+  return rows;
+}
+
+const double* doubles(const Flat<const double>& values, size_t count) {
+  require(
+      values.size() == count && reinterpret_cast<uintptr_t>(values.data()) % sizeof(double) == 0,
+      "an aligned float64 for each row or column");
+  return values.data();
+}
+
+void* aligned(Flat<uint8_t> scratch, size_t needed) {
+  require(scratch.size() >= needed, "more scratch memory");
+  return scratch.data() + -reinterpret_cast<uintptr_t>(scratch.data()) % ALIGNMENT;
+}
+
 template <typename T>
 class Transform {
  public:
@@ -86,31 +128,109 @@ class Transform {
   size_t lanes() const { return kernels_.lanes; }
   size_t bytes() const { return tables_.bytes(); }
 
-  size_t scratch_bytes(bool wide) const {
-    return scratch_values(tables_.chain(), wide ? lanes() : 1) * sizeof(T) + ALIGNMENT;
+  size_t scratch_bytes(bool wide, size_t n_out) const {
+    const Chain<T>& chain = tables_.chain;
+    const size_t n_times = chain.ending == Ending::times ? n_out : 0;
+    return scratch_values(chain, std::max(chain.n_samples, n_times), wide ? lanes() : 1) *
+               sizeof(T) +
+           ALIGNMENT;
   }
 
-  template <bool ToTerms>
-  void run(Matrix<const T> given, Matrix<T> result, Flat<uint8_t> scratch, bool wide) const {
-    const Chain<T>& chain = tables_.chain();
-    const Rows<const T> in = rows_of(given);
-    const Rows<T> out = rows_of(result);
-    require(in.count == out.count && in.length == (ToTerms ? chain.n_samples : chain.n_terms) &&
-                out.length == (ToTerms ? chain.n_terms : chain.n_samples),
+  void to_terms(Given given, Result result, Flat<uint8_t> scratch, bool wide) const {
+    const Chain<T>& chain = tables_.chain;
+    const Rows<T> out = any_rows<T>(result);
+    const Rows<const T> in = rows_beside(given, out);
+    require(in.length == chain.n_samples && out.length == chain.n_terms,
             "arrays of the shapes that its tables are for");
-    require(!ToTerms || (chain.n_bands == 1 && chain.bands->n_samples == chain.n_samples),
+    require(chain.ending == Ending::samples && chain.n_bands == 1 &&
+                chain.bands->n_samples == chain.n_samples,
             "one band of all samples");
-    require(scratch.size() >= scratch_bytes(wide), "more scratch memory");
-    uint8_t* aligned = scratch.data() + -reinterpret_cast<uintptr_t>(scratch.data()) % ALIGNMENT;
-    without_gil([&] {
-      (ToTerms ? kernels_.to_terms : kernels_.to_samples)(chain, in, out, aligned, wide);
-    });
+    void* memory = aligned(scratch, scratch_bytes(wide, 0));
+    without_gil([&] { kernels_.to_terms(chain, in, out, memory, wide); });
+  }
+
+  void from_terms(Given given, Result result, Flat<uint8_t> scratch, bool wide,
+                  std::optional<Flat<const double>> times) const {
+    const Chain<T>& chain = tables_.chain;
+    const Rows<T> out = any_rows<T>(result);
+    const Rows<const T> in = rows_beside(given, out);
+    require(times.has_value() == (chain.ending == Ending::times),
+            "times only where its tables are for them");
+    require(in.length == chain.n_terms && out.length && (times || out.length == chain.n_samples),
+            "arrays of the shapes that its tables are for");
+    const double* x = times ? doubles(*times, out.length) : nullptr;
+    void* memory = aligned(scratch, scratch_bytes(wide, out.length));
+    without_gil([&] { kernels_.from_terms(chain, in, out, x, memory, wide); });
   }
 
  private:
   const Kernels<T>& kernels_;
   const CheckedChain<T> tables_;
 };
+
+template <typename T>
+class Filter {
+ public:
+  Filter(const std::string& instruction_set, nb::handle tables)
+      : kernels_(kernels_of<T>(instruction_set)), tables_(tables) {}
+
+  size_t lanes() const { return kernels_.lanes; }
+  size_t bytes() const { return tables_.bytes(); }
+
+  size_t scratch_bytes(bool wide, size_t = 0) const {
+    return scratch_values(tables_.convolution, wide ? lanes() : 1) * sizeof(T) + ALIGNMENT;
+  }
+
+  void run(Given given, Result result, Flat<uint8_t> scratch, bool wide, std::optional<Given> added,
+           std::optional<Given> own) const {
+    const Convolution<T>& tables = tables_.convolution;
+    const Rows<T> out = any_rows<T>(result);
+    const Rows<const T> in = rows_beside(given, out), base = rows_beside(added, out),
+                        kernels = rows_beside(own, out);
+    const size_t length = 2 * tables.fft.points;
+    require(own.has_value() == !tables.response,
+            "kernels in its tables or in the call, and not both");
+    require(in.length <= length && kernels.length <= length && out.length <= length + tables.offset,
+            "rows no longer than its FFT");
+    void* memory = aligned(scratch, scratch_bytes(wide));
+    without_gil([&] { kernels_.convolve(tables, in, kernels, base, out, memory, wide); });
+  }
+
+ private:
+  const Kernels<T>& kernels_;
+  const CheckedConvolution<T> tables_;
+};
+
+template <typename T>
+void functions(const std::string& instruction_set, Flat<const double> given, Result result,
+               double alpha, bool differenced) {
+  const auto work = kernels_of<T>(instruction_set).functions;
+  const Rows<T> out = any_rows<T>(result);
+  const double* x = doubles(given, out.count);
+  require(alpha >= 0, "an alpha of at least 0");
+  without_gil([&] { work(x, alpha, differenced, out); });
+}
+
+template <typename T>
+void running_sums(const std::string& instruction_set, Given given, Result result, bool alternates,
+                  Flat<const double> gains, std::optional<Flat<const double>> starts) {
+  const auto work = kernels_of<T>(instruction_set).running_sums;
+  const Rows<T> out = any_rows<T>(result);
+  const Rows<const T> in = rows_beside(given, out);
+  require(out.length && in.length <= out.length, "an output as long as the input");
+  const bool each = starts && starts->size() > 1;
+  const Sums sums = {alternates, doubles(gains, out.length),
+                     starts ? doubles(*starts, each ? out.count : 1) : nullptr, each};
+  without_gil([&] { work(sums, in, out); });
+}
+
+template <typename T>
+void energies(const std::string& instruction_set, Given given, Flat<double> out) {
+  const auto work = kernels_of<T>(instruction_set).energies;
+  const Rows<const T> in = any_rows<const T>(given);
+  doubles(Flat<const double>(out), in.count);
+  without_gil([&] { work(in, out.data()); });
+}
 
 template <typename T>
 void peaks(const std::string& instruction_set, Matrix<const T> values, Flat<T> out) {
@@ -133,32 +253,46 @@ void convert(const std::string& instruction_set, Matrix<const From> given, Matri
 }
 
 template <typename T>
-void define(nb::module_& module, const char* name) {
-  using Own = Transform<T>;
+void define(nb::module_& parent, const char* name) {
+  nb::module_ module = parent.def_submodule(name);
   const auto given = "given"_a.noconvert(), out = "out"_a.noconvert();
   const auto scratch = "scratch"_a.noconvert();
-  nb::class_<Own>(module, name)
+  const auto optional = [](const char* own) { return nb::arg(own).noconvert() = nb::none(); };
+  nb::class_<Transform<T>>(module, "Transform")
       .def(nb::init<const std::string&, nb::handle>())
-      .def_prop_ro("lanes", &Own::lanes)
-      .def_prop_ro("nbytes", &Own::bytes)
-      .def("scratch_bytes", &Own::scratch_bytes)
-      .def("to_terms", &Own::template run<true>, given, out, scratch, "wide"_a)
-      .def("to_samples", &Own::template run<false>, given, out, scratch, "wide"_a);
-  module.def("peaks", &peaks<T>, "instruction_set"_a, given, out);
+      .def_prop_ro("lanes", &Transform<T>::lanes)
+      .def_prop_ro("nbytes", &Transform<T>::bytes)
+      .def("scratch_bytes", &Transform<T>::scratch_bytes, "wide"_a, "n_out"_a = 0)
+      .def("to_terms", &Transform<T>::to_terms, given, out, scratch, "wide"_a)
+      .def("from_terms", &Transform<T>::from_terms, given, out, scratch, "wide"_a,
+           optional("times"));
+  nb::class_<Filter<T>>(module, "Filter")
+      .def(nb::init<const std::string&, nb::handle>())
+      .def_prop_ro("lanes", &Filter<T>::lanes)
+      .def_prop_ro("nbytes", &Filter<T>::bytes)
+      .def("scratch_bytes", &Filter<T>::scratch_bytes, "wide"_a, "n_out"_a = 0)
+      .def("run", &Filter<T>::run, given, out, scratch, "wide"_a, optional("base"),
+           optional("kernels"));
+  module.def("functions", &functions<T>, "instruction_set"_a, given, out, "alpha"_a,
+             "differenced"_a);
+  module.def("running_sums", &running_sums<T>, "instruction_set"_a, given, out, "alternates"_a,
+             "gains"_a.noconvert(), optional("starts"));
+  module.def("energies", &energies<T>, "instruction_set"_a, given, out);
+  parent.def("peaks", &peaks<T>, "instruction_set"_a, given, out);
 }
 
 }  // namespace
 }  // namespace laguerre
 
-NB_MODULE(_laguerre_gpu_kernel, module) {
+NB_MODULE(_kernel, module) {
   using namespace laguerre;
   nb::set_leak_warnings(false);  // a plan that lives until the interpreter exits is no leak
   module.attr("INTERFACE") = INTERFACE;
   nb::list names;
   for (const auto& set : runnable()) names.append(set.first);
   module.attr("INSTRUCTION_SETS") = nb::tuple(names);
-  define<float>(module, "Transform32");
-  define<double>(module, "Transform64");
+  define<float>(module, "float32");
+  define<double>(module, "float64");
   const auto given = "given"_a.noconvert(), out = "out"_a.noconvert();
   module.def("decode", &convert<&InstructionSet::decode, uint8_t, float>, "instruction_set"_a,
              given, out, "ibm"_a, "swap"_a);

@@ -8,8 +8,6 @@
 namespace laguerre {
 namespace {
 
-#define LAGUERRE_STAGE __attribute__((noinline))  // so that a profile names each one
-
 // One group of traces on its way through a chain.
 template <typename T, typename V>
 class Group {
@@ -19,7 +17,7 @@ class Group {
         spare_(static_cast<Complex<V>*>(scratch)),
         grid_(spare_ + spare_points(chain, lanes)),
         period_(grid_ + chain.grid.points + 1),
-        samples_(&period_[chain.longest + 1].re) {}
+        samples_(&period_[chain.longest].re) {}
 
   void to_terms(Rows<const T> traces, Rows<T> terms) {
     const Band<T>& band = chain_.bands[0];
@@ -30,17 +28,21 @@ class Group {
     store_terms(terms);
   }
 
-  void to_samples(Rows<const T> terms, Rows<T> traces) {
+  void from_terms(Rows<const T> terms, Rows<T> out, const double* x) {
     load_terms(terms);
     real_fft<false>(chain_.grid, grid_, chain_.top, spare_);
-    clear(samples_, chain_.n_samples);
+    if (chain_.ending == Ending::bins) {
+      gather(chain_.bands[0]);
+      return store(out, &period_->re);
+    }
+    clear(samples_, out.length);
     for (const Band<T>* band = chain_.bands; band < chain_.bands + chain_.n_bands; ++band) {
       gather(*band);
       real_fft<true>(band->period, period_, band->period.points + 1, spare_);
-      add_period(*band);
+      x ? add_at_times(*band, x, out.length) : add_period(*band);
     }
     if (chain_.sums_first) samples_[0] = first_sample_;
-    store_samples(traces);
+    store(out, samples_);
   }
 
  private:
@@ -101,6 +103,38 @@ class Group {
     }
   }
 
+  // The period between its samples, at the times that the band reaches.
+  LAGUERRE_STAGE void add_at_times(const Band<T>& band, const double* x, size_t count) {
+    using Weights = Vector<double>;
+    constexpr size_t per_vector = sizeof(Weights) / sizeof(double),
+                     vectors = MOST_TAPS / per_vector;
+    const size_t length = 2 * band.period.points, taps = chain_.taps;
+    const V* values = &period_->re;
+    for (size_t point = 0; point < count; ++point) {
+      if (!(x[point] > chain_.head && x[point] <= band.lasts)) continue;
+      const double position = band.rate * x[point];
+      const size_t below = size_t(position);
+      const double within = 2 * (position - double(below)) - 1;
+      Weights weights[vectors] = {};
+      for (const double* row = chain_.window; row < chain_.window + chain_.n_powers * MOST_TAPS;
+           row += MOST_TAPS) {
+        LAGUERRE_UNROLL
+        for (size_t i = 0; i < vectors; ++i) {
+          Weights next;
+          exchange(row + i * per_vector, next);
+          weights[i] = weights[i] * within + next;
+        }
+      }
+      V sum = {};
+      size_t at = below + 1 >= taps / 2 ? below + 1 - taps / 2 : below + 1 + length - taps / 2;
+      for (size_t tap = 0; tap < taps; ++tap, ++at) {
+        if (at >= length) at -= length;
+        sum += values[band.period.slots[at]] * T(weights[tap / per_vector][tap % per_vector]);
+      }
+      samples_[point] += sum;
+    }
+  }
+
   // Calls work(width), with the usual width as a constant so that its loops unroll.
   template <typename Work>
   void with_width(Work work) const {
@@ -108,27 +142,54 @@ class Group {
     chain_.width == usual ? work(std::integral_constant<size_t, usual>()) : work(chain_.width);
   }
 
+  // For a single trace: as many of a node's points as fill vectors. The weights are padded for it.
+  LAGUERRE_INLINE size_t add_runs(Complex<T>* points, Complex<T> value, const T* weights,
+                                  size_t width) {
+    using Run = Vector<T>;
+    constexpr size_t n = LANES<T, Run>;
+    constexpr auto order = std::make_index_sequence<n>();
+    const Run values = shuffled<joined<n, 0, false>>(Run{} + value.re, Run{} + value.im, order);
+    size_t i = 0;
+    for (Run gains, sums; i + n / 2 <= width; i += n / 2) {
+      exchange(weights + i, gains), exchange(static_cast<const T*>(&points[i].re), sums);
+      sums += values * shuffled<joined<n, 0, false>>(gains, gains, order);
+      exchange(&points[i].re, sums);
+    }
+    return i;
+  }
+
   LAGUERRE_STAGE void spread(const Band<T> band) {
-    with_width([band, grid = grid_, bins = period_](auto width) {
-      size_t cleared = 0;  // just ahead of the nodes, so that each point is in cache for both
-      for (size_t node = 0; node < band.n_nodes; ++node) {
-        for (; cleared < band.first[node] + width; ++cleared) grid[cleared] = Complex<V>{};
+    with_width([band, grid = grid_, bins = period_, top = chain_.top](auto width) {
+      const auto add = [&](size_t node) LAGUERRE_FLAT {
         const Complex<V> value = twisted(bins[band.bins[node]], band.twists[node]);
         const T* weights = band.weights + node * width;
         Complex<V>* points = grid + band.first[node];
-        for (size_t i = 0; i < width; ++i) points[i] = points[i] + scaled(value, weights[i]);
+        size_t i = 0;
+        if constexpr (lanes == 1) i = add_runs(points, value, weights, width);
+        for (; i < width; ++i) points[i] = points[i] + scaled(value, weights[i]);
+      };
+      if constexpr (lanes == 1) {  // a node's loads would wait for its neighbour's stores
+        clear(grid, top);
+        for (size_t turn = 0; turn < 32; ++turn)
+          for (size_t node = turn; node < band.n_nodes; node += 32) add(node);
+      } else {
+        size_t cleared = 0;  // just ahead of the nodes, so that each point is in cache for both
+        for (size_t node = 0; node < band.n_nodes; add(node++))
+          for (; cleared < band.first[node] + width; ++cleared) grid[cleared] = Complex<V>{};
       }
     });
   }
 
   LAGUERRE_STAGE void gather(const Band<T> band) {
-    clear(period_, band.period.points + 1);
+    clear(period_, band.n_bins);
     with_width([band, grid = grid_, bins = period_](auto width) {
       for (size_t node = 0; node < band.n_nodes; ++node) {
         const T* weights = band.weights + node * width;
         const Complex<V>* points = grid + band.first[node];
-        Complex<V> value = scaled(points[0], weights[0]);
-        for (size_t i = 1; i < width; ++i) value = value + scaled(points[i], weights[i]);
+        Complex<V> value = {}, odd = {};  // two sums, to wait half as long
+        for (size_t i = 0; i < width; ++i)
+          (i % 2 ? odd : value) = (i % 2 ? odd : value) + scaled(points[i], weights[i]);
+        value = value + odd;
         Complex<V>& bin = bins[band.bins[node]];
         bin = bin + twisted(value, band.twists[node]);
       }
@@ -139,6 +200,15 @@ class Group {
     const Scattered values = {&grid_->re, chain_.grid.slots};
     const auto sum = [values, scales = chain_.scales](size_t m) { return values[m] * scales[m]; };
     if (chain_.n_sums == chain_.n_terms) return store_columns<V>(terms, sum);
+    if constexpr (lanes == 1) {  // in turn, so that all but the first loop are in vectors
+      T* __restrict sums = &spare_->re;
+      const size_t count = chain_.n_sums;
+      const T* __restrict scales = chain_.scales;
+      LAGUERRE_UNROLL
+      for (size_t m = 0; m < count; ++m) sums[m] = rounded(values[m]);
+      for (size_t m = 0; m < count; ++m) sums[m] *= scales[m];
+      return store_columns<V>(terms, [=](size_t m) { return sums[m] - sums[m + 1]; });
+    }
     V next = sum(0);
     store_columns<V>(terms, [&](size_t m) {
       const V own = next;
@@ -164,7 +234,12 @@ class Group {
     const T* scales = chain_.scales;
     const size_t n = chain_.n_terms;
     if (chain_.n_sums == n) {
-      load_columns<V>(terms, [=](size_t m, V term) { values[m] = term * scales[m]; });
+      Total total;
+      load_columns<V>(terms, [&](size_t m, V term) LAGUERRE_FLAT {
+        values[m] = term * scales[m];
+        total.add(term);
+      });
+      first_sample_ = total.times(chain_.first_gain);
     } else {
       V last = {};
       load_columns<V>(terms, [&](size_t m, V term) {
@@ -174,25 +249,28 @@ class Group {
       values[n] = -last * scales[n];
     }
     for (size_t m = chain_.n_sums; m < 2 * chain_.grid.points; ++m) values[m] = V{};
-    if (!chain_.sums_first) return;
-    T firsts[lanes] = {};
-    for (size_t i = 0; i < terms.count; ++i) firsts[i] = T(chain_.first_gain * total(terms[i], n));
-    __builtin_memcpy(&first_sample_, firsts, sizeof firsts);
   }
 
-  LAGUERRE_STAGE static double total(const T* values, size_t count) {
-    constexpr size_t ways = 32;  // independent sums, which the compiler puts in vectors
-    double sums[ways] = {}, sum = 0;
-    size_t i = 0;
-    for (; i + ways <= count; i += ways)
-      for (size_t way = 0; way < ways; ++way) sums[way] += values[i + way];
-    for (; i < count; ++i) sum += values[i];
-    for (double part : sums) sum += part;
-    return sum;
-  }
+  struct Total {
+    std::conditional_t<lanes == 1, double, Doubles<T>> sum = {};
 
-  LAGUERRE_STAGE void store_samples(Rows<T> traces) {
-    store_columns<V>(traces, [samples = samples_](size_t i) { return samples[i]; });
+    LAGUERRE_FLAT void add(V term) {
+      if constexpr (lanes == 1)
+        sum += term;
+      else
+        sum += Doubles<T>::of(term);
+    }
+
+    LAGUERRE_FLAT V times(double gain) const {
+      if constexpr (lanes == 1)
+        return T(sum * gain);
+      else
+        return (sum * gain).rounded();
+    }
+  };
+
+  LAGUERRE_STAGE static void store(Rows<T> out, const V* values) {
+    store_columns<V>(out, [=](size_t i) { return values[i]; });
   }
 
   const Chain<T>& chain_;
@@ -201,20 +279,23 @@ class Group {
   V first_sample_ = {};
 };
 
-template <bool ToTerms, typename T, typename V>
-void in_groups(const Chain<T>& chain, Rows<const T> in, Rows<T> out, void* scratch) {
-  Group<T, V> group(chain, scratch);
-  for (size_t row = 0; row < in.count; row += LANES<T, V>) {
-    const size_t count = in.count - row < LANES<T, V> ? in.count - row : LANES<T, V>;
-    const Rows<const T> from = {in[row], count, in.length, in.stride};
-    const Rows<T> to = {out[row], count, out.length, out.stride};
-    ToTerms ? group.to_terms(from, to) : group.to_samples(from, to);
-  }
+template <typename T>
+void to_terms(const Chain<T>& chain, Rows<const T> in, Rows<T> out, void* scratch, bool wide) {
+  with_lanes<T>(wide, [&](auto zero) {
+    Group<T, decltype(zero)> group(chain, scratch);
+    in_groups<decltype(zero)>(
+        out, [&](size_t row, size_t n) { group.to_terms(in.from(row, n), out.from(row, n)); });
+  });
 }
 
-template <bool ToTerms, typename T>
-void run_chain(const Chain<T>& chain, Rows<const T> in, Rows<T> out, void* scratch, bool wide) {
-  (wide ? in_groups<ToTerms, T, Vector<T>> : in_groups<ToTerms, T, T>)(chain, in, out, scratch);
+template <typename T>
+void from_terms(const Chain<T>& chain, Rows<const T> in, Rows<T> out, const double* x,
+                void* scratch, bool wide) {
+  with_lanes<T>(wide, [&](auto zero) {
+    Group<T, decltype(zero)> group(chain, scratch);
+    in_groups<decltype(zero)>(
+        in, [&](size_t row, size_t n) { group.from_terms(in.from(row, n), out.from(row, n), x); });
+  });
 }
 
 }  // namespace

@@ -22,38 +22,30 @@ inline void require(bool holds, const char* what) {
   if (!holds) throw std::invalid_argument(std::string("the kernel needs ") + what);
 }
 
-// Reads a `PackedChain`, whose fields bear the names of those in tables.h.
+// Reads the dataclasses of packing.py, whose fields bear the names of those in tables.h.
 template <typename T>
-class CheckedChain {
+class Checked {
  public:
-  explicit CheckedChain(nb::handle tables) {
-    Chain<T>& c = chain_;
-    c.n_samples = size(tables, "n_samples");
-    c.n_terms = size(tables, "n_terms");
-    c.width = size(tables, "width");
-    c.grid = fourier(tables.attr("grid"));
-    c.scales = copy<T, T>(tables, "scales", c.n_sums);
-    require(c.n_sums == c.n_terms || c.n_sums == c.n_terms + 1, "a scale for each sum");
-    require(c.n_sums <= 2 * c.grid.points, "a grid that holds all sums");
-    c.before = end(tables, "before");
-    c.after = end(tables, "after");
-    for (nb::handle item : tables.attr("bands")) bands_.push_back(band(item));
-    require(!bands_.empty(), "a band");
-    c.bands = bands_.data();
-    c.n_bands = bands_.size();
-    const nb::object gain = tables.attr("first_gain");
-    c.sums_first = !gain.is_none();
-    require(!c.sums_first || nb::try_cast(gain, c.first_gain), "a number as first_gain");
-  }
-
-  CheckedChain(const CheckedChain&) = delete;
-  const Chain<T>& chain() const { return chain_; }
+  Checked() = default;
+  Checked(const Checked&) = delete;
   size_t bytes() const { return bytes_; }
 
- private:
+ protected:
   static size_t size(nb::handle owner, const char* name) {
     uint32_t value = 0;
     require(nb::try_cast(owner.attr(name), value) && value > 0, "positive sizes");
+    return value;
+  }
+
+  static size_t count(nb::handle owner, const char* name, size_t past) {
+    uint32_t value = 0;
+    require(nb::try_cast(owner.attr(name), value) && value < past, "counts within their range");
+    return value;
+  }
+
+  static double number(nb::handle owner, const char* name) {
+    double value = 0;
+    require(nb::try_cast(owner.attr(name), value) && value - value == 0, "finite numbers");
     return value;
   }
 
@@ -87,9 +79,9 @@ class CheckedChain {
     return result;
   }
 
-  Fourier<T> fourier(nb::handle tables) {
-    Fourier<T> fft;
-    size_t n_slots, n_twiddles = 0, span = fft.points = size(tables, "points");
+  Fourier<T> complex_fourier(nb::handle tables) {
+    Fourier<T> fft = {};
+    size_t n_twiddles = 0, span = fft.points = size(tables, "points");
     fft.radices = indices(tables, "radices", fft.n_passes, 9);
     for (const uint32_t* radix = fft.radices; radix < fft.radices + fft.n_passes; ++radix) {
       require(*radix > 1 && (*radix < 6 || *radix == 8) && span % *radix == 0, "known radices");
@@ -98,46 +90,121 @@ class CheckedChain {
     }
     require(fft.n_passes > 0 && span == 1, "radices whose product is the FFT's size");
     fft.twiddles = values<Complex<T>>(tables, "twiddles", n_twiddles);
+    return fft;
+  }
+
+  Fourier<T> fourier(nb::handle tables) {
+    Fourier<T> fft = complex_fourier(tables);
+    size_t n_slots;
     fft.turns = values<Complex<T>>(tables, "turns", fft.points / 2 + 1);
     fft.slots = indices(tables, "slots", n_slots, 2 * fft.points);
     require(n_slots == 2 * fft.points, "a slot for each value");
     return fft;
   }
 
+ private:
+  std::vector<std::shared_ptr<void>> owned_;
+  size_t bytes_ = 0;
+};
+
+template <typename T>
+class CheckedConvolution : public Checked<T> {
+ public:
+  explicit CheckedConvolution(nb::handle tables) {
+    Convolution<T>& c = convolution;
+    c.fft = this->complex_fourier(tables.attr("fft"));
+    c.twists = this->template values<Complex<T>>(tables, "twists", c.fft.points);
+    if (!tables.attr("response").is_none())
+      c.response = this->template values<Complex<T>>(tables, "response", c.fft.points);
+    c.form = Form(this->count(tables, "form", 4));
+    c.offset = this->count(tables, "offset", 1u << 31);
+    c.gain = T(this->number(tables, "gain"));
+  }
+
+  Convolution<T> convolution = {};
+};
+
+template <typename T>
+class CheckedChain : public Checked<T> {
+  using Checked<T>::size, Checked<T>::count, Checked<T>::number, Checked<T>::indices,
+      Checked<T>::fourier;
+
+ public:
+  explicit CheckedChain(nb::handle tables) {
+    Chain<T>& c = chain;
+    c.n_samples = size(tables, "n_samples");
+    c.n_terms = size(tables, "n_terms");
+    c.width = size(tables, "width");
+    c.ending = Ending(count(tables, "ending", 3));
+    c.grid = fourier(tables.attr("grid"));
+    c.scales = this->template copy<T, T>(tables, "scales", c.n_sums);
+    require(c.n_sums == c.n_terms || c.n_sums == c.n_terms + 1, "a scale for each sum");
+    require(c.n_sums <= 2 * c.grid.points, "a grid that holds all sums");
+    c.before = end(tables, "before");
+    c.after = end(tables, "after");
+    c.sums_first = !tables.attr("first_gain").is_none();
+    if (c.sums_first) c.first_gain = number(tables, "first_gain");
+    require(!c.sums_first || c.n_sums == c.n_terms, "plain sums for the first sample");
+    if (c.ending == Ending::times) window(tables);
+    for (nb::handle item : tables.attr("bands")) bands_.push_back(band(item));
+    require(!bands_.empty(), "a band");
+    c.bands = bands_.data();
+    c.n_bands = bands_.size();
+  }
+
+  Chain<T> chain = {};
+
+ private:
+  void window(nb::handle tables) {
+    chain.head = number(tables, "head");
+    chain.taps = count(tables, "taps", MOST_TAPS + 1);
+    size_t entries;
+    chain.window = this->template copy<double, double>(tables, "window", entries);
+    chain.n_powers = entries / MOST_TAPS;
+    require(chain.head >= 0 && entries % MOST_TAPS == 0, "a window of whole polynomials");
+  }
+
   End<T> end(nb::handle tables, const char* name) {
     nb::ndarray<nb::ro, nb::ndim<2>> matrix;
     require(nb::try_cast(tables.attr(name), matrix, false) && matrix.is_valid(),
             "a matrix for each end");
-    const size_t history = matrix.shape(0), count = matrix.shape(1);
-    require(history <= chain_.n_samples && count < (1u << 31), "predictions from known samples");
-    return {history, count, values<T>(tables, name, history * count)};
+    const size_t history = matrix.shape(0), predicted = matrix.shape(1);
+    require(history <= chain.n_samples && predicted < (1u << 31), "predictions from known samples");
+    return {history, predicted, this->template values<T>(tables, name, history * predicted)};
   }
 
   Band<T> band(nb::handle tables) {
-    Chain<T>& c = chain_;
-    Band<T> band;
-    size_t n_bins;
-    band.period = fourier(tables.attr("period"));
+    Chain<T>& c = chain;
+    Band<T> band = {};
     band.n_samples = size(tables, "n_samples");
-    require(c.after.history <= band.n_samples && band.n_samples <= c.n_samples &&
-                band.n_samples + c.before.count + c.after.count <= 2 * band.period.points,
-            "a period that holds its samples");
+    if (c.ending != Ending::bins) band.period = fourier(tables.attr("period"));
+    const size_t length = 2 * band.period.points;
+    band.n_bins = c.ending == Ending::bins ? c.n_samples / 2 : band.period.points + 1;
+    if (c.ending == Ending::times) {
+      band.rate = number(tables, "rate");
+      band.lasts = number(tables, "lasts");
+      require(band.rate > 0 && band.rate * band.lasts < double(length + 1) && c.taps <= length,
+              "a period that holds its times");
+    } else if (c.ending == Ending::samples) {
+      require(c.after.history <= band.n_samples && band.n_samples <= c.n_samples &&
+                  band.n_samples + c.before.count + c.after.count <= length,
+              "a period that holds its samples");
+    }
+    require(c.ending != Ending::bins || c.n_samples % 2 == 0, "two values for each bin");
     require(c.width <= c.grid.points, "nodes narrower than the grid");
+    size_t n_links;
     band.first = indices(tables, "first", band.n_nodes, c.grid.points + 2 - c.width);
-    band.bins = indices(tables, "bins", n_bins, band.period.points + 1);
-    require(n_bins == band.n_nodes, "a bin for each node");
-    band.twists = values<Twist<T>>(tables, "twists", band.n_nodes);
-    band.weights = values<T>(tables, "weights", band.n_nodes * c.width);
+    band.bins = indices(tables, "bins", n_links, band.n_bins);
+    require(n_links == band.n_nodes, "a bin for each node");
+    band.twists = this->template values<Twist<T>>(tables, "twists", band.n_nodes);
+    band.weights = this->template values<T>(tables, "weights", band.n_nodes * c.width);
     for (size_t node = 0; node < band.n_nodes; ++node)
       c.top = std::max(c.top, band.first[node] + c.width);
-    c.longest = std::max(c.longest, band.period.points);
+    c.longest = std::max(c.longest, band.n_bins);
     return band;
   }
 
-  Chain<T> chain_ = {};
   std::vector<Band<T>> bands_;
-  std::vector<std::shared_ptr<void>> owned_;
-  size_t bytes_ = 0;
 };
 
 }  // namespace laguerre

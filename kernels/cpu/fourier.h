@@ -29,7 +29,7 @@ void pass(Complex<V>* data, size_t count, size_t span, const Complex<T>* twiddle
     for (size_t j = 0; j < step; ++j) {
       LAGUERRE_UNROLL
       for (int q = 0; q < R; ++q) x[q] = block[j + q * step];
-      twiddled_butterfly<R, Inverse>(x, twiddles + j * (R - 1), 1);
+      twiddled_butterfly<R, Inverse, T>(x, twiddles + j, step);
       LAGUERRE_UNROLL
       for (int q = 0; q < R; ++q) block[j + q * step] = x[q];
     }
@@ -73,29 +73,97 @@ void passes(Complex<V>* data, size_t count, size_t span, const uint32_t* radices
   if (!Inverse) pass<false>(radix, data, count, span, twiddles);
 }
 
+// A single trace fills the lanes with neighbouring points, in rising or in falling order.
+template <size_t Lanes, size_t Part, bool Falling>
+constexpr size_t part_of(size_t i) {
+  return 2 * (Falling ? Lanes - 1 - i : i) + Part;
+}
+
+template <size_t Lanes, size_t Upper, bool Falling>
+constexpr size_t joined(size_t i) {
+  const size_t point = Upper * Lanes / 2 + i / 2;
+  return (Falling ? Lanes - 1 - point : point) + i % 2 * Lanes;
+}
+
+template <bool Falling = false, typename T>
+LAGUERRE_INLINE Complex<Vector<T>> load_run(const Complex<T>* points) {
+  constexpr size_t n = LANES<T, Vector<T>>;
+  Vector<T> low, high;
+  exchange(&points->re, low), exchange(&points[n / 2].re, high);
+  return {shuffled<part_of<n, 0, Falling>>(low, high, std::make_index_sequence<n>()),
+          shuffled<part_of<n, 1, Falling>>(low, high, std::make_index_sequence<n>())};
+}
+
+template <bool Falling = false, typename T>
+LAGUERRE_INLINE void store_run(Complex<T>* points, Complex<Vector<T>> run) {
+  constexpr size_t n = LANES<T, Vector<T>>;
+  Vector<T> low = shuffled<joined<n, 0, Falling>>(run.re, run.im, std::make_index_sequence<n>());
+  Vector<T> high = shuffled<joined<n, 1, Falling>>(run.re, run.im, std::make_index_sequence<n>());
+  exchange(&points->re, low), exchange(&points[n / 2].re, high);
+}
+
+// One pass of a single trace, with neighbouring butterflies in the lanes.
+template <int R, bool Inverse, typename T>
+void pass_of_one(Complex<T>* data, size_t count, size_t span, const Complex<T>* twiddles) {
+  constexpr size_t lanes = LANES<T, Vector<T>>;
+  const size_t step = span / R;
+  if (step < lanes) return pass<R, Inverse>(data, count, span, twiddles);
+  for (Complex<T>* block = data; block < data + count; block += span) {
+    size_t j = 0;
+    for (; j + lanes <= step; j += lanes) {
+      Complex<Vector<T>> x[R], turns[R];
+      LAGUERRE_UNROLL
+      for (int q = 0; q < R; ++q) x[q] = load_run(block + j + q * step);
+      LAGUERRE_UNROLL
+      for (int q = 1; q < R; ++q) turns[q] = load_run(twiddles + j + (q - 1) * step);
+      twiddled_butterfly<R, Inverse, T>(x, turns + 1, 1);
+      LAGUERRE_UNROLL
+      for (int q = 0; q < R; ++q) store_run(block + j + q * step, x[q]);
+    }
+    for (; j < step; ++j) {
+      Complex<T> x[R];
+      for (int q = 0; q < R; ++q) x[q] = block[j + q * step];
+      twiddled_butterfly<R, Inverse, T>(x, twiddles + j, step);
+      for (int q = 0; q < R; ++q) block[j + q * step] = x[q];
+    }
+  }
+}
+
 // All passes of a single trace. After the longest ones, its independent parts fill the lanes.
 template <bool Inverse, typename T>
 void passes_of_one(Complex<T>* data, size_t count, size_t span, const uint32_t* radices,
                    const Complex<T>* twiddles, Complex<Vector<T>>* spare) {
-  using V = Vector<T>;
-  constexpr size_t lanes = LANES<T, V>;
-  if (2 * count < lanes * span) {
+  constexpr size_t lanes = LANES<T, Vector<T>>;
+  if (count < lanes * span) {
     const size_t radix = *radices, step = span / radix;
-    if (Inverse) pass<true>(radix, data, count, span, twiddles);
+    const auto own = [&](auto r) {
+      pass_of_one<decltype(r)::value, Inverse>(data, count, span, twiddles);
+    };
+    if (Inverse) with_radix(radix, own);
     if (step > 1)
       passes_of_one<Inverse>(data, count, step, radices + 1, twiddles + step * (radix - 1), spare);
-    if (!Inverse) pass<false>(radix, data, count, span, twiddles);
+    if (!Inverse) with_radix(radix, own);
     return;
   }
-  V* values = &spare->re;
-  for (size_t start = 0; start < count; start += lanes * span) {
-    const size_t left = (count - start) / span, parts = left < lanes ? left : lanes;
-    const Rows<T> rows = {&data[start].re, parts, 2 * span, ptrdiff_t(2 * span)};
-    const Rows<const T> given = {rows.data, rows.count, rows.length, rows.stride};
-    load_columns<V>(given, [=](size_t i, V value) { values[i] = value; });
+  const Rows<T> parts = {&data->re, count / span, 2 * span, ptrdiff_t(2 * span)};
+  for (size_t part = 0; part < parts.count; part += lanes) {
+    const Rows<T> rows = parts.from(part, lanes);
+    exchange_columns(Rows<const T>{rows.data, rows.count, rows.length, rows.stride}, 0, 2 * span,
+                     &spare->re);
     passes<Inverse>(spare, span, span, radices, twiddles);
-    store_columns<V>(rows, [=](size_t i) { return values[i]; });
+    exchange_columns(rows, 0, 2 * span, &spare->re);
   }
+}
+
+// The complex FFT. Its "inverse" decimates in frequency, so it ends in digit-reversed order.
+template <bool Inverse, typename T, typename V>
+void complex_fft(const Fourier<T>& fft, Complex<V>* data, [[maybe_unused]] void* spare) {
+  const size_t n = fft.points;
+  if constexpr (LANES<T, V> == 1)
+    passes_of_one<Inverse>(data, n, n, fft.radices, fft.twiddles,
+                           static_cast<Complex<Vector<T>>*>(spare));
+  else
+    passes<Inverse>(data, n, n, fft.radices, fft.twiddles);
 }
 
 // Bins k and points − k in place, for 2·k ≤ points. Bins from `top` on are zero, or not wanted.
@@ -113,13 +181,31 @@ LAGUERRE_INLINE void mix_bins(const Fourier<T>& fft, Complex<V>* data, size_t k,
   data[other] = high;
 }
 
+// The same for all bins of a single trace.
+template <bool Inverse, typename T>
+void mix_one(const Fourier<T>& fft, Complex<T>* data, size_t top) {
+  constexpr size_t lanes = LANES<T, Vector<T>>;
+  const size_t points = fft.points;
+  if (Inverse)
+    __builtin_memset(static_cast<void*>(data + top), 0, (points + 1 - top) * sizeof *data);
+  mix_bins<Inverse>(fft, data, 0, top);
+  size_t k = 1;
+  for (; 2 * (k + lanes) <= points; k += lanes) {
+    Complex<T>* partners = data + points - k - (lanes - 1);
+    auto low = load_run(data + k), high = load_run<true>(partners);
+    mix_pair<Inverse>(low, high, load_run(fft.turns + k));
+    store_run(data + k, low), store_run<true>(partners, high);
+  }
+  for (; 2 * k <= points; ++k) mix_bins<Inverse>(fft, data, k, top);
+}
+
 // The pass of the longest span together with the mixing, which spares a trip through memory.
 // Butterflies j and step − j hold each other's partners.
 template <int R, bool Inverse, typename T, typename V>
 void mixing_pass(const Fourier<T>& fft, Complex<V>* data, size_t top) {
   const size_t points = fft.points, step = points / R;
   const auto turn = [&](Complex<V>(&x)[R], size_t j) {
-    twiddled_butterfly<R, Inverse>(x, fft.twiddles + j * (R - 1), 1);
+    twiddled_butterfly<R, Inverse, T>(x, fft.twiddles + j, step);
   };
   for (size_t j = 0; 2 * j <= step; ++j) {
     Complex<V> x[R], y[R];
@@ -158,28 +244,23 @@ void mixing_pass(const Fourier<T>& fft, Complex<V>* data, size_t top) {
 // From a signal in its slots to twice its spectrum, of which the bins below `top` are wanted. Or
 // the inverse, from those bins. For a single trace, `spare` has room for twice the points.
 template <bool Inverse, typename T, typename V>
-void real_fft(const Fourier<T>& fft, Complex<V>* data, size_t top, [[maybe_unused]] void* spare) {
+void real_fft(const Fourier<T>& fft, Complex<V>* data, size_t top, void* spare) {
   const size_t points = fft.points, radix = *fft.radices, step = points / radix;
-  const auto mix = [&] {
-    if (step > 1)
-      return with_radix(radix,
-                        [&](auto r) { mixing_pass<decltype(r)::value, Inverse>(fft, data, top); });
-    if (!Inverse) pass<false>(radix, data, points, points, fft.twiddles);
+  if constexpr (LANES<T, V> == 1) {
+    if (Inverse) mix_one<true>(fft, data, top);
+    complex_fft<Inverse>(fft, data, spare);
+    if (!Inverse) mix_one<false>(fft, data, top);
+  } else if (step == 1) {
+    if (!Inverse) complex_fft<false>(fft, data, spare);
     for (size_t k = 0; 2 * k <= points; ++k) mix_bins<Inverse>(fft, data, k, top);
-    if (Inverse) pass<true>(radix, data, points, points, fft.twiddles);
-  };
-  if (Inverse) mix();
-  if (step > 1) {
-    const Complex<T>* twiddles = fft.twiddles + step * (radix - 1);
-    if constexpr (LANES<T, V> == 1) {
-      passes_of_one<Inverse>(data, points, step, fft.radices + 1, twiddles,
-                             static_cast<Complex<Vector<T>>*>(spare));
-    } else {
-      for (size_t start = 0; start < points; start += step)
-        passes<Inverse>(data + start, step, step, fft.radices + 1, twiddles);
-    }
+    if (Inverse) complex_fft<true>(fft, data, spare);
+  } else {
+    const auto mix = [&](auto r) { mixing_pass<decltype(r)::value, Inverse>(fft, data, top); };
+    if (Inverse) with_radix(radix, mix);
+    for (size_t start = 0; start < points; start += step)
+      passes<Inverse>(data + start, step, step, fft.radices + 1, fft.twiddles + step * (radix - 1));
+    if (!Inverse) with_radix(radix, mix);
   }
-  if (!Inverse) mix();
 }
 
 }  // namespace

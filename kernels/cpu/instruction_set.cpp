@@ -4,13 +4,16 @@
 // processor that cannot run it.
 
 #include "chain.h"
+#include "convolution.h"
+#include "recurrences.h"
 #include "samples.h"
 
 namespace laguerre {
 
 template <typename T>
-static constexpr Kernels<T> kernels = {LANES<T, Vector<T>>, run_chain<true, T>, run_chain<false, T>,
-                                       peaks<T>};
+static constexpr Kernels<T> kernels = {LANES<T, Vector<T>>, to_terms<T>,  from_terms<T>,
+                                       convolve<T>,         functions<T>, running_sums<T>,
+                                       energies<T>,         peaks<T>};
 
 const InstructionSet INSTRUCTION_SET = {kernels<float>, kernels<double>, decode, encode};
 

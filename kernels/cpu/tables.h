@@ -9,14 +9,16 @@
 
 namespace laguerre {
 
-constexpr size_t SLOTS_AHEAD = 32;  // spare entries after the slots, for fetching ahead
+constexpr size_t SLOTS_AHEAD = 32;  // spare entries after each table, for reading ahead
 
-// A real FFT of length 2·points.
+constexpr size_t MOST_TAPS = 16;  // of the window that interpolates between samples
+
+// A complex FFT of `points`, or a real one of twice as many.
 template <typename T>
 struct Fourier {
   size_t points, n_passes;
   const uint32_t* radices;     // from the longest span to the shortest
-  const Complex<T>* twiddles;  // (butterfly, radix − 1) for each pass but the last
+  const Complex<T>* twiddles;  // (radix − 1, butterfly) for each pass but the last
   const Complex<T>* turns;     // points/2 + 1 of them, for mix_pair
   const uint32_t* slots;       // where each real value of the signal stands
 };
@@ -25,10 +27,11 @@ struct Fourier {
 template <typename T>
 struct Band {
   Fourier<T> period;
-  size_t n_samples, n_nodes;
+  size_t n_samples, n_nodes, n_bins;
   const uint32_t *first, *bins;
   const Twist<T>* twists;
-  const T* weights;  // (node, width)
+  const T* weights;    // (node, width)
+  double rate, lasts;  // for any times x: the period's samples in a unit of x, and the last x
 };
 
 // Predicted samples past one end: the nearest `history` samples times a matrix.
@@ -37,6 +40,9 @@ struct End {
   size_t history, count;
   const T* matrix;  // (history, count)
 };
+
+// What the terms lead to.
+enum class Ending { samples, bins, times };
 
 // All stages between samples and terms.
 template <typename T>
@@ -47,27 +53,73 @@ struct Chain {
   Fourier<T> grid;
   size_t width, top;  // no node touches a grid point from `top` on
   const Band<T>* bands;
-  size_t n_bands, longest;  // the most points in a band's period
+  size_t n_bands, longest;  // the most bins of a band
   End<T> before, after;
   bool sums_first;  // whether the first sample is first_gain·Σ terms
   double first_gain;
+  Ending ending;
+  double head;  // times up to this are left at zero
+  size_t taps, n_powers;
+  const double* window;  // (power, MOST_TAPS): each tap's weight as a polynomial
 };
 
-// Rows whose own values are adjacent. The stride counts values, and may be negative.
+// With x the rows and k the kernel, as polynomials in w: x(w)·k(w), x(w)·k(1/w), x(1/w)·k(w), or
+// the first of these on the first half of the second.
+enum class Form { plain, transposed, reversed, both };
+
+template <typename T>
+struct Convolution {
+  Fourier<T> fft;
+  const Complex<T>* twists;    // exp(iπj/(2·points))
+  const Complex<T>* response;  // the kernel's, in the FFT's order; null if each row has its own
+  Form form;
+  size_t offset;  // the term of the output at which the product starts
+  T gain;
+};
+
+// Rows of any layout. Each part of a complex row is a row of its own, with the two adjacent.
 template <typename T>
 struct Rows {
   T* data;
   size_t count, length;
-  ptrdiff_t stride;
-  T* operator[](size_t row) const { return data + ptrdiff_t(row) * stride; }
+  ptrdiff_t stride,
+      step = 1;  // between rows and between columns, in values; either may be negative
+  size_t parts = 1;
+  bool streams = false;  // whether they are too many for the cache, so that writes may pass it by
+
+  T* operator[](size_t row) const {
+    return parts == 1 ? data + ptrdiff_t(row) * stride
+                      : data + ptrdiff_t(row / 2) * stride + row % 2;
+  }
+
+  // Up to `most` of them. Several must start on a real part.
+  Rows from(size_t row, size_t most) const {
+    if (!data) return *this;
+    return {(*this)[row], count - row < most ? count - row : most, length, stride, step, parts,
+            streams};
+  }
+};
+
+// s_m = ±s_(m−1) + a_m, and then gains_m·(s_m − a_m/2) less the row's start.
+struct Sums {
+  bool alternates;
+  const double* gains;
+  const double* starts;  // null for gains_0 times the last s
+  size_t start_stride;
 };
 
 template <typename T>
 struct Kernels {
   // `wide` puts one trace in each lane. Otherwise traces go one by one, in less scratch memory.
-  using Map = void (*)(const Chain<T>&, Rows<const T>, Rows<T>, void* scratch, bool wide);
+  using In = Rows<const T>;
   size_t lanes;
-  Map to_terms, to_samples;
+  void (*to_terms)(const Chain<T>&, In, Rows<T>, void* scratch, bool wide);
+  void (*from_terms)(const Chain<T>&, In, Rows<T>, const double* x, void* scratch, bool wide);
+  void (*convolve)(const Convolution<T>&, In, In kernels, In base, Rows<T>, void* scratch,
+                   bool wide);
+  void (*functions)(const double* x, double alpha, bool differenced, Rows<T>);
+  void (*running_sums)(Sums, In, Rows<T>);
+  void (*energies)(In, double* out);
   void (*peaks)(Rows<const T>, T* out);
 };
 
@@ -78,18 +130,28 @@ struct InstructionSet {
   void (*encode)(Rows<const float>, Rows<uint8_t>, bool ibm, bool swap);
 };
 
-// Room for a single trace to spread over the lanes.
+// Room for a single trace to spread over the lanes, in points.
+static inline size_t spare_points(size_t points, size_t lanes) {
+  return lanes > 1 ? 0 : 2 * points;
+}
+
 template <typename T>
 static inline size_t spare_points(const Chain<T>& chain, size_t lanes) {
-  return lanes > 1 ? 0
-                   : 2 * (chain.grid.points > chain.longest ? chain.grid.points : chain.longest);
+  return spare_points(chain.grid.points > chain.longest ? chain.grid.points : chain.longest, lanes);
 }
 
 // Scratch memory in values: that room, and for each lane the grid, a period and the samples.
 template <typename T>
-static inline size_t scratch_values(const Chain<T>& chain, size_t lanes) {
-  const size_t points = spare_points(chain, lanes) + chain.grid.points + chain.longest + 2;
-  return lanes * (2 * points + chain.n_samples);
+static inline size_t scratch_values(const Chain<T>& chain, size_t n_samples, size_t lanes) {
+  const size_t points = spare_points(chain, lanes) + chain.grid.points + 1 + chain.longest;
+  return lanes * (2 * points + n_samples);
+}
+
+// That room, and for each lane its spectrum and any kernel of its own.
+template <typename T>
+static inline size_t scratch_values(const Convolution<T>& convolution, size_t lanes) {
+  const size_t points = convolution.fft.points;
+  return 2 * lanes * (spare_points(points, lanes) + (convolution.response ? 1 : 2) * points);
 }
 
 extern const InstructionSet baseline, avx2, avx512;

@@ -2,7 +2,8 @@
 
 // One thread takes an argument through all terms. A negative argument or NaN gives NaN.
 template <typename T>
-__global__ void functions(const T* arguments, double* out, Index rows, Index n, double alpha) {
+__global__ void functions(T* out, const double* arguments, Index rows, Index n, Index differenced,
+                          double alpha) {
   const Row row = place_in(1).row;
   if (row >= rows) return;
   const bool defined = arguments[row] >= 0, vanishes = arguments[row] >= 8.0 * n + 3000;
@@ -11,7 +12,7 @@ __global__ void functions(const T* arguments, double* out, Index rows, Index n, 
   double twos = -rint(x * 0.72134752044448170368);
   double p = exp((-twos * 0.693147180369123816490 - x / 2) - twos * 1.90821492927058770002e-10);
   if (!defined || vanishes) p = defined ? 0 : sqrt(-p);
-  double d = 0, scale = 0;
+  double d = p, scale = 0;
   for (Index m = 0; m < n; ++m) {
     if (m % 16 == 0) {
       const double size = fabs(p) + fabs(d);
@@ -21,7 +22,7 @@ __global__ void functions(const T* arguments, double* out, Index rows, Index n, 
       twos += growth;
       scale = twos > -1000 ? ldexp(1.0, int(twos)) : 0;
     }
-    out[row * n + m] = p * scale;
+    out[row * n + m] = T((differenced ? d : p) * scale);
     d = (m * d - x * p) / (m + alpha + 1);
     p += d;
   }

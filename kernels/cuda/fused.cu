@@ -66,7 +66,7 @@ LAGUERRE_INLINE void pass(Points<T> data, Index points, Index step, const Comple
     if (step == 1)
       butterfly<R, Inverse, T>(x);
     else
-      twiddled_butterfly<R, Inverse>(x, twiddles + j, step);
+      twiddled_butterfly<R, Inverse, T>(x, twiddles + j, step);
     LAGUERRE_UNROLL
     for (int q = 0; q < R; ++q) data[start + q * step] = x[q];
   });

@@ -114,7 +114,7 @@ __global__ void interpolate(const T* values, const double* x, T* out, Index rows
   for (Index tap = first; tap < first + taps; ++tap) {
     const double distance = (tap - position) * (2.0 / taps);
     const double root = sqrt(fmax(1 - distance * distance, 1e-30));
-    const T weight = T(sinh(beta * root) / root);
+    const T weight = T(sinh(beta * root) / (root * sinh(beta)));
     const Index place = tap < 0 ? tap + length : tap >= length ? tap - length : tap;
 #pragma unroll
     for (int r = 0; r < ROWS; ++r)

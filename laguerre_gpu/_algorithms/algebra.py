@@ -1,19 +1,19 @@
-"""Shift S and conjugation Q of series, as FFT convolutions."""
+"""Shift S and conjugation Q of series, as convolutions."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
-from .._backends.base import Array, Backend, complex_type, fast_length
-from .._backends.cpu.mirror import NumpyBackend
+from .._backends import host_backend
+from .._backends.base import Array, Backend, Convolution
 from .._math import basis
-
-_HOST = NumpyBackend(1)
+from .._math.fourier import fast_length
 
 
 def functions(backend: Backend, n_terms: int, x: Array, alpha: float = 0.0) -> Array:
     """l_m(x), of shape (len(x), n_terms), for a float64 vector on the back end's device."""
-    values = backend.functions(n_terms, x, alpha, basis.functions)
+    values = backend.xp.empty((len(x), n_terms))
+    backend.functions(x, alpha, values)
     if alpha:
         values *= backend.xp.asarray(basis.growth(n_terms, alpha))
         values *= power(x, alpha / 2)[:, None]
@@ -25,88 +25,86 @@ def power(x: Array, exponent: float) -> Array:
     return np.minimum(x, 1e30) ** exponent
 
 
-def _kernel_spectra(
-    backend: Backend, x: Array, n_terms: int, length: int, dtype: Any, leading: bool
-) -> Array:
-    """Spectra for `convolved` of l_j − l_{j−1} from j = 0 if `leading`, else of l_j − l_{j+1}.
-
-    They are computed where `x` lives: a plan's on the host, to be kept as a table.
-    """
-    maker = _HOST if isinstance(x, np.ndarray) else backend
-    values = functions(maker, n_terms + (not leading), x)
-    kernels = padded(maker, values[:, :n_terms], length)
-    kernels[:, leading:n_terms] -= values[:, :-1] if leading else values[:, 1:]
-    spectra = maker.rfft(kernels) / length
-    if maker is _HOST:
-        return backend.upload(spectra, complex_type(dtype))
-    return spectra.astype(complex_type(dtype), copy=False)
+def shift_kernel(n_terms: int, x: float) -> basis.Floats:
+    """l_j(x) − l_{j−1}(x): convolving coefficients with it delays their signal by x/η."""
+    kernel = np.empty((1, n_terms))
+    host_backend().functions(np.array([x]), 0.0, kernel, differenced=True)
+    return kernel[0]
 
 
-def padded(backend: Backend, rows: Array, length: int, dtype: Any = None) -> Array:
-    result = backend.empty((len(rows), length), dtype or rows.dtype)
-    result[:, : rows.shape[1]] = rows
-    result[:, rows.shape[1] :] = 0
-    return result
+class TimeOperator:
+    """A convolution with the shift's kernel for x = ητ. Where `x` is None, each call brings it."""
 
+    _skipped: ClassVar[int] = 0  # the kernel's first terms
 
-def convolved(backend: Backend, rows: Array, spectra: Array) -> Array:
-    """The circular convolution of padded rows with the kernels of the given spectra."""
-    product = backend.rfft(rows)
-    backend.multiply_spectra(product, spectra)
-    return backend.irfft(product, rows.shape[1])
-
-
-class Shift:
-    """S{a; τ}_m = Σ_j a_{m−j}·(l_j(ητ) − l_{j−1}(ητ)), for x = ητ: one, or one for each row."""
-
-    def __init__(self, x: Array, n_in: int, n_out: int, dtype: Any, backend: Backend) -> None:
-        self.n_in, self.n_out = min(n_in, n_out), n_out
-        self.length = fast_length(self.n_in + n_out - 1)
+    def __init__(
+        self, x: float | None, n_in: int, n_out: int, dtype: Any, backend: Backend, **how: Any
+    ) -> None:
         self._backend = backend
-        self.spectra = _kernel_spectra(backend, x, n_out, self.length, dtype, leading=True)
+        self._n_in, self._n_kernel, length, usual = self._sized(n_in, n_out)
+        kernel = None if x is None else shift_kernel(self._n_kernel, x)[self._skipped :]
+        self._convolve = backend.convolver(
+            Convolution(
+                dtype=np.dtype(dtype), length=fast_length(length), kernel=kernel, **usual | how
+            )
+        )
+        self.row_bytes = self._convolve.row_bytes + 24 * self._n_kernel * (
+            x is None and not backend.strided
+        )
 
-    def __call__(self, series: Array) -> Array:
-        rows = padded(self._backend, series[:, : self.n_in], self.length)
-        return convolved(self._backend, rows, self.spectra)[:, : self.n_out]
+    def _sized(self, n_in: int, n_out: int) -> tuple[int, int, int, dict[str, Any]]:
+        """The terms that count of the input and of the kernel, the least length, and the form."""
+        raise NotImplementedError
 
-    def transposed(self, series: Array) -> Array:
-        rows = padded(self._backend, series, self.length)
-        return convolved(self._backend, rows, self.spectra.conj())[:, : self.n_in]
+    def __call__(
+        self, series: Array, out: Array, x: Array | None = None, base: Array | None = None
+    ) -> None:
+        """`x` has one value, or one for each row."""
+        kernels = None if x is None else self._kernels(x, series)
+        self._convolve(series[:, : self._n_in], out, base, kernels)
+
+    def _kernels(self, x: Array, series: Array) -> Array:
+        backend, dtype = self._backend, series.real.dtype
+        if backend.strided:  # one for each lane, and side by side as the lanes are
+            x = np.broadcast_to(x, len(series)).repeat(series.itemsize // dtype.itemsize)
+            kernels = backend.empty((self._n_kernel, len(x)), dtype).T
+        else:
+            kernels = backend.empty((len(x), self._n_kernel), dtype)
+        backend.functions(x, 0.0, kernels, differenced=True)
+        return kernels[:, self._skipped :]
 
 
-class Conjugation:
+class Shift(TimeOperator):
+    """S{a; τ}_m = Σ_j a_{m−j}·(l_j(ητ) − l_{j−1}(ητ))."""
+
+    def _sized(self, n_in: int, n_out: int) -> tuple[int, int, int, dict[str, Any]]:
+        return min(n_in, n_out), n_out, min(n_in, n_out) + n_out - 1, {}
+
+
+class Conjugation(TimeOperator):
     """Q{a; τ}_j = Σ_m (a_m − a_{m−1})·l_{m+j}(ητ), with the closing difference −a_{n−1}.
 
     Summed by parts it is Σ_m a_m·(l_{m+j} − l_{m+j+1}), so the kernel is differenced, not the data.
     """
 
-    def __init__(self, x: Array, n_in: int, n_out: int, dtype: Any, backend: Backend) -> None:
-        self.n_in, self.n_out = n_in, n_out
-        self.length = fast_length(n_in + n_out - 1)
-        self._backend = backend
-        n_kernel = n_in + n_out - 1
-        self.spectra = _kernel_spectra(backend, x, n_kernel, self.length, dtype, leading=False)
+    _skipped = 1
 
-    def __call__(self, series: Array) -> Array:
-        rows = padded(self._backend, series[:, ::-1], self.length)
-        correlation = convolved(self._backend, rows, self.spectra)
-        return correlation[:, self.n_in - 1 : self.n_in - 1 + self.n_out]
+    def _sized(self, n_in: int, n_out: int) -> tuple[int, int, int, dict[str, Any]]:
+        return n_in, n_in + n_out, n_in + n_out - 1, {"form": "reversed", "gain": -1.0}
 
 
-class Truncation:
+class Truncation(TimeOperator):
     """Q²{a; τ}, the series cut to [0, τ], with no term lost between the two conjugations.
 
     The series is f less its part past τ. That part is f advanced by τ, the transpose of S, which
     has no more terms than f; then delayed by τ again.
     """
 
-    def __init__(self, x: Array, n_in: int, n_out: int, dtype: Any, backend: Backend) -> None:
-        self._n_terms = max(n_in, n_out)
-        self._n_out = n_out
-        self._backend = backend
-        self._shift = Shift(x, self._n_terms, self._n_terms, dtype, backend)
+    def _sized(self, n_in: int, n_out: int) -> tuple[int, int, int, dict[str, Any]]:
+        n_kernel = max(n_in, n_out)
+        return n_in, n_kernel, n_in + n_kernel, {"form": "both", "gain": -1.0}
 
-    def __call__(self, series: Array) -> Array:
-        whole = padded(self._backend, series, self._n_terms)
-        whole -= self._shift(self._shift.transposed(whole))
-        return whole[:, : self._n_out]
+    def __call__(
+        self, series: Array, out: Array, x: Array | None = None, base: Array | None = None
+    ) -> None:
+        super().__call__(series, out, x, series)

@@ -4,7 +4,6 @@ Both take the times as x = ηt, on the back end's device.
 """
 
 import math
-from collections.abc import Iterator
 from dataclasses import replace
 from functools import lru_cache
 from typing import Any
@@ -12,15 +11,16 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._backends.base import WINDOW_BETA, WINDOW_TAPS, Array, Backend, Stencil, fast_length
-from .._math.basis import Floats, function_blocks, growth, term_scales
+from .._backends.base import Array, Backend, Band, Blocks, Chain, Map
+from .._math.basis import Floats, growth, term_scales
+from .._math.fourier import fast_length
 from .._math.harmonics import Harmonics
-from .._math.nufft import Grid
-from .._math.octaves import Octave, octaves
-from .._math.special import bessel_of_root
+from .._math.nufft import Grid, Stencil
+from .._math.octaves import Octave, Window, octaves
 from .._memory import require_memory
-from .algebra import functions, power
-from .nonuniform import TermGrid
+from .._threads import Lock
+from .algebra import power
+from .nonuniform import linked
 
 _BLOCK_VALUES, _DEVICE_BLOCK_VALUES = 1 << 20, 1 << 24
 # Up to n·x = _HEAD the power series of the polynomials loses two digits, and needs so many powers.
@@ -37,16 +37,22 @@ def flushed(values: Floats, gain: float, dtype: Any) -> NDArray[Any]:
     return table
 
 
-def host_blocks(n_terms: int, x: Floats, alpha: float) -> Iterator[tuple[slice, slice, Floats]]:
-    """What the terms multiply, x^(α/2)·l_m(x), in blocks: (arguments, terms, values[term, arg])."""
-    gains = growth(n_terms, alpha)[:, None]
-    for where, terms, values in function_blocks(n_terms, x, _BLOCK_VALUES, alpha):
-        yield where, terms, values * gains[terms] * power(x[where], alpha) if alpha else values
+def summed_blocks(backend: Backend, n_terms: int, x: Array, alpha: float) -> Blocks:
+    """What the terms multiply, x^(α/2)·l_m(x), in blocks."""
+    size = _BLOCK_VALUES if isinstance(x, np.ndarray) else _DEVICE_BLOCK_VALUES
+    gains = backend.xp.asarray(growth(n_terms, alpha)[:, None]) if alpha else None
+    for where, terms, values in backend.function_blocks(n_terms, x, size, alpha):
+        yield (
+            where,
+            terms,
+            values if gains is None else values * gains[terms] * power(x[where], alpha),
+        )
 
 
 class Direct:
     """With only one block of the functions held at once."""
 
+    strided = False
     gemm = True  # each block of rows computes the functions again, so blocks should be tall
 
     def __init__(self, backend: Backend, dtype: Any, alpha: float) -> None:
@@ -57,23 +63,10 @@ class Direct:
 
     def __call__(self, series: Array, x: Array, gain: float, out: Array) -> None:
         out[...] = 0
-        for where, terms, values in self._blocks(series.shape[1], x):
+        for where, terms, values in summed_blocks(self._backend, series.shape[1], x, self._alpha):
             part = self._backend.xp.empty((len(out), values.shape[1]), out.dtype)
             self._backend.matmul(series[:, terms], flushed(values, gain, out.dtype), part)
             out[:, where] += part
-
-    def _blocks(self, n: int, x: Array) -> Iterator[tuple[slice, slice, Array]]:
-        """The host's recurrence runs over blocks of terms, and a kernel's over all of them."""
-        if isinstance(x, np.ndarray):
-            yield from host_blocks(n, x, self._alpha)
-            return
-        step = max(1, _DEVICE_BLOCK_VALUES // n)
-        for start in range(0, len(x), step):
-            where = slice(start, start + step)
-            values = functions(self._backend, n, x[where], self._alpha)
-            if self._alpha:
-                values *= power(x[where], self._alpha / 2)[:, None]
-            yield where, slice(0, n), values.T
 
 
 def octave_stencil(
@@ -89,66 +82,89 @@ def octave_stencil(
 class AnyTimes:
     """Each octave goes to an even grid of twice its rate, and is interpolated from there.
 
-    The earliest times, which would need endless octaves, come from a power series. All of it is in
-    float64, as rounding in the octaves would show at those times.
+    The earliest times, which would need endless octaves, come from a power series in float64.
     """
 
     gemm = False
 
     def __init__(self, backend: Backend, n_terms: int, alpha: float = 0.0) -> None:
         require_memory(1500 * n_terms, f"summing {n_terms:,} terms", "use fewer terms")
-        self._backend, self._head, self._alpha = backend, _HEAD / n_terms, alpha
-        grid = Grid(n_terms, np.dtype(np.float64))
-        scales = grid.scales() / term_scales(n_terms, alpha)
-        self._terms = TermGrid(grid.length, scales, np.float64, backend)
-        self._values, self._bands = 3 * grid.length, []
-        for octave in octaves(2**62, self._head, 1.0, n_terms, True, alpha):
-            length = fast_length(max(4 * octave.span.stop, WINDOW_TAPS))
-            own = replace(octave, period=length, dt=octave.period * octave.dt / length)
-            angles = np.pi * WINDOW_TAPS * np.array(own.span) / length
-            window = bessel_of_root(WINDOW_BETA, 1 - (angles / WINDOW_BETA) ** 2)  # its transform
-            stencil = octave_stencil(
-                grid, own, 1.0, alpha, False, 2 / (np.pi * WINDOW_TAPS * window)
-            )
-            lasts = octave.n_samples * octave.dt
-            self._bands.append((backend.gatherer(stencil), length, 1 / own.dt, lasts))
-            self._values += 2 * length
-
+        self._backend, self._n_terms, self._alpha = backend, n_terms, alpha
+        self._head, self.strided = _HEAD / n_terms, backend.strided
+        self._maps: dict[np.dtype[Any], Map] = {}
+        self._lock = Lock()
         # L_m(head·u)/L_m(0) = Σ_k C(m, k)·(−head·u)^k/((α + 1)···(α + k))
         k = np.arange(1, _POWERS)
         ratios = (np.arange(n_terms)[:, None] + 1 - k) * (-self._head / (k * (k + alpha)))
-        self._moments = backend.upload(np.cumprod(np.c_[growth(n_terms, alpha), ratios], axis=1))
+        self._moments = backend.upload(np.cumprod(np.c_[growth(n_terms, alpha), ratios], axis=1).T)
         self._powers = backend.upload(np.arange(_POWERS, dtype=float)[:, None])
 
+    def _map(self, dtype: np.dtype[Any]) -> Map:
+        with self._lock:
+            if dtype not in self._maps:
+                self._maps[dtype] = linked(self._chain(dtype), self._backend)
+            return self._maps[dtype]
+
+    def _chain(self, dtype: np.dtype[Any]) -> Chain:
+        n, alpha, bands = self._n_terms, self._alpha, []
+        grid, window = Grid(n, dtype), Window.of(dtype)
+        for octave in octaves(2**62, self._head, 1.0, n, dtype == np.float64, alpha):
+            length = fast_length(max(4 * octave.span.stop, window.taps))
+            own = replace(octave, period=length, dt=octave.period * octave.dt / length)
+            gains = 1 / window.transform(np.array(own.span) / length)
+            stencil = octave_stencil(grid, own, 1.0, alpha, False, gains)
+            bands.append(Band(stencil, length, 1, 1 / own.dt, octave.n_samples * octave.dt))
+        return Chain(
+            to_terms=False,
+            dtype=dtype,
+            n_samples=1,
+            n_terms=n,
+            bands=bands,
+            length=grid.length,
+            scales=grid.scales() / term_scales(n, alpha),
+            ending="times",
+            head=self._head,
+        )
+
     def row_bytes(self, n_points: int) -> int:
-        return 8 * (self._values + 2 * n_points)
+        return 8 * (
+            (3 if self.strided else 30) * self._n_terms + 2 * min(n_points, _POINTS_AT_ONCE)
+        )
+
+    def _precision(self, dtype: np.dtype[Any], x: Array) -> np.dtype[Any]:
+        """Rounding in the octaves piles up at early times, so float32 does only for a few."""
+        if self._alpha or not isinstance(x, np.ndarray):
+            return np.dtype(np.float64)
+        early = np.count_nonzero((x > self._head) & (x < self._n_terms / 4096))
+        return dtype if 100 * early <= len(x) else np.dtype(np.float64)
 
     def __call__(self, series: Array, x: Array, gain: float, out: Array) -> None:
-        backend, series = self._backend, series.astype(np.float64, copy=False)
-        sums = self._earliest(series, x)
-        grids = self._terms.from_terms(series)
-        for table, length, rate, lasts in self._bands:
-            values = backend.irfft(self._terms.gather(grids, table), length)
-            with backend.stage("interpolate"):
-                backend.interpolate(values, x, rate, self._head, lasts, sums)
-        backend.xp.multiply(sums, gain, out=out)
-
-    def _earliest(self, series: Array, x: Array) -> Array:
-        """The sums up to the head, zero after it, and NaN where `x` is NaN or negative."""
-        backend, xp = self._backend, self._backend.xp
-        moments = backend.empty((len(series), _POWERS), np.float64)
-        backend.matmul(series, self._moments, moments)
-        sums = backend.empty((len(series), len(x)), np.float64)
+        backend, dtype = self._backend, self._precision(series.dtype, x)
+        series, sum_at = series.astype(dtype, copy=False), self._map(dtype)
         for start in range(0, len(x), _POINTS_AT_ONCE):
             part = slice(start, start + _POINTS_AT_ONCE)
-            late = x[part] > self._head
-            early = xp.where(late, 0.0, xp.where(x[part] >= 0, x[part], np.nan))
-            with np.errstate(under="ignore"):
-                table = (early / self._head) ** self._powers * (
-                    xp.exp(-early / 2) * ~late * early**self._alpha
-                )
-            backend.matmul(moments, table, sums[:, part])
-        return sums
+            sums = backend.xp.empty((len(series), len(x[part])), dtype)
+            sum_at(series, sums, x[part])
+            self._add_earliest(series, x[part], sums)
+            backend.xp.multiply(sums, gain, out=out[:, part])
+
+    def _add_earliest(self, series: Array, x: Array, sums: Array) -> None:
+        """The sums up to the head, and NaN where `x` is NaN or negative."""
+        backend, xp, count = self._backend, self._backend.xp, _POWERS
+        where: Any = slice(None)
+        if isinstance(x, np.ndarray):  # picking them on a GPU would wait for it
+            if not len(where := np.flatnonzero(~(x > self._head))):
+                return
+            x, count = x[where], _POWERS if x[where].any() else 1
+        late = x > self._head
+        early = xp.where(late, 0.0, xp.where(x >= 0, x, np.nan))
+        with np.errstate(under="ignore"):
+            table = (early / self._head) ** self._powers[:count]
+            table *= xp.exp(-early / 2) * ~late * early**self._alpha
+        moments, values = (xp.empty((len(series), n)) for n in (count, len(x)))
+        backend.matmul(series.astype(np.float64, copy=False), self._moments[:count].T, moments)
+        backend.matmul(moments, table, values)
+        sums[:, where] += values
 
 
 @lru_cache(maxsize=1)
@@ -165,7 +181,8 @@ def evaluator(
     table = n * (step + rates.recurrence_value * n_points)
     gemm = n * n_points * rates.multiply_add * (rates.double_gemm if dtype.itemsize == 8 else 1)
     direct = table * math.ceil(n_rows / 2048) + n_rows * gemm
-    fast = 2e7 + 5000 * n + rates.move * (1500 * n_points + n_rows * (250 * n + 60 * n_points))
+    each = rates.move * rates.fused * (250 * n + 60 * n_points) * dtype.itemsize / 8
+    fast = 2e7 + 5000 * n + rates.move * rates.fused * 1500 * n_points + n_rows * each
     if direct <= fast:
         return Direct(backend, dtype, alpha)
     return (_kept if n <= _LARGEST_KEPT else AnyTimes)(backend, n, alpha)

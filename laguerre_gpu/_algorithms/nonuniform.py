@@ -9,19 +9,19 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._backends.base import Array, Backend, Band, Chain, Map
-from .algebra import padded
+from .._backends.convolution import padded
 
 
 def linked(chain: Chain, backend: Backend) -> Map:
     """The chain as the back end runs it best."""
     if chain.to_terms and chain.first_gain is not None:  # only gradients take this way
         return _ToTerms(chain, backend)
-    return backend.linked(
-        chain, lambda: (_ToTerms if chain.to_terms else _ToSamples)(chain, backend)
-    )
+    endings = {"samples": _ToSamples, "bins": _ToBins, "times": _ToTimes}
+    stepwise: Any = _ToTerms if chain.to_terms else endings[chain.ending]
+    return backend.linked(chain, lambda: stepwise(chain, backend))
 
 
-class TermGrid:
+class _TermGrid:
     """Moves between series and their oversampled grid of angles.
 
     Series of one term fewer than `scales` stand for the differences of its terms.
@@ -54,7 +54,7 @@ class TermGrid:
 class _Stepwise:
     def __init__(self, chain: Chain, backend: Backend) -> None:
         self._backend, self._first_gain = backend, chain.first_gain
-        self._terms = TermGrid(chain.length, chain.scales, chain.dtype, backend)
+        self._terms = _TermGrid(chain.length, chain.scales, chain.dtype, backend)
         self._ends = [backend.upload(end, chain.dtype) for end in chain.ends or ()]
         table = backend.spreader if chain.to_terms else backend.gatherer
         self._bands = [(band.period, band.n_samples, table(band.stencil)) for band in chain.bands]
@@ -66,7 +66,7 @@ def _values(band: Band) -> int:
 
 
 class _ToTerms(_Stepwise):
-    def __call__(self, traces: Array, out: Array) -> None:
+    def __call__(self, traces: Array, out: Array, *_: Any) -> None:
         grids = self._spread(traces, *self._bands[0])
         for band in self._bands[1:]:
             grids += self._spread(traces, *band)
@@ -87,7 +87,7 @@ class _ToTerms(_Stepwise):
 
 
 class _ToSamples(_Stepwise):
-    def __call__(self, series: Array, out: Array) -> None:
+    def __call__(self, series: Array, out: Array, *_: Any) -> None:
         backend, grids = self._backend, self._terms.from_terms(series)
         if not self._ends:
             out[...] = 0
@@ -100,3 +100,24 @@ class _ToSamples(_Stepwise):
                 out[:, :n_samples] += samples[:, :n_samples]
         if self._first_gain is not None:
             out[:, 0] = self._first_gain * series.sum(axis=1, dtype=np.float64)
+
+
+class _ToBins(_Stepwise):
+    def __call__(self, series: Array, out: Array, *_: Any) -> None:
+        out[...] = self._terms.gather(self._terms.from_terms(series), self._bands[0][2]).view(
+            out.dtype
+        )
+
+
+class _ToTimes(_Stepwise):
+    def __init__(self, chain: Chain, backend: Backend) -> None:
+        super().__init__(chain, backend)
+        self._spans = [(band.rate, chain.head, band.lasts) for band in chain.bands]
+
+    def __call__(self, series: Array, out: Array, x: Array, *_: Any) -> None:
+        backend, grids = self._backend, self._terms.from_terms(series)
+        out[...] = 0
+        for (period, _count, table), span in zip(self._bands, self._spans, strict=True):
+            values = backend.irfft(self._terms.gather(grids, table), period)
+            with backend.stage("interpolate"):
+                backend.interpolate(values, x, *span, out)

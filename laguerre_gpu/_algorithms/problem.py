@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._backends.base import Array, Backend, complex_type, fast_length
+from .._backends.base import Array, Backend
 from .._math.basis import Floats, term_scales
+from .._math.fourier import complex_type, fast_length
 from .._math.harmonics import Complexes, Harmonics
 from .._math.landing import reach
 from .._math.sampling import Sampling
@@ -106,5 +107,5 @@ class LowPass:
 
     def filtered(self, traces: Array, out: Array) -> None:
         spectra = self._backend.rfft(self._ends.extend(traces))
-        self._backend.multiply_spectra(spectra, self._gains)
+        spectra *= self._gains
         out[...] = self._backend.irfft(spectra, self._ends.length)[:, : out.shape[1]]

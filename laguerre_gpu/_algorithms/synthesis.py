@@ -5,15 +5,16 @@ from typing import Any, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
+from .._backends import host_backend
 from .._backends.base import Array, Backend, Band, Chain
 from .._math.basis import Floats, term_scales
 from .._math.harmonics import Harmonics
 from .._math.nufft import Grid
 from .._math.octaves import Octave, octaves
 from .._memory import require_memory
-from .evaluation import AnyTimes, flushed, host_blocks, octave_stencil
+from .evaluation import AnyTimes, flushed, octave_stencil, summed_blocks
 from .methods.base import Work
-from .nonuniform import TermGrid, linked
+from .nonuniform import linked
 from .problem import Problem
 
 
@@ -40,7 +41,7 @@ def function_table(problem: Problem) -> NDArray[Any]:
     )
     table = np.empty((n, n_samples), problem.dtype)
     x = eta * problem.sampling.times()
-    for times, terms, values in host_blocks(n, x, problem.alpha):
+    for times, terms, values in summed_blocks(host_backend(), n, x, problem.alpha):
         table[terms, times] = flushed(values, eta, problem.dtype)
     return table
 
@@ -161,8 +162,22 @@ class Spectrum:
     ) -> None:
         harmonics = Harmonics(hertz.astype(np.longdouble), eta)
         scales = grid.scales() / term_scales(grid.n_terms, alpha)
-        self._terms = TermGrid(grid.length, scales, grid.dtype, backend)
-        self._table = backend.gatherer(grid.probing(harmonics, eta * harmonics.first(alpha)))
+        stencil, count = grid.probing(harmonics, eta * harmonics.first(alpha)), 2 * len(hertz)
+        chain = Chain(
+            to_terms=False,
+            dtype=grid.dtype,
+            n_samples=count,
+            n_terms=grid.n_terms,
+            bands=[Band(stencil, 0, count)],
+            length=grid.length,
+            scales=scales,
+            ending="bins",
+        )
+        self._backend, self._map = backend, linked(chain, backend)
+        self.row_bytes = self._map.row_bytes + 2 * count * grid.dtype.itemsize
 
     def __call__(self, series: Array, out: Array) -> None:
-        out[...] = self._terms.gather(self._terms.from_terms(series), self._table)
+        bins = out if out.flags.c_contiguous else self._backend.empty(out.shape, out.dtype)
+        self._map(series, bins.view(series.dtype))
+        if bins is not out:
+            out[...] = bins

@@ -8,9 +8,8 @@ from numpy.typing import DTypeLike
 
 from .._choice.parameters import Settings
 from .._dispatch import checks
-from .._dispatch.arrays import apply
 from .._dispatch.base import Axis, Kind, Nested
-from .._dispatch.directions import Direction
+from .._dispatch.directions import run_direction
 from .._dispatch.engine import Engines
 from .._memory import format_bytes
 
@@ -220,7 +219,7 @@ class Plan:
         >>> lg.Plan(100, 0.004, n_terms=900).forward(np.ones((3, 100))).shape
         (3, 900)
         """
-        return apply(Direction(self._engines, "forward"), traces, axis, out)
+        return run_direction(self._engines, "forward", traces, axis, out)
 
     def inverse(
         self, coefficients: Kind | Nested, axis: Axis = None, out: Kind | None = None
@@ -232,7 +231,7 @@ class Plan:
         >>> lg.Plan(3, 0.5, eta=2, n_terms=1).inverse([1.0]).round(3)  # 2·exp(−t)
         array([2.   , 1.213, 0.736])
         """
-        return apply(Direction(self._engines, "inverse"), coefficients, axis, out)
+        return run_direction(self._engines, "inverse", coefficients, axis, out)
 
     def adjoint(
         self, coefficients: Kind | Nested, axis: Axis = None, out: Kind | None = None
@@ -246,7 +245,7 @@ class Plan:
         >>> np.allclose(plan.forward(x) @ a, x @ plan.adjoint(a))
         True
         """
-        return apply(Direction(self._engines, "adjoint"), coefficients, axis, out)
+        return run_direction(self._engines, "adjoint", coefficients, axis, out)
 
     def as_linear_operator(self, n_traces: int = 1) -> "LinearOperator":
         """`forward` and `adjoint` as a SciPy `LinearOperator`, on `n_traces` traces end to end.

@@ -85,6 +85,11 @@ def shared_backend(device: str) -> Backend:
     return _kept_backend(device, default_workers(), device == "cpu" and chosen_kernel())
 
 
+def host_backend() -> Backend:
+    """For building tables."""
+    return shared_backend("cpu")
+
+
 def cpu_backend(kernel: str, workers: int | None = None) -> Backend:
     return NumpyBackend(workers) if kernel == "numpy" else CompiledBackend(kernel, workers)
 

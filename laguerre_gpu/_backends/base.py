@@ -9,49 +9,16 @@ from typing import Any, Literal, Protocol, TypeAlias
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
+from .._math.nufft import Stencil
 from .._threads import Inspect
 
 # An array where the back end computes. CuPy has no usable types, so NumPy's stand for both.
 Array: TypeAlias = NDArray[Any]
-Recurrence = Callable[[int, Array, float], Array]
-WINDOW_TAPS, WINDOW_BETA = 14, 33.0  # of `interpolate`: good to 1e-13 on a grid of twice the rate
+Blocks = Iterator[tuple[slice, slice, Array]]  # (arguments, terms, values[term, argument])
 
 # Which path the fast method takes on a GPU. The first two yield to LAGUERRE_GPU_FUSED, and
 # "unmeasured" never waits for the device.
 GpuPath = Literal["measured", "unmeasured", "fused", "cufft"]
-
-
-def fast_length(at_least: int) -> int:
-    """A multiple of 4 with no prime factor above 5, on which every FFT library is quick."""
-    quarter = -(-int(at_least) // 4)
-    return 4 * min(odd << ((quarter - 1) // odd).bit_length() for odd in _odd_parts(quarter))
-
-
-def _odd_parts(quarter: int) -> Iterator[int]:
-    fives = 1
-    while fives < 2 * quarter:
-        odd = fives
-        while odd < 2 * quarter:
-            yield odd
-            odd *= 3
-        fives *= 5
-
-
-def complex_type(dtype: DTypeLike) -> np.dtype[Any]:
-    return np.result_type(dtype, np.complex64)
-
-
-@dataclass(frozen=True)
-class Stencil:
-    """Nodes that each link one bin of a spectrum to a few neighbouring points of a grid."""
-
-    first: NDArray[np.int64]  # the first grid point of each node
-    weights: NDArray[Any]  # (node, point), real
-    bins: NDArray[np.int64]
-    mirrored: NDArray[np.bool_]  # whether the bin holds the node's complex conjugate
-    factors: NDArray[Any]  # complex
-    n_bins: int
-    n_points: int
 
 
 @dataclass(frozen=True)
@@ -61,13 +28,16 @@ class Band:
     stencil: Stencil
     period: int
     n_samples: int
+    rate: float = 0.0  # for any times x: the period's samples in a unit of x,
+    lasts: float = 0.0  # and the last x that the band reaches
 
 
 @dataclass(frozen=True, kw_only=True)
 class Chain:
     """All stages of the fast method, on the host: extend, FFT, spread, FFT and scale.
 
-    Unless it leads `to_terms`, it is their transpose, with the bands' samples added up.
+    Unless it leads `to_terms`, it is their transpose, with the bands added up. That may end in the
+    "bins" of its one band, as `n_samples` reals, or at the "times" after `head` that a call gives.
     """
 
     to_terms: bool
@@ -79,24 +49,57 @@ class Chain:
     scales: NDArray[np.float64]  # as for `unwrap`
     ends: tuple[NDArray[np.float64], NDArray[np.float64]] | None = None  # as for `extend`
     first_gain: float | None = None  # with it, the first sample is this times the terms' sum
+    ending: Literal["samples", "bins", "times"] = "samples"
+    head: float = 0.0
+
+
+@dataclass(frozen=True, kw_only=True)
+class Convolution:
+    """out = base + gain·w^offset·(a product of the rows x and a kernel k), as polynomials in w.
+
+    The product is x(w)·k(w) if "plain", x(w)·k(1/w) if "transposed" and x(1/w)·k(w) if "reversed".
+    "both" is the plain one of the transposed one's first terms, as many as x has. `length` must be
+    such that nothing wraps round into the terms that are wanted.
+    """
+
+    dtype: np.dtype[Any]
+    length: int
+    # Its terms, or its values at w = exp(2πi·turns). With None, each call brings the terms.
+    kernel: NDArray[np.float64] | Callable[[NDArray[np.longdouble]], NDArray[Any]] | None
+    form: Literal["plain", "transposed", "reversed", "both"] = "plain"
+    offset: int = 0
+    gain: float = 1.0
+
+    def response(self, count: int, skew: float) -> NDArray[Any]:
+        """The kernel at w = exp(2πi·(k + skew)/count), for each k."""
+        assert self.kernel is not None
+        if callable(self.kernel):
+            return self.kernel((np.arange(count, dtype=np.longdouble) + skew) / count)
+        turned = self.kernel * np.exp(2j * np.pi * skew / count * np.arange(len(self.kernel)))
+        folded = np.pad(turned, (0, -len(turned) % count)).reshape(-1, count).sum(axis=0)
+        return np.fft.ifft(folded, norm="forward")
 
 
 class Map(Protocol):
-    """Fills each row of `out` from that of `rows`."""
+    """Fills each row of `out` from that of `rows`.
+
+    A chain that ends at times takes those next. A convolution takes `base`, and then `kernels`: one
+    row for all, or one for each. Either may be None, and short rows count as padded with zeros.
+    """
 
     row_bytes: int  # scratch memory for one row
 
-    def __call__(self, rows: Array, out: Array, /) -> None: ...
+    def __call__(self, rows: Array, out: Array, /, *more: Any) -> None: ...
 
 
 class Fused(ABC):
-    """A chain as one kernel. It calls no library, and needs no scratch memory for each row."""
+    """A map as one kernel. It calls no library, and needs no scratch memory for each row."""
 
     row_bytes: int
     lanes: int = 1  # rows that it works on at once
 
     @abstractmethod
-    def __call__(self, rows: Array, out: Array, /) -> None: ...
+    def __call__(self, rows: Array, out: Array, /, *more: Any) -> None: ...
 
 
 @dataclass(frozen=True)
@@ -108,6 +111,8 @@ class Step:
     gemm: bool = False  # a large GEMM dominates, which is quickest on tall blocks
     fused: Fused | None = None  # the one kernel that does all of it
     cached: bool = False  # many passes over its scratch memory, which should stay in cache
+    strided: bool = False  # it takes rows and an output in any layout
+    pairs: bool = False  # and complex ones too
     inspect: Inspect | None = None  # sees each block on the host
 
 
@@ -125,7 +130,7 @@ class Rates:
 
 
 class Backend(ABC):
-    """One device. Arrays are 2-D and C-contiguous, with a trace in each row.
+    """One device. Arrays have a trace in each row, and are C-contiguous unless it is `strided`.
 
     Arrays that a primitive returns are scratch: they last until the end of the block.
     """
@@ -135,6 +140,8 @@ class Backend(ABC):
     xp: Any  # the array module, for element-wise work
     rates: Rates
     workers: int = 1
+    any_layout = False  # whether `map_rows` takes an output in any layout
+    strided = False  # whether its maps and its running sums take any layout, and complex rows
     table_bytes: int = 0
 
     @abstractmethod
@@ -161,9 +168,22 @@ class Backend(ABC):
         """Host memory for one block, of the kind that `map_rows` takes with no copy."""
         return np.empty(shape, dtype)
 
-    def functions(self, n_terms: int, x: Array, alpha: float, on_host: Recurrence) -> Array:
-        """l_m(x) in float64, of shape (len(x), n_terms): by a kernel, or else by `on_host`."""
-        return on_host(n_terms, x, alpha)
+    @abstractmethod
+    def functions(self, x: Array, alpha: float, out: Array, differenced: bool = False) -> None:
+        """In row i, `_math.basis.functions` of the float64 x[i], or each less the one before it."""
+
+    def function_blocks(self, n_terms: int, x: Array, size: int, alpha: float) -> Blocks:
+        """The same in float64, about `size` values at a time."""
+        step = max(1, size // n_terms)
+        for start in range(0, len(x), step):
+            where = slice(start, start + step)
+            values = self.xp.empty((len(x[where]), n_terms))
+            self.functions(x[where], alpha, values)
+            yield where, slice(0, n_terms), values.T
+
+    @abstractmethod
+    def convolver(self, convolution: Convolution) -> Map:
+        """A fused kernel, or else `convolution.ThroughFft`. Its rows may lie apart."""
 
     def linked(self, chain: Chain, stepwise: Callable[[], Map]) -> Map:
         """A fused kernel for the chain, or else what `stepwise` builds from the primitives."""
@@ -217,29 +237,19 @@ class Backend(ABC):
         """The transpose of `unwrap`, into rows of `length`."""
 
     @abstractmethod
-    def cut_pieces(self, rows: Array, window: Array, start: int, hop: int, count: int) -> Array:
-        """`count` rows from each: window·row[start + i·hop :][: len(window)]."""
-
-    @abstractmethod
-    def multiply_spectra(self, spectra: Array, factors: Array) -> None:
-        """In place. `factors` has one row for all, or one for each."""
-
-    @abstractmethod
-    def add_pairs(self, early: Array, late: Array | None, n_terms: int, *outs: Array) -> None:
-        """Add the first `n_terms` of two sets of rows, and deal the sums in turn to `outs`.
-
-        There are one or two outputs. Rows that are too short are padded with zeros.
-        """
-
-    @abstractmethod
     def interpolate(
         self, values: Array, x: Array, rate: float, low: float, high: float, out: Array
     ) -> None:
         """out[j] += Σ_i values[i]·w(i − rate·x[j]) where low < x[j] ≤ high. `values` is periodic.
 
-        The window is w = sinh(β·r)/r, with r = √(1 − (2·distance/taps)²).
+        The window w is the `_math.octaves.Window` of their precision.
         """
 
     @abstractmethod
-    def running_sum(self, rows: Array) -> Array:
-        """The cumulative sum of each row, in float64."""
+    def running_sums(
+        self, rows: Array, out: Array, gains: Array, starts: Array | None, alternates: bool = False
+    ) -> None:
+        """out[m] = gains[m]·(s[m] − row[m]/2) − start, with s[m] = row[m] ± s[m − 1] in float64.
+
+        `starts` has one for all rows or one for each. None stands for gains[0] times the last s.
+        """

@@ -1,4 +1,4 @@
-"""The tables of a chain, laid out for the fused kernels. The C++ code names the same fields."""
+"""The tables of chains and convolutions, laid out for the fused kernels."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -6,9 +6,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .base import Band, Chain, Stencil, complex_type
+from .._math.fourier import complex_type
+from .._math.nufft import Stencil
+from .._math.octaves import Window
+from .base import Band, Chain, Convolution
 
 Indices = NDArray[np.uint32]
+_MOST_TAPS = 16  # as in tables.h
 
 
 @dataclass(frozen=True)
@@ -24,8 +28,10 @@ class Fourier:
 
 @dataclass(frozen=True)
 class PackedBand:
-    period: Fourier
+    period: Fourier | None
     n_samples: int
+    rate: float
+    lasts: float
     first: Indices
     bins: Indices
     twists: NDArray[Any]  # each node's factor and conjugation, as a real 2 × 2 matrix
@@ -43,6 +49,20 @@ class PackedChain:
     after: NDArray[Any]
     first_gain: float | None
     bands: list[PackedBand]
+    ending: int
+    head: float
+    taps: int
+    window: NDArray[np.float64]
+
+
+@dataclass(frozen=True)
+class PackedConvolution:
+    fft: Fourier
+    twists: NDArray[Any]
+    response: NDArray[Any] | None
+    form: int
+    offset: int
+    gain: float
 
 
 def radices_of(points: int) -> list[int]:
@@ -65,7 +85,7 @@ def fourier(length: int, dtype: np.dtype[Any], lead: int = 0) -> Fourier:
     points, radices = length // 2, radices_of(length // 2)
     twiddles, span = [np.empty(0, complex)], points
     for radix in radices[:-1]:
-        exponents = np.outer(np.arange(span // radix), np.arange(1, radix))
+        exponents = np.outer(np.arange(1, radix), np.arange(span // radix))
         twiddles.append(np.exp(2j * np.pi / span * exponents).ravel())
         span //= radix
     turns = 1j * np.exp(1j * np.pi / points * np.arange(points // 2 + 1))
@@ -90,8 +110,10 @@ def _twists(stencil: Stencil, spreads: bool) -> NDArray[Any]:
 def _band(band: Band, chain: Chain) -> PackedBand:
     stencil = band.stencil
     return PackedBand(
-        fourier(band.period, chain.dtype),
+        fourier(band.period, chain.dtype) if band.period else None,
         band.n_samples,
+        band.rate,
+        band.lasts,
         stencil.first.astype(np.uint32),
         stencil.bins.astype(np.uint32),
         _twists(stencil, chain.to_terms),
@@ -100,7 +122,8 @@ def _band(band: Band, chain: Chain) -> PackedBand:
 
 
 def packed(chain: Chain) -> PackedChain:
-    dtype = chain.dtype
+    dtype, window = chain.dtype, Window.of(chain.dtype)
+    powers = window.polynomials() if chain.ending == "times" else np.empty((0, window.taps))
     before, after = (np.ascontiguousarray(end, dtype) for end in chain.ends or np.empty((2, 0, 0)))
     return PackedChain(
         n_samples=chain.n_samples,
@@ -112,4 +135,22 @@ def packed(chain: Chain) -> PackedChain:
         after=after,
         first_gain=chain.first_gain,
         bands=[_band(band, chain) for band in chain.bands],
+        ending=("samples", "bins", "times").index(chain.ending),
+        head=chain.head,
+        taps=window.taps,
+        window=np.pad(powers, ((0, 0), (0, _MOST_TAPS - window.taps))),
+    )
+
+
+def packed_convolution(convolution: Convolution) -> PackedConvolution:
+    points, dtype, response = convolution.length // 2, convolution.dtype, None
+    fft = fourier(convolution.length, dtype)
+    if convolution.kernel is not None:  # at the roots of w^points = i
+        values = np.empty(points, complex_type(dtype))
+        values[fft.slots[::2] // 2] = convolution.response(points, 0.25) / points
+        response = values.view(dtype)
+    twists = np.exp(0.5j * np.pi / points * np.arange(points)).astype(complex_type(dtype))
+    form = ("plain", "transposed", "reversed", "both").index(convolution.form)
+    return PackedConvolution(
+        fft, twists.view(dtype), response, form, convolution.offset, convolution.gain
     )

@@ -8,8 +8,8 @@ from numpy.typing import NDArray
 from scipy import fft
 
 from .._algorithms.problem import Ends, Problem
-from .._backends.base import complex_type
 from .._backends.cpu.mirror import NumpyBackend
+from .._math.fourier import complex_type
 from .._math.nufft import fold, sides
 
 Call = Callable[[], NDArray[Any]]

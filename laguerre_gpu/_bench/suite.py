@@ -2,6 +2,7 @@
 
 import time
 import tracemalloc
+import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
@@ -19,10 +20,10 @@ from .._backends.cpu.scratch import scratch
 from .._choice.accuracy import relative_errors
 from .._choice.parameters import Settings
 from .._demo import shot
-from .._errors import TooLargeError
-from .._threads import default_workers
-from . import peers
-from .sizes import DT, Size
+from .._errors import LaguerreWarning, TooLargeError
+from .._threads import default_workers, workers_set_to
+from . import operations, peers
+from .sizes import DEFAULT, DT, Size
 
 FLOOR = "rfft of the output"
 _PLAIN = "with transfers"
@@ -168,6 +169,10 @@ class _Bench:
 
     def entries(self, gpu: str) -> Iterator[_Entry]:
         yield from self.peers()
+        if self._all_methods or self.size == DEFAULT[0]:
+            plan = Plan._of(replace(self.settings, method="fast"))
+            for name, call in operations.calls(plan, *self.inputs.values()).items():
+                yield _Entry(Result(self.size, "operation", name, "cpu"), call, self.size.n_traces)
         places = [("cpu", _PLAIN)] + [(gpu, "resident"), (gpu, _PLAIN)] * (gpu != "cpu")
         for direction, methods in (("forward", METHODS), ("inverse", ("matrix", "fast"))):
             for device, place in places:
@@ -220,7 +225,8 @@ def run(size: Size, device: str, workers: int | None, all_methods: bool) -> list
     """The rounds are interleaved, so that a busy moment of the machine slows all entries alike."""
     threads, gpu = workers or default_workers(), resolve_device(device)
     peers.mkl()  # loaded first, so that the limit holds for it too
-    with threadpool_limits(threads):
+    quietly = warnings.catch_warnings(action="ignore", category=LaguerreWarning)  # of lost energy
+    with threadpool_limits(threads), workers_set_to(threads), quietly:
         entries = list(_Bench(size, threads, all_methods).entries(gpu))
         timed = [entry for entry in entries if entry.call]
         for _ in range(_ROUNDS):

@@ -14,7 +14,8 @@ import numpy as np
 import scipy
 from numpy.typing import NDArray
 
-from .._algorithms.evaluation import host_blocks
+from .._algorithms.evaluation import summed_blocks
+from .._backends import host_backend
 from .._dispatch.arrays import apply_along
 from .._dispatch.directions import run_rows
 from .._dispatch.operations import Evaluate
@@ -203,7 +204,7 @@ class Expansion:
         t, weights = _RISE * dt * root**2, _RISE * dt * root * np.tile(weights, panels) / panels
         weighted = weights * self._tapered(t) * _early(t / dt) / (eta * t) ** self.alpha
         a = a.astype(np.result_type(a, weighted))
-        for where, terms, values in host_blocks(n_terms, eta * t, self.alpha):
+        for where, terms, values in summed_blocks(host_backend(), n_terms, eta * t, self.alpha):
             a[terms] += values @ weighted[where]
         return a
 

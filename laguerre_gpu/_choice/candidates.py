@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._backends.base import complex_type
 from .._dispatch.directions import run_rows
 from .._math.continuation import FAR_ENDS
+from .._math.fourier import complex_type
 from .accuracy import relative_errors, targets
 from .parameters import Settings
 

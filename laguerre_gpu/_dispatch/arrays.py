@@ -146,13 +146,17 @@ def _apply_to_array(operation: Operation, data: Array, axis: int, out: Array | N
     with backend.selected(), refusing_exhaustion():
         if out is not None:
             _check_out(out, data, shape, dtype, xp)
-        aligned = out is not None and getattr(out.flags, "aligned", True)
-        direct = aligned and _axis_last(out, axis).flags.c_contiguous
+        direct = out is not None and _fillable(out, axis, backend.any_layout)
         if not direct and device == "cpu":
             what = f"a result of shape {shape}"
             require_memory(n_rows * n_out * dtype.itemsize, what, "work on fewer traces at a time")
         rows = as_rows(data, axis)
-        results = as_rows(out, axis) if direct else xp.empty((n_rows, n_out), dtype)
+        if direct:
+            results = as_rows(out, axis)
+        elif backend.any_layout and axis == 0 and n_rows > 1 and data.flags.c_contiguous:
+            results = np.empty((n_out, n_rows), dtype).T  # as the input lies
+        else:
+            results = xp.empty((n_rows, n_out), dtype)
         beforehand = out is not None and device == "cpu"  # a refusal must leave `out` as it was
         if beforehand:
             inspect_rows(inspect, rows, 0, backend.workers)
@@ -166,6 +170,13 @@ def _apply_to_array(operation: Operation, data: Array, axis: int, out: Array | N
             return results
         out[...] = results
         return out
+
+
+def _fillable(out: Array, axis: int, any_layout: bool) -> bool:
+    """Whether its rows are a view that the back end can write."""
+    if any_layout and (out.ndim < 3 or (axis == 0 and out.flags.c_contiguous)):
+        return True
+    return bool(_axis_last(out, axis).flags.c_contiguous and getattr(out.flags, "aligned", True))
 
 
 def _check_out(out: Any, data: Array, shape: tuple[int, ...], dtype: Any, xp: Any) -> None:

@@ -8,7 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._backends import resolve_device, shared_backend
-from .._backends.base import Array, Backend, Step, complex_type
+from .._backends.base import Array, Backend, Step
+from .._math.fourier import complex_type
 from . import checks
 
 Axis: TypeAlias = int | str | None

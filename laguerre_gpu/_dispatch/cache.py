@@ -1,9 +1,12 @@
 """The tables of the last few one-shot calls, so that a repeated call builds none."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from typing import Any, TypeVar
 
+from .._backends.base import Backend
 from .._compiled import chosen_kernel
 from .._errors import DeviceError
 from .._threads import Lock
@@ -11,7 +14,9 @@ from .engine import Engines
 
 _MOST_KEPT, _MOST_BYTES = 8, 64 << 20
 
-_kept: dict[object, Engines] = {}  # the latest comes last
+T = TypeVar("T")
+
+_kept: dict[object, Any] = {}  # the latest comes last
 _lock = Lock()
 
 
@@ -28,6 +33,26 @@ def cached(engines: Engines) -> Iterator[Engines]:
         yield engines
     finally:
         _trim()
+
+
+@dataclass(frozen=True)
+class _Tables:
+    owner: Any
+    nbytes: int
+
+
+def kept(key: object, backend: Backend, build: Callable[[], T]) -> T:
+    """What `build` made on this back end for an earlier call with this key, or makes now."""
+    key = key, backend, os.environ.get("LAGUERRE_GPU_FUSED")
+    with _lock:
+        tables = _kept.pop(key, None)
+    if tables is None:
+        before = backend.table_bytes
+        tables = _Tables(build(), backend.table_bytes - before)
+    with _lock:
+        _kept[key] = tables
+    _trim()
+    return tables.owner
 
 
 def _trim() -> None:

@@ -8,9 +8,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._backends import device_of, selecting, to_host
-from .._backends.base import Array, complex_type
+from .._backends.base import Array
 from .._compiled import peaks
 from .._errors import LaguerreError
+from .._math.fourier import complex_type
 from .units import plain
 
 MAX_SAMPLES = 1 << 27
@@ -120,18 +121,22 @@ def times(name: str, values: Array, *, nan: bool = False, check: bool = True) ->
     return values
 
 
+def _reals(rows: Array) -> Array:
+    if rows.dtype.kind != "c":
+        return rows
+    return (rows if rows.strides[1] == rows.itemsize else rows.copy()).view(rows.real.dtype)
+
+
 def require_finite(
     rows: Array, unit: str, first: int = 0, batch: tuple[int, ...] = (), limit: float = math.inf
 ) -> None:
     """Refuse NaN, infinity, and values past `limit`. `first` is the number of the first row."""
     if rows.dtype.kind not in "fc":
         return
-    parts = 1 + (rows.dtype.kind == "c")
-    if parts == 2:
-        rows = (rows if rows.flags.c_contiguous else rows.copy()).view(rows.real.dtype)
-    if float((peaks(rows) if isinstance(rows, np.ndarray) else abs(rows)).max()) < limit:
+    lying = rows.T if rows.strides[0] == rows.itemsize and len(rows) > 1 else rows
+    if float((peaks if isinstance(rows, np.ndarray) else abs)(_reals(lying)).max()) < limit:
         return
-    rows = to_host(rows)
+    rows, parts = to_host(_reals(rows)), 1 + (rows.dtype.kind == "c")
     with np.errstate(over="ignore"):
         row, column = divmod(int(np.argmin(np.abs(rows.astype(float)) < limit)), rows.shape[1])
     value, trace = rows[row, column], first + row

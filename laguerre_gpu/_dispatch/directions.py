@@ -9,10 +9,13 @@ from numpy.typing import NDArray
 from .._backends import device_of
 from .._backends.base import Array, Backend, Step
 from .._errors import LaguerreError, warn
-from .base import Operation
+from .._memory import refusing_exhaustion
+from .arrays import apply, untraced
+from .base import Axis, Operation
 from .engine import Engines
 from .wrappers import map_rows
 
+_FEW_VALUES = 1 << 17
 _TRANSPOSES = {
     "forward": "adjoint",
     "adjoint": "forward",
@@ -85,13 +88,55 @@ class Direction(Operation):
         return Direction(self.engines, _TRANSPOSES[self.direction])
 
 
-def run_rows(engines: Engines, direction: str, rows: Array) -> Array:
-    """One of the maps, on rows that have been checked already."""
+@untraced
+def run_direction(engines: Engines, direction: str, data: Any, axis: Axis, out: Any) -> Any:
+    """A plan's call. For a few plain traces, the door would take longer than the kernel."""
+    if type(data) is np.ndarray and axis is None and 0 < data.size <= _FEW_VALUES:
+        result = _few_traces(engines, direction, data, out)
+        if result is not None:
+            return result
+    return apply(Direction(engines, direction), data, axis, out)
+
+
+def _few_traces(engines: Engines, direction: str, data: NDArray[Any], out: Any) -> Any:
+    """None for anything that is not just as the kernel takes it."""
+    problem, step = engines.problem, engines.built_step(direction)
+    n_in, n_out = (problem.sampling.n_samples, problem.n_terms)[
+        :: 1 if direction == "forward" else -1
+    ]
+    plain = data.dtype == problem.dtype and data.flags.c_contiguous and data.flags.aligned
+    if not (plain and data.shape[-1:] == (n_in,) and step and step.strided) or problem.alpha:
+        return None
+    shape, rows = (*data.shape[:-1], n_out), data.reshape(-1, n_in)
+    if out is None:
+        out = np.empty(shape, data.dtype)
+    elif type(out) is not np.ndarray or (out.shape, out.dtype, out.flags.carray) != (
+        shape,
+        data.dtype,
+        True,
+    ):
+        return None
+    limit = 1e30 / max(1.0, problem.eta, problem.sampling.dt)  # below any that the door sets
+    if (
+        len(rows) * n_out > _FEW_VALUES
+        or np.may_share_memory(out, data)
+        or not abs(rows).max() < limit
+    ):
+        return None
+    assert step.fused
+    with refusing_exhaustion():
+        step.fused(rows, out.reshape(-1, n_out))
+    return out
+
+
+def run_rows(engines: Engines, direction: str, rows: Array, across: bool = False) -> Array:
+    """One of the maps, on checked rows. With `across`, the results may lie side by side."""
     operation = Direction(engines, direction)
     dtype, device = operation.result_type(rows.dtype), device_of(rows)
     backend = operation.backend(device, np.finfo(dtype).dtype)
     with backend.selected():
         empty = backend.host_empty if device == "cpu" else backend.xp.empty
-        out = empty((len(rows), operation.n_out(rows.shape[1])), dtype)
+        shape = len(rows), operation.n_out(rows.shape[1])
+        out = empty(shape[::-1], dtype).T if across and backend.strided else empty(shape, dtype)
         map_rows(operation, backend, rows, out)
     return out

@@ -21,16 +21,16 @@ class Engine:
         self.backend = backend
         self._problem, self._method = problem, method
         self._parts: dict[Callable[..., Any], Any] = {}
-        self._steps: dict[str, Step] = {}
+        self.steps: dict[str, Step] = {}
         self._lock = Lock()
 
     def step(self, direction: str) -> Step:
         """The work for "forward", "adjoint", "inverse", "transposed" (of it) or "filtered"."""
-        if direction not in self._steps:
+        if direction not in self.steps:
             with self._lock, self.backend.selected(), refusing_exhaustion():
-                if direction not in self._steps:
-                    self._steps[direction] = self._build(direction)
-        return self._steps[direction]
+                if direction not in self.steps:
+                    self.steps[direction] = self._build(direction)
+        return self.steps[direction]
 
     def _build(self, direction: str) -> Step:
         if direction == "filtered":
@@ -56,7 +56,14 @@ class Engine:
 
         row_bytes = getattr(work, "row_bytes", part.row_bytes)
         fused = work if isinstance(work, Fused) else None
-        return Step(run, row_bytes, gemm=part.gemm, fused=fused, cached=not part.gemm)
+        strided = bool(fused) and self.backend.strided
+        how: Any = {
+            "gemm": part.gemm,
+            "cached": not part.gemm,
+            "strided": strided,
+            "pairs": strided,
+        }
+        return Step(run, row_bytes, fused=fused, **how)
 
     def _part(self, build: Callable[[Problem, Backend], Any]) -> Any:
         if build not in self._parts:
@@ -95,6 +102,11 @@ class Engines:
     @property
     def nbytes(self) -> int:
         return sum(engine.backend.table_bytes for engine in list(self._engines.values()))
+
+    def built_step(self, direction: str) -> Step | None:
+        """That of `own`, if an earlier call has built it."""
+        engine = self._engines.get((self._device or "", self.problem.dtype.char))
+        return engine.steps.get(direction) if engine else None
 
     def on(self, device: str, dtype: np.dtype[Any]) -> Engine:
         with self._lock:

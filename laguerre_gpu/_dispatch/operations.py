@@ -7,17 +7,20 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from .. import _compiled
 from .._algorithms import calculus, synthesis
-from .._algorithms.algebra import Conjugation, Shift, Truncation
+from .._algorithms.algebra import TimeOperator
 from .._algorithms.evaluation import evaluator
 from .._backends import device_of, shared_backend, to_host
-from .._backends.base import Array, Backend, Step, complex_type
+from .._backends.base import Array, Backend, Step
 from .._errors import LaguerreError, warn
 from .._math.basis import term_scales
+from .._math.fourier import complex_type
 from .._math.landing import fading
 from .._math.nufft import Grid
 from . import checks
 from .base import Operation
+from .cache import kept
 from .wrappers import with_alpha
 
 
@@ -45,12 +48,17 @@ def _rows(values: Array, place: slice) -> Array:
     return values if len(values) == 1 else values[place]
 
 
+def _step(run: Any, row_bytes: int, backend: Backend, pairs: bool = True) -> Step:
+    """For work that only hands its rows to the back end's maps and sums."""
+    return Step(run, row_bytes, strided=backend.strided, pairs=backend.strided and pairs)
+
+
 def energies(rows: Array) -> Array:
     """Σa² of each row, in float64."""
+    if isinstance(rows, np.ndarray):
+        return _compiled.energies(rows)
     if rows.dtype.kind == "c":
         return energies(rows.real) + energies(rows.imag)
-    if isinstance(rows, np.ndarray):
-        return np.einsum("ij,ij->i", rows, rows, dtype=np.float64)
     return (rows.astype(np.float64) ** 2).sum(axis=1)
 
 
@@ -58,7 +66,7 @@ def energies(rows: Array) -> Array:
 class Timed(Operation):
     """S, Q or Q², with one τ or one for each trace."""
 
-    kind: type[Shift] | type[Conjugation] | type[Truncation]
+    kind: type[TimeOperator]
     tau: Array
     eta: float
     n_terms: int | None
@@ -72,15 +80,20 @@ class Timed(Operation):
         return self.n_terms or n_in
 
     def step(self, backend: Backend, dtype: Any, batch: tuple[int, ...], n_in: int) -> Step:
-        tau = _placed(self.tau, backend)[..., None]
-        x = self.eta * _for_each_trace("tau", tau, batch, backend.xp)[:, 0]
-        sizes = n_in, self.n_out(n_in), dtype, backend
-        shared = self.kind(x, *sizes) if len(x) == 1 else None
+        shared, each, sizes = None, None, (n_in, self.n_out(n_in), dtype)
+        if self.per_trace or device_of(self.tau) != "cpu":
+            tau = _placed(self.tau, backend)[..., None]
+            each = self.eta * _for_each_trace("tau", tau, batch, backend.xp)[:, 0]
+        else:
+            shared = self.eta * self.tau.item()
+        work = kept(
+            (self.kind, shared, *sizes), backend, lambda: self.kind(shared, *sizes, backend)
+        )
 
         def run(block: Array, out: Array, place: slice) -> None:
-            out[...] = (shared or self.kind(x[place], *sizes))(block)
+            work(block, out, None if each is None else _rows(each, place))
 
-        step = Step(run, 96 * (n_in + self.n_out(n_in)))
+        step = _step(run, work.row_bytes, backend)
         return with_alpha(step, backend, self.alpha, n_in, self.n_out(n_in))
 
     def _unscaled(self, a: Array) -> Array:
@@ -126,6 +139,7 @@ class Evaluate(Operation):
             lambda block, out, place: sums(block, x, self.eta, out),
             sums.row_bytes(len(x)),
             gemm=sums.gemm,
+            strided=sums.strided,
         )
 
 
@@ -146,10 +160,14 @@ class Spectrum(Operation):
         return self.hertz
 
     def step(self, backend: Backend, dtype: Any, batch: tuple[int, ...], n_in: int) -> Step:
-        grid = Grid(n_in, dtype)
-        spectrum = synthesis.Spectrum(self.hertz, self.eta, self.alpha, grid, backend)
-        row_bytes = dtype.itemsize * (3 * grid.length + 6 * len(self.hertz))
-        return Step(lambda block, out, place: spectrum(block, out), row_bytes)
+        spectrum = kept(
+            ("spectrum", self.hertz.tobytes(), self.eta, self.alpha, n_in, dtype),
+            backend,
+            lambda: synthesis.Spectrum(
+                self.hertz, self.eta, self.alpha, Grid(n_in, dtype), backend
+            ),
+        )
+        return _step(lambda block, out, _: spectrum(block, out), spectrum.row_bytes, backend, False)
 
 
 @dataclass
@@ -170,13 +188,19 @@ class Derivative(Operation):
         if self.initial is not None and self.initial.dtype.kind == "c":
             raise LaguerreError("initial is complex, and the coefficients are real")
         if self.initial is not None:
-            starts = backend.upload(_for_each_trace("initial", self.initial[..., None], batch))
+            starts = backend.upload(
+                _for_each_trace("initial", self.initial[..., None], batch)[:, 0]
+            )
+        work = kept(
+            ("derivative", n_in, self.eta),
+            backend,
+            lambda: calculus.Derivative(n_in, self.eta, backend),
+        )
 
         def run(block: Array, out: Array, place: slice) -> None:
-            initial = None if starts is None else _rows(starts, place)
-            calculus.derivative(backend, block, self.eta, initial, out)
+            work(block, out, None if starts is None else _rows(starts, place))
 
-        return with_alpha(Step(run, 40 * n_in), backend, self.alpha, n_in, n_in)
+        return with_alpha(_step(run, 40 * n_in, backend), backend, self.alpha, n_in, n_in)
 
     def of_part(self, imaginary: bool) -> Operation:
         if self.initial is None:
@@ -197,11 +221,10 @@ class Integral(Operation):
         return n_in + self.fade
 
     def step(self, backend: Backend, dtype: Any, batch: tuple[int, ...], n_in: int) -> Step:
-        def run(block: Array, out: Array, place: slice) -> None:
-            calculus.integral(backend, block, self.eta, out)
-
-        n_out = self.n_out(n_in)
-        return with_alpha(Step(run, 48 * n_out), backend, self.alpha, n_in, n_out)
+        sizes, n_out = (n_in, self.fade, self.eta), self.n_out(n_in)
+        work = kept(("integral", *sizes), backend, lambda: calculus.Integral(*sizes, backend))
+        step = _step(lambda block, out, place: work(block, out), 48 * n_out, backend)
+        return with_alpha(step, backend, self.alpha, n_in, n_out)
 
 
 @dataclass
@@ -226,14 +249,39 @@ class Convolve(Operation):
             raise LaguerreError(
                 f"the two series are on {backend.name} and {device_of(self.other)}; move one"
             )
-        other, n_out = backend.xp.asarray(self.other), self.n_out(n_in)
-        other = _for_each_trace("b", other, batch, backend.xp)
+        n_b, n_out = self.other.shape[-1], self.n_out(n_in)
+        if (
+            self.per_trace
+            or self.alpha
+            or self.other.dtype.kind == "c"
+            or device_of(self.other) != "cpu"
+        ):
+            return with_alpha(
+                self._with_each(backend, dtype, batch, n_in), backend, self.alpha, n_in, n_out
+            )
+        b, sizes = self.other.ravel().astype(float), (n_in, n_b, n_out, dtype)
+        work = kept(
+            ("convolve", b.tobytes(), *sizes), backend, lambda: calculus.Product(b, *sizes, backend)
+        )
+        return _step(lambda block, out, place: work(block, out), work.row_bytes, backend)
+
+    def _with_each(self, backend: Backend, dtype: Any, batch: tuple[int, ...], n_in: int) -> Step:
+        """The second factor goes to the back end block by block, and one part at a time."""
+        n_b, n_out = self.other.shape[-1], self.n_out(n_in)
+        other = _for_each_trace("b", backend.xp.asarray(self.other), batch, backend.xp)
+        # One factor's filter is all that the product should have.
+        plain = calculus.WithoutAlpha(self.alpha, n_b, n_out, backend) if self.alpha else None
+        # Without it that factor's terms are large beside the product's, so it takes float64.
+        precision = np.dtype(np.float64) if plain else dtype
+        sizes = n_in, n_out if plain else n_b, n_out, precision
+        work = kept(("convolve", *sizes), backend, lambda: calculus.Product(None, *sizes, backend))
 
         def real_product(block: Array, second: Array, out: Array) -> None:
-            second = second.astype(dtype, copy=False)
-            if self.alpha:  # one factor's filter is all that the product should have
-                second = calculus.without_alpha(backend, second, self.alpha, n_out)
-            calculus.convolve(backend, block, second, out)
+            direct = out.dtype == precision and (backend.strided or out.flags.c_contiguous)
+            own = out if direct else backend.empty(out.shape, precision)
+            work(block.astype(precision, copy=False), own, plain(second) if plain else second)
+            if not direct:
+                out[...] = own
 
         def run(block: Array, out: Array, place: slice) -> None:
             second = _rows(other, place)
@@ -241,7 +289,7 @@ class Convolve(Operation):
             if second.dtype.kind == "c":
                 real_product(block, second.imag, out.imag)
 
-        return with_alpha(Step(run, 96 * n_out), backend, self.alpha, n_in, n_out)
+        return _step(run, work.row_bytes + 24 * n_out * bool(plain), backend, pairs=False)
 
 
 class Fade(Operation):
@@ -287,4 +335,7 @@ class Resize(Operation):
         return self.n_terms
 
     def step(self, backend: Backend, dtype: Any, batch: tuple[int, ...], n_in: int) -> Step:
-        return Step(lambda block, out, place: backend.add_pairs(block, None, n_in, out), 8 * n_in)
+        def run(block: Array, out: Array, place: slice) -> None:
+            out[:, :n_in], out[:, n_in:] = block, 0
+
+        return Step(run, 8 * n_in)

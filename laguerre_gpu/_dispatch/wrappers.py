@@ -6,10 +6,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._backends.base import Array, Backend, Step, complex_type
+from .._backends.base import Array, Backend, Step
 from .._math.basis import term_scales
+from .._math.fourier import complex_type
 from .._threads import Inspect
 from .base import Operation
+from .cache import kept
 
 
 def real_rows(rows: NDArray[Any]) -> NDArray[np.float64]:
@@ -25,15 +27,15 @@ def map_rows(
     batch: tuple[int, ...] = (),
     inspect: Inspect | None = None,
 ) -> None:
-    """Apply the operation to each row. The back ends see a complex row as pairs of reals."""
+    """Apply the operation to each row. A step without `pairs` sees one part at a time."""
     real, n_in = np.finfo(out.dtype).dtype, rows.shape[1]
-    if rows.dtype.kind != "c":
-        step = operation.step(backend, real, batch, n_in)
-        backend.map_rows(replace(step, inspect=inspect) if inspect else step, rows, out)
+    is_complex = rows.dtype.kind == "c"
+    parts = (operation.of_part(False), operation.of_part(True)) if is_complex else (operation,) * 2
+    first = parts[0].step(backend, real, batch, n_in)
+    if not is_complex or (first.pairs and parts[1] is parts[0]):
+        backend.map_rows(replace(first, inspect=inspect) if inspect else first, rows, out)
         return
 
-    parts = operation.of_part(False), operation.of_part(True)
-    first = parts[0].step(backend, real, batch, n_in)
     steps = first, first if parts[1] is parts[0] else parts[1].step(backend, real, batch, n_in)
     rows = rows if rows.flags.c_contiguous and rows.dtype.isnative else _plain(rows)
     given, result = rows.dtype, operation.dtype(rows.real.dtype)
@@ -51,7 +53,9 @@ def map_rows(
             inspect(pairs.view(given), place)
 
     row_bytes = 2 * first.row_bytes + real.itemsize * n_in + 2 * result.itemsize * out.shape[1]
-    step = replace(first, run=run, row_bytes=row_bytes, fused=None, inspect=inspect_pairs)
+    step = replace(
+        first, run=run, row_bytes=row_bytes, fused=None, strided=False, inspect=inspect_pairs
+    )
     backend.map_rows(step, rows.view(rows.real.dtype), out)
 
 
@@ -63,7 +67,8 @@ def with_alpha(step: Step, backend: Backend, alpha: float, n_in: int, n_out: int
     """For a step that is causal and the same at all times, and so commutes with α's filter."""
     if not alpha:
         return step
-    scales = backend.upload(term_scales(max(n_in, n_out), alpha))
+    n = max(n_in, n_out)
+    scales = kept(("scales", n, alpha), backend, lambda: backend.upload(term_scales(n, alpha)))
 
     def run(block: Array, out: Array, place: slice) -> None:
         step.run((block / scales[:n_in]).astype(block.dtype, copy=False), out, place)

@@ -169,15 +169,21 @@ class TraceFile:
         A client of a network file system writes back whole pages, stale neighbours included. So
         with `edges`, bytes that share a page with another block go there, for one process to `put`.
         """
+        raw = self._encoded(start, values, headers, slack)
+        pieces = self._pieces(start, raw)
+        self.put(pieces if edges is None else _whole_pages(pieces, edges))
+        return checksum(raw)
+
+    def _encoded(
+        self, start: int, values: NDArray[Any], headers: Bytes | None, slack: float
+    ) -> Bytes:
         envelope, size = self.envelope, self.envelope.trace_header_size
         raw = np.empty((len(values), envelope.trace_size), np.uint8)
         name, order = envelope.sample_format, envelope.byte_order
         samples.encode(values, raw[:, size:], name, order, start, slack)
         if headers is not None:
             raw[:, :size] = headers
-        pieces = self._pieces(start, raw)
-        self.put(pieces if edges is None else _whole_pages(pieces, edges))
-        return checksum(raw)
+        return raw
 
     def _pieces(self, start: int, raw: Bytes) -> Iterable[Piece]:
         return [(self._offset(start), raw.ravel())]

@@ -2,11 +2,13 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from .._errors import LaguerreError
-from .segy.samples import Bytes, sample_size
+from .segy.samples import Bytes, Empty, decode, sample_size
 from .traces import Piece, TraceFile
 
 
@@ -33,14 +35,27 @@ class TransposedFile(TraceFile):
         return range(first + start * size, self._offset(self.n_traces), self.n_traces * size)
 
     def raw(self, start: int, stop: int) -> Bytes:
+        """As they lie in the file: one row for each term."""
         pieces = np.empty((self.envelope.n_samples, stop - start), self._value)
         with self.data.open("rb", buffering=0) as file:
             for offset, piece in zip(self._offsets(start), pieces, strict=True):
                 file.seek(offset)
                 if file.readinto(piece.view(np.uint8).data) != piece.nbytes:
                     raise LaguerreError("it has become shorter since it was opened")
-        return np.ascontiguousarray(pieces.T).view(np.uint8)
+        return pieces.view(np.uint8)
+
+    def split(
+        self, raw: Bytes, start: int, dtype: Any, empty: Empty = np.empty
+    ) -> tuple[NDArray[Any], Bytes | None]:
+        return decode(
+            raw, self.envelope.sample_format, self.envelope.byte_order, dtype, empty
+        ).T, None
+
+    def _encoded(
+        self, start: int, values: NDArray[Any], headers: Bytes | None, slack: float
+    ) -> Bytes:
+        """The terms are written in their own type."""
+        return np.ascontiguousarray(values.T, values.dtype.newbyteorder("<")).view(np.uint8)
 
     def _pieces(self, start: int, raw: Bytes) -> Iterable[Piece]:
-        rows = np.ascontiguousarray(raw.view(self._value).T).view(np.uint8)
-        return zip(self._offsets(start), rows, strict=True)
+        return zip(self._offsets(start), raw, strict=True)

@@ -20,6 +20,7 @@ from .._files.segy.samples import Bytes, Empty
 from .._files.store.reader import StoreReader
 from .._files.store.writer import StoreWriter
 from .._files.traces import Piece, TraceFile, naming
+from .._files.transposed import TransposedFile
 from .._threads import Lock, cached_property
 
 _SAMPLED_SHARE = 64  # a lossless run measures the round trip of one trace in this many
@@ -112,7 +113,7 @@ class Forward(Job):
     def run(self, engines: Engines, index: int) -> Done:
         start, stop = self.span(index)
         traces, headers, read = read_traces(self.source, engines, start, stop)
-        series = run_rows(engines, "forward", traces)
+        series = run_rows(engines, "forward", traces, isinstance(self.sink, TransposedFile))
         stride = 1 if self.checks_all else _SAMPLED_SHARE
         errors = round_trip_errors(engines, traces[::stride], series[::stride])
         measured = len(errors), float(errors.max()), start + stride * int(errors.argmax())

@@ -62,11 +62,6 @@ def function_blocks(
             yield arguments, terms, values
 
 
-def shift_kernel(n_terms: int, x: Floats) -> Floats:
-    """l_j(x) − l_{j−1}(x): convolving coefficients with it delays their signal by x/η."""
-    return np.diff(functions(n_terms, x), axis=1, prepend=0.0)
-
-
 def by_recurrence(n_terms: int, x: Floats, alpha: float = 0.0) -> Floats:
     """The rescaled recurrence: a loop over the terms, for all arguments at once."""
     table = np.empty((len(x), n_terms))

@@ -15,7 +15,7 @@ from .basis import Floats
 Complexes = NDArray[np.complex128]
 
 # m·φ needs more digits than float64 has once m reaches the tens of thousands.
-_PI = 4 * np.arctan(np.longdouble(1))
+PI = 4 * np.arctan(np.longdouble(1))
 
 
 def rotation(turns: NDArray[np.longdouble]) -> Complexes:
@@ -43,7 +43,7 @@ class Harmonics:
     @cached_property
     def turns(self) -> NDArray[np.longdouble]:
         """φ/2π, which rises from 0 to ½ with the frequency."""
-        return np.arctan(4 * _PI * self.frequencies / self.eta) / _PI
+        return np.arctan(4 * PI * self.frequencies / self.eta) / PI
 
     def first(self, alpha: float = 0.0) -> Complexes:
         """M_0, times the conjugate of the filter (1/2 + ik/η)^−α that undoes α."""

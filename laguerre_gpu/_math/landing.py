@@ -3,6 +3,7 @@
 Energy at time t and angular frequency k lands near term m = t·(η/4 + k²/η).
 """
 
+import bisect
 import math
 
 import numpy as np
@@ -16,6 +17,12 @@ def reach(n_terms: int, eta: float, double: bool = True, alpha: float = 0.0) -> 
     turning_point = 4 * (n_terms + 2 * alpha) + 2
     airy, floor = (24, 40) if double else (14, 20)
     return float(turning_point + airy * turning_point ** (1 / 3) + floor) / eta
+
+
+def terms_before(time: float, eta: float, double: bool) -> int:
+    """The first terms, which hold nothing of a signal that starts at this time."""
+    most = range(1, math.ceil(min(time * eta / 4, 2**40)) + 2)
+    return bisect.bisect(most, time, key=lambda n: reach(n, eta, double))
 
 
 def terms_to_hold(duration: float, k_max: float, eta: float) -> int:

@@ -12,13 +12,26 @@ import numpy as np
 from numpy.polynomial.chebyshev import chebvander
 from numpy.typing import NDArray
 
-from .._backends.base import Stencil, complex_type, fast_length
 from .._threads import cached_property
 from .basis import Floats
+from .fourier import complex_type, fast_length
 from .harmonics import Complexes, Harmonics, rotation
 from .special import bessel_of_root
 
 _CHUNK = 1 << 11
+
+
+@dataclass(frozen=True)
+class Stencil:
+    """Nodes that each link one bin of a spectrum to a few neighbouring points of a grid."""
+
+    first: NDArray[np.int64]  # the first grid point of each node
+    weights: NDArray[Any]  # (node, point), real
+    bins: NDArray[np.int64]
+    mirrored: NDArray[np.bool_]  # whether the bin holds the node's complex conjugate
+    factors: NDArray[Any]  # complex
+    n_bins: int
+    n_points: int
 
 
 @dataclass(frozen=True)

@@ -6,14 +6,15 @@ at t < reach/(1 + (2k/η)²). So each band gets a period just long enough for it
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from .._backends.base import fast_length
 from .basis import Floats
+from .fourier import fast_length
 from .landing import reach
-from .special import erfc
+from .special import bessel_of_root, erfc
 
 
 @dataclass(frozen=True)
@@ -56,6 +57,33 @@ class Octave:
         numbers = np.arange(self.span.start, self.span.stop)
         k: Floats = numbers.astype(float) * (2 * math.pi / (self.period * self.dt))
         return numbers, self.high.below(k) - (self.low.below(k) if self.low else 0.0)
+
+
+@dataclass(frozen=True)
+class Window:
+    """Interpolates a band to rounding, from samples at twice the rate that it needs."""
+
+    taps: int
+    beta: float
+
+    @classmethod
+    def of(cls, dtype: np.dtype[Any]) -> "Window":
+        return cls(14, 33.0) if dtype == np.float64 else cls(10, 23.5)
+
+    def at(self, distance: Floats) -> Floats:
+        root = np.sqrt(np.maximum(1 - (distance * (2 / self.taps)) ** 2, 1e-30))
+        return np.sinh(self.beta * root) / (root * math.sinh(self.beta))
+
+    def transform(self, cycles: Floats) -> Floats:
+        """At so many cycles a sample."""
+        bessel = bessel_of_root(self.beta, 1 - (np.pi * self.taps * cycles / self.beta) ** 2)
+        return np.pi * self.taps / (2 * math.sinh(self.beta)) * bessel
+
+    def polynomials(self) -> Floats:
+        """(power, tap), the highest first, in 2·u − 1 for a point that lies u past a sample."""
+        nodes = np.cos(np.pi * (np.arange(self.taps + 2) + 0.5) / (self.taps + 2))
+        distances = 1 - self.taps / 2 + np.arange(self.taps) - (nodes[:, None] + 1) / 2
+        return np.asarray(np.linalg.solve(np.vander(nodes), self.at(distances)), np.float64)
 
 
 def octaves(

@@ -22,7 +22,7 @@ from references import (
 from scipy.special import erfc
 
 import laguerre_gpu as lg
-from laguerre_gpu._math.basis import shift_kernel
+from laguerre_gpu._algorithms.algebra import shift_kernel
 from laguerre_gpu._math.harmonics import Harmonics
 
 DT = 0.004
@@ -178,7 +178,7 @@ def test_the_closed_form_equals_q_squared_of_a_faded_matrix():
     k = 2 * np.pi * hertz[:, None]
     faded = ((-eta / 2 - 1j * k) / (eta / 2 - 1j * k)) ** m / (eta / 2 - 1j * k)
     faded *= erfc((m - 0.75 * long) / (long / 24)) / 2
-    kernel = shift_kernel(n, np.array([eta]))[0]
+    kernel = shift_kernel(n, eta)
     closed = Harmonics(hertz.astype(np.longdouble), eta).restricted(np.longdouble(1), kernel)
     real, imaginary = (lg.truncate(a, 1.0, eta=eta, n_terms=n) for a in (faded.real, faded.imag))
     assert error(closed, real + 1j * imaginary) < 1e-11

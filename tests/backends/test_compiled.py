@@ -5,16 +5,20 @@ import subprocess
 import sys
 import threading
 from dataclasses import replace
+from itertools import product
 
 import numpy as np
 import pytest
 from conftest import unavailable
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
-from references import ROUND_TRIP, WAVELET, WAVELET_DT, error, wavelet_series
+from references import ROUND_TRIP, WAVELET, WAVELET_DT, error, function_blocks, wavelet_series
 
 import laguerre_gpu as lg
 from laguerre_gpu import _compiled
+from laguerre_gpu._algorithms.evaluation import AnyTimes
+from laguerre_gpu._backends import shared_backend
+from laguerre_gpu._backends.base import Convolution
 from laguerre_gpu._backends.cpu import compiled
 from laguerre_gpu._dispatch import cache
 from laguerre_gpu._files.segy import samples
@@ -83,6 +87,103 @@ def test_strided_input(kernel, dtype, rng):
     )
 
 
+def laid_out(rows, layout):
+    """The same values in other memory, off the cache lines, with NaN around them."""
+    count, length = rows.shape
+    if layout == "time first":
+        view = np.full((length, -(-count // 16) * 16 + 16), np.nan, rows.dtype)[:, 2 : count + 2].T
+    elif layout == "time last":
+        view = np.full((count, -(-length // 16) * 16 + 16), np.nan, rows.dtype)[:, 3 : length + 3]
+    else:
+        view = np.full((2 * count, 2 * length), np.nan, rows.dtype)[::-2, ::-2]
+    view[...] = rows
+    return view
+
+
+@pytest.mark.parametrize("layout", ["time first", "time last", "scattered"])
+@pytest.mark.parametrize("unit", [1, 1 - 2j])
+@pytest.mark.parametrize("count", [2, 151])
+def test_any_layout_in_and_out(kernel, dtype, layout, unit, count, rng):
+    plan, real = plan_on(kernel, 257, dtype=dtype), rng.standard_normal((count, 257)).astype(dtype)
+    a, tau = plan.forward(real), np.linspace(0, 0.1, count)
+    for call, rows in ((plan.forward, real), (plan.inverse, a), (plan.adjoint, a)):
+        expected = unit * call(rows)
+        out = laid_out(0 * expected, layout)
+        call(laid_out(unit * rows, layout), out=out)
+        assert error(out, expected) < BOUNDS[dtype]
+        assert np.isnan(out.base).sum() == out.base.size - out.size
+    for call in (
+        lambda a: lg.shift(a, tau, eta=900, check=False),
+        lambda a: lg.truncate(a, 0.3, eta=900),
+        lambda a: lg.derivative(a, eta=900),
+        lambda a: (
+            lg.Series(a, 900, DT, 9).energy()[:, None] ** 0.5
+            * (unit / abs(unit)) ** np.iscomplexobj(a)
+        ),
+    ):
+        assert error(call(laid_out(unit * a, layout)), unit * call(a)) < BOUNDS[dtype]
+
+
+def test_a_large_result_lies_as_its_input_does(kernel, rng):
+    plan, traces = plan_on(kernel, 100, 1700, 4096), rng.standard_normal((100, 2, 320), np.float32)
+    a = plan.forward(traces, axis=0)
+    assert a.flags.c_contiguous
+    assert np.array_equal(a.T, plan.forward(traces.T.copy()))
+    assert (
+        error(a[:, 1, -9:].T, plan_on("numpy", 100, 1700, 4096).forward(traces[:, 1, -9:].T)) < 5e-6
+    )
+
+
+def operations(a, b, n_out, alpha):
+    tau, options = np.linspace(0, a.shape[1] / 200, len(a)), {"eta": 900, "alpha": alpha}
+    timed = (lg.shift,) if alpha else (lg.shift, lg.conjugate, lg.truncate)
+    for call, delays in product(timed, (tau, tau[len(a) // 2])):
+        yield call(a, delays, n_terms=n_out, check=False, **options)
+    for other in (b, b[0]):
+        yield lg.convolve(a, other, n_terms=n_out, alpha=alpha)
+    yield lg.derivative(a, **options)
+    yield lg.derivative(a, eta=900, initial=tau)
+    yield lg.Series(a, 900, DT, 9, alpha=alpha).integral().coefficients
+    yield lg.spectrum(a, np.linspace(-300, 900, 77), **options)
+    x, sums = np.r_[0, np.linspace(0.3, 4.2 * a.shape[1], 200)], np.empty((len(a), 201), a.dtype)
+    AnyTimes(shared_backend("cpu"), a.shape[1], alpha)(a, x, 1.0, sums)
+    yield sums
+    yield lg.laguerre_functions(n_out, 900 * tau, alpha=alpha)
+
+
+@settings(max_examples=12)
+@given(st.integers(1, 37), *[st.integers(1, 900)] * 3, st.sampled_from([0, 0, 1.5]))
+def test_the_operations_agree_with_the_mirror(kernel, dtype, count, n_a, n_b, n_out, alpha):
+    rng = np.random.default_rng(0)
+    a, b = (rng.standard_normal((count, n)).astype(dtype) for n in (n_a, n_b))
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("LAGUERRE_GPU_KERNEL", "numpy")
+        mirrored = list(operations(a.astype(float), b.astype(float), n_out, alpha))
+    for found, expected in zip(operations(a, b, n_out, alpha), mirrored, strict=True):
+        scale = max(
+            np.linalg.norm(expected), np.linalg.norm(a)
+        )  # a shift may leave next to nothing
+        assert np.linalg.norm(found - expected) < BOUNDS[dtype] * scale
+
+
+def test_a_nan_spoils_only_its_own_series(kernel, dtype, rng, monkeypatch):
+    a = rng.standard_normal((21, 300)).astype(dtype)
+    b = a[::-1].copy()
+    clean, a[5, 100] = list(operations(a, b, 300, 0))[:-1], np.nan
+    monkeypatch.setattr("laguerre_gpu._dispatch.checks.require_finite", lambda *_: None)
+    for spoilt, expected in zip(operations(a, b, 300, 0), clean, strict=False):
+        assert np.isnan(spoilt[5]).any()
+        assert np.array_equal(np.delete(spoilt, 5, 0), np.delete(expected, 5, 0))
+
+
+def test_the_functions_agree_with_extended_precision(kernel):
+    x = np.array([0, 1e-3, 7.5, 150, 1400, 35200, 41000, 1e300, np.nan])
+    exact = np.vstack([block for _, block in function_blocks(10_000, x[:-2])]).T
+    found = lg.laguerre_functions(10_000, x)
+    assert np.abs(found[:-2] - exact).max() < 1e-12
+    assert (found[-2].any(), np.isnan(found[-1]).all()) == (False, True)
+
+
 def test_loud_and_faint_neighbours(kernel, dtype, rng):
     traces = (rng.standard_normal((18, 257)) * np.resize([1e25, 1e-25], (18, 1))).astype(dtype)
     plan = plan_on(kernel, 257, dtype=dtype)
@@ -148,7 +249,7 @@ def tables(module, monkeypatch):
 
 
 def test_the_binding_refuses_wrong_arrays(module, tables):
-    transform = module.Transform32("baseline", tables)
+    transform = module.float32.Transform("baseline", tables)
     given, out = np.ones((5, 30), np.float32), np.empty((5, 100), np.float32)
     scratch = np.empty(transform.scratch_bytes(True), np.uint8)
     transform.to_terms(given, out, scratch, True)
@@ -159,7 +260,8 @@ def test_the_binding_refuses_wrong_arrays(module, tables):
         (given[:4], out, scratch),
         (given[:, :29], out, scratch),
         (given, out[:, :99], scratch),
-        (np.ones((5, 60), np.float32)[:, ::2], out, scratch),
+        (given.astype(np.int32), out, scratch),
+        (given.astype(np.complex64), out, scratch),
         (given.astype(float), out, scratch),
         (given[0], out[0], scratch),
         (given, frozen, scratch),
@@ -170,11 +272,43 @@ def test_the_binding_refuses_wrong_arrays(module, tables):
         with pytest.raises((TypeError, ValueError)):
             transform.to_terms(*arguments, True)
     with pytest.raises(ValueError, match="instruction set"):
-        module.Transform32("sse9", tables)
+        module.float32.Transform("sse9", tables)
     with pytest.raises(ValueError, match="each row"):
         module.peaks("baseline", given, np.empty(4, np.float32))
     with pytest.raises(ValueError, match="four bytes"):
         module.decode("baseline", np.zeros((5, 119), np.uint8), given, True, True)
+
+
+def test_the_binding_refuses_wrong_operands(module):
+    kernels, rows, ones = module.float32, np.ones((5, 8), np.float32), np.ones(8)
+    shared, own = (
+        compiled.packed_convolution(Convolution(dtype=rows.dtype, length=16, kernel=kernel))
+        for kernel in (ones, None)
+    )
+    one, each = (kernels.Filter("baseline", tables) for tables in (shared, own))
+    out, long, scratch = rows.copy(), np.ones((5, 17), np.float32), np.empty(9000, np.uint8)
+    each.run(rows, out, scratch, True, long, rows)
+    assert np.allclose(out, 2 + np.arange(8), atol=1e-5)
+    for call in (
+        lambda: one.run(long, out, scratch, True),
+        lambda: one.run(rows, long, scratch, True),
+        lambda: one.run(rows, out, scratch[:99], True),
+        lambda: one.run(rows, out, scratch, True, rows[:4]),
+        lambda: one.run(rows, out, scratch, True, rows.astype(float)),
+        lambda: one.run(rows, out, scratch, True, None, rows),
+        lambda: each.run(rows, out, scratch, True),
+        lambda: each.run(rows, out, scratch, True, None, long),
+        lambda: kernels.Filter("baseline", replace(shared, twists=shared.twists[2:])),
+        lambda: kernels.Filter("baseline", replace(shared, response=shared.response[2:])),
+        lambda: kernels.Filter("baseline", replace(shared, form=4)),
+        lambda: kernels.functions("baseline", ones, out, 0, False),
+        lambda: kernels.running_sums("baseline", rows, out, False, ones[:7]),
+        lambda: kernels.running_sums("baseline", rows, out, False, ones, ones[:4]),
+        lambda: kernels.running_sums("baseline", long, out, False, ones),
+        lambda: kernels.energies("baseline", rows, ones),
+    ):
+        with pytest.raises(ValueError, match="the kernel needs"):
+            call()
 
 
 def test_the_binding_refuses_wrong_tables(module, tables):
@@ -193,12 +327,15 @@ def test_the_binding_refuses_wrong_tables(module, tables):
         {"n_samples": 3},
         {"width": -1},
         {"scales": None},
+        {"ending": 3},
+        {"ending": 2},
+        {"first_gain": 1.0},
         {"grid": replace(grid, slots=grid.slots + 1)},
         {"grid": replace(grid, radices=grid.radices[1:])},
         {"grid": replace(grid, twiddles=grid.twiddles[2:])},
     ):
         with pytest.raises(ValueError, match="the kernel needs"):
-            module.Transform32("baseline", replace(tables, **change))
+            module.float32.Transform("baseline", replace(tables, **change))
 
 
 @pytest.mark.parametrize("order", "<>")
@@ -244,7 +381,7 @@ def test_the_environment_chooses(module, monkeypatch):
 
 def test_without_the_kernel_the_command_says_how_to_get_it(tmp_path):
     np.save(tmp_path / "in.npy", np.ones((4, 900), np.float32))
-    hidden = "import sys; sys.modules['_laguerre_gpu_kernel'] = None; import laguerre_gpu.__main__"
+    hidden = "import sys; sys.modules['laguerre_gpu._kernel'] = None; import laguerre_gpu.__main__"
     for arguments in ("forward in.npy out.zarr --dt 0.004", "selftest"):
         command = [sys.executable, "-c", hidden, *arguments.split(), "--device", "cpu"]
         printed = subprocess.check_output(command, cwd=tmp_path, text=True)

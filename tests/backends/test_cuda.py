@@ -281,10 +281,15 @@ def test_each_stage_has_an_nvtx_range(cupy, cuda, monkeypatch, traces):
 def test_the_launcher_checks_every_argument(cupy):
     from laguerre_gpu._backends.cuda.launch import launch
 
-    rows, sums = cupy.ones((2, 4), np.float32), cupy.empty((2, 4))
-    for wrong in ((rows, sums), (rows, rows, 4), (rows[:, ::2], sums, 2), (rows, sums, 4.0)):
-        with pytest.raises(TypeError, match="running_sum"):
-            launch("running_sum", 512, *wrong)
+    rows, x = cupy.ones((2, 4), np.float32), cupy.empty(2)
+    for wrong in (
+        (rows, x),
+        (rows, rows, 2, 4, 0, 0.0),
+        (rows[:, ::2], x, 2, 2, 0, 0.0),
+        (rows, x, 2, 4.0, 0, 0.0),
+    ):
+        with pytest.raises(TypeError, match="functions"):
+            launch("functions", 2, *wrong)
 
 
 def test_a_gpu_that_computes_wrongly_is_not_used(cupy, cuda, monkeypatch):

@@ -82,10 +82,7 @@ def recorded(cupy, launch, monkeypatch):
                 sums(a, x, 1.0, cupy.empty((count, 301)))
                 lg.laguerre_functions(n_terms, cupy.asarray([0, 9.5, 1e30, np.nan]), alpha=0.5)
                 lg.shift(a, np.arange(count), eta=1, check=False)
-    expected = set(instances(launch.kernels())) - {
-        "functions<float>",
-        "interpolate<float>",
-    }  # which are used in float64 alone
+    expected = set(instances(launch.kernels())) - {"interpolate<float>"}  # a GPU's times are unseen
     assert {instance for instance, *_ in launches} == expected
     return launches
 

@@ -10,8 +10,8 @@ from references import error, exponential
 from scipy.special import roots_legendre
 
 import laguerre_gpu as lg
-from laguerre_gpu._backends.base import fast_length
 from laguerre_gpu._math import basis, special
+from laguerre_gpu._math.fourier import fast_length
 from laguerre_gpu._math.landing import reach
 
 

@@ -1,12 +1,10 @@
 """The paper's energy cut: end each series where it has reached its trace's energy."""
 
-import bisect
-
 import numpy as np
 import scipy
 
 from ..._backends.base import Array, Backend
-from ..._math.landing import reach
+from ..._math.landing import terms_before
 from ..._math.nufft import fold, sides
 from ..problem import Problem
 
@@ -26,11 +24,8 @@ class EnergyCut:
         self._rounding = float(np.finfo(problem.dtype).eps)
         self._gain = (eta / sampling.dt) ** 0.5
         # No repeat reaches the terms before this one, so they are never cut.
-        self._exact = bisect.bisect(
-            range(1, problem.n_terms + 1),
-            (period - sampling.lead) * sampling.dt,
-            key=lambda n: reach(n, eta, sampling.double),
-        )
+        repeat = (period - sampling.lead) * sampling.dt
+        self._exact = min(problem.n_terms, terms_before(repeat, eta, sampling.double))
 
         numbers, weights = sampling.harmonics(period)
         powers = sides(numbers) * period * weights**2
@@ -57,7 +52,9 @@ class EnergyCut:
 
         squares = xp.square(series.astype(float) * self._gain)
         terms = xp.arange(n)
-        misfit = abs(backend.running_sum(squares) - energy)
+        sums = backend.empty(squares.shape, np.float64)
+        backend.running_sums(squares, sums, xp.ones(n), energy.ravel())
+        misfit = abs(sums + squares / 2)
         misfit = xp.where(terms >= self._exact - 1, misfit, np.inf)
         matches = misfit <= misfit.min(axis=1, keepdims=True) + 64 * self._rounding * energy
 

@@ -89,6 +89,7 @@ class _ClosedForm:
         return linked(chain, self._backend)
 
     def prepare_transpose(self) -> None:
+        self._one_period.prepare_transpose()
         self._transposed_sum = self._map(to_terms=False)
 
     def forward(self, traces: Array, out: Array) -> None:

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from ..._backends.base import Array, Backend, complex_type
+from ..._backends.base import Array, Backend
+from ..._math.fourier import complex_type
 from ..._math.harmonics import Complexes
 from ..._math.nufft import fold, sides
 from ..._memory import require_memory

@@ -5,10 +5,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..._backends.base import Array, Backend, complex_type
-from ..._math.basis import shift_kernel
+from ..._backends.base import Array, Backend
+from ..._math.fourier import complex_type
 from ..._math.nufft import fold, sides
 from ..._memory import require_memory
+from ..algebra import shift_kernel
 from ..problem import Ends, Problem
 
 _CHUNK_VALUES = 1 << 16
@@ -30,7 +31,7 @@ def corrected_matrix(problem: Problem, period: int, cut: int, dtype: Any) -> NDA
     weights = sides(numbers) * problem.spectrum(period)[1]
     bins, mirrored = fold(numbers, period)
     tau = np.longdouble(dt) * cut
-    kernel = shift_kernel(n, np.array([problem.eta * tau], float))[0]
+    kernel = shift_kernel(n, float(problem.eta * tau))
     matrix = np.zeros((period // 2 + 1, 2, n), dtype)
     chunk = max(1, _CHUNK_VALUES // n)
     for side in (np.flatnonzero(mirrored), np.flatnonzero(~mirrored)):
@@ -74,5 +75,5 @@ class Matrix:
         backend = self._backend
         spectra = backend.empty((len(series), self._halves.shape[1]), self._halves.dtype)
         backend.matmul(series, self._matrix.T, spectra.view(out.dtype))
-        backend.multiply_spectra(spectra, self._halves)
+        spectra *= self._halves
         self._ends.fold(backend.irfft(spectra, self._ends.length), out)

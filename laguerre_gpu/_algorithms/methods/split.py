@@ -1,15 +1,19 @@
 """Algorithm 4: overlapping pieces, expanded by one GEMM and joined by a cascade of shifts."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import scipy
+from numpy.typing import NDArray
 
-from ..._backends.base import Array, Backend, fast_length
+from ..._backends.base import Array, Backend, Convolution, Fused
 from ..._math.basis import Floats
-from ..._math.landing import terms_to_hold
+from ..._math.fourier import fast_length
+from ..._math.harmonics import PI, rotation
+from ..._math.landing import terms_before, terms_to_hold
 from ..._memory import require_memory
-from ..algebra import Shift, convolved
+from ..algebra import shift_kernel
 from ..problem import Ends, Problem
 from .base import Method
 from .matrix import corrected_matrix, transposing_factors
@@ -43,12 +47,42 @@ class Layout:
         return min(_OVERLAP, self.hop)
 
     def terms(self, count: int) -> int:
-        """The landing rule for `count` pieces joined. Later terms cannot affect earlier ones."""
+        """Of `count` pieces joined. Later terms cannot affect earlier ones."""
+        return min(self.problem.n_terms, self._whole(count))
+
+    def _whole(self, count: int) -> int:
+        """By the landing rule."""
         sampling = self.problem.sampling
         duration = (
             count * self.hop + self.overlap + 2 * sampling.halo + self.problem.tail
         ) * sampling.dt
-        return min(self.problem.n_terms, terms_to_hold(duration, sampling.k_max, self.problem.eta))
+        return terms_to_hold(duration, sampling.k_max, self.problem.eta)
+
+    def level(self, count: int, n_out: int) -> tuple[Convolution, int]:
+        """The shift of `count` pieces past as many, and the terms of theirs that it needs.
+
+        Shifted, they have nothing in the first terms. And if their series is whole, it has nothing
+        after the landing rule's either. So the FFT need hold only the terms between, and can
+        multiply by the exact spectrum of a delay, exp(−(x/2)·(1 + w)/(1 − w)).
+        """
+        problem = self.problem
+        tau = np.longdouble(problem.sampling.dt) * count * self.hop
+        empty = min(terms_before(float(tau), problem.eta, problem.sampling.double), n_out - 1)
+        n_in, whole = self.terms(count), self._whole(count)
+        between, cut = (
+            max(whole, self._whole(2 * count) - empty, n_out - empty),
+            min(n_in, n_out - empty),
+        )
+
+        def delay(turns: NDArray[np.longdouble]) -> NDArray[Any]:
+            slope = np.tan(PI * np.where(turns > 0, turns, 0.5))
+            return rotation(-problem.eta * tau / (4 * PI * slope) - empty * turns) * (turns > 0)
+
+        shared: Any = {"dtype": problem.dtype, "offset": empty}
+        if n_in == whole and between < cut + n_out - empty:
+            return Convolution(length=fast_length(between), kernel=delay, **shared), n_in
+        kernel = shift_kernel(n_out, float(problem.eta * tau))[empty:]
+        return Convolution(length=fast_length(cut + len(kernel) - 1), kernel=kernel, **shared), cut
 
     def windows(self) -> tuple[Floats, Floats]:
         """The windows of the lead-in and of a piece. Overlapping ones sum to one."""
@@ -105,17 +139,17 @@ class _OnePiece:
 
 
 class _Cascade:
-    gemm = True
-
     def __init__(self, layout: Layout, backend: Backend) -> None:
-        problem = layout.problem
-        sampling, dtype = problem.sampling, problem.dtype
-        self._backend, self._pieces, self._hop = backend, layout.pieces, layout.hop
-        self._halo = halo = sampling.halo
+        problem, pieces = layout.problem, layout.pieces
+        sampling, dtype, halo = problem.sampling, problem.dtype, problem.sampling.halo
+        self._backend, self._pieces = backend, pieces
         lead_in, window = layout.windows()
-        self._window = backend.upload(window, dtype)
+        starts = halo + layout.hop * np.arange(pieces)[:, None]
+        self._samples = backend.upload((starts + np.arange(len(window))).ravel())
         local = _local_matrix(problem, halo, halo + len(window), layout.terms(1))
-        self._local = backend.upload(local, dtype)
+        local *= window[:, None].astype(dtype)
+        self._local = backend.upload(local)
+        self.gemm = pieces < 16 and local.nbytes > 4 << 20  # else any block is tall enough
 
         # The lead-in acts on the first samples, with their continuation multiplied into it.
         stop, before = halo + layout.overlap, sampling.before()
@@ -123,34 +157,32 @@ class _Cascade:
         head[sampling.n_before :][: len(before)] += before @ head[: sampling.n_before]
         self._lead_in = backend.upload(head[sampling.n_before :], dtype)
 
-        self._levels = []
-        for count in (1 << level for level in range(layout.pieces.bit_length() - 1)):
-            x = np.array([problem.eta * count * layout.hop * sampling.dt])
-            sizes = layout.terms(count), layout.terms(2 * count)
-            self._levels.append(Shift(x, *sizes, dtype, backend))
-
-        covered = halo + layout.pieces * layout.hop + layout.overlap
+        covered = halo + pieces * layout.hop + layout.overlap
         self._ends = Ends(sampling, covered + sampling.n_before, backend)
-        cascade = sum(2 * s.length * (layout.pieces >> i) for i, s in enumerate(self._levels))
-        self.row_bytes = dtype.itemsize * (3 * covered + layout.pieces * local.shape[1] + cascade)
+        self.row_bytes = dtype.itemsize * (3 * covered + pieces * local.shape[1])
+        self._levels = []
+        for count in (1 << level for level in range(pieces.bit_length() - 1)):
+            pairs = pieces // (2 * count)
+            n_out = layout.terms(2 * count) if pairs > 1 else problem.n_terms
+            convolution, n_in = layout.level(count, n_out)
+            self._levels.append((shift := backend.convolver(convolution), n_in, n_out))
+            own = 0 if isinstance(shift, Fused) else shift.row_bytes
+            self.row_bytes += pairs * (own + dtype.itemsize * n_out * (pairs > 1))
 
     def forward(self, traces: Array, out: Array) -> None:
         backend = self._backend
         extended = self._ends.extend(traces)
         with backend.stage("local expansions"):
-            pieces = backend.cut_pieces(extended, self._window, self._halo, self._hop, self._pieces)
-            early = self._expand(pieces, self._local)
+            pieces = extended.take(self._samples, axis=1).reshape(-1, len(self._local))
+            series = self._expand(pieces, self._local)
             lead_in = self._expand(extended[:, : len(self._lead_in)], self._lead_in)
-
-        late, n_terms = None, early.shape[1]
+            series[:: self._pieces, : lead_in.shape[1]] += lead_in  # which no level shifts
         with backend.stage("cascade"):
-            for shift in self._levels:
-                even = backend.empty((len(early) // 2, n_terms), out.dtype)
-                odd = backend.empty((len(early) // 2, shift.length), out.dtype)
-                backend.add_pairs(early, late, n_terms, even, odd)
-                early, late, n_terms = even, convolved(backend, odd, shift.spectra), shift.n_out
-            backend.add_pairs(early, late, n_terms, out)
-            out[:, : lead_in.shape[1]] += lead_in
+            for shift, n_in, n_out in self._levels:
+                early, late = series[::2], series[1::2, :n_in]
+                last = len(early) == len(out)
+                series = out if last else backend.empty((len(early), n_out), out.dtype)
+                shift(late, series, early)
 
     def _expand(self, samples: Array, matrix: Array) -> Array:
         series = self._backend.empty((len(samples), matrix.shape[1]), matrix.dtype)

@@ -8,24 +8,19 @@ import numpy as np
 import scipy
 from numpy.typing import DTypeLike, NDArray
 
-from ..._compiled import takes
+from ..._compiled import reaches
+from ..._math import basis
+from ..._math.fourier import complex_type
+from ..._math.nufft import Stencil
+from ..._math.octaves import Window
 from ..._threads import default_workers, run_on_threads, serial_blas
-from ..base import (
-    WINDOW_BETA,
-    WINDOW_TAPS,
-    Array,
-    Backend,
-    Fused,
-    Rates,
-    Stencil,
-    Step,
-    complex_type,
-)
+from ..base import Array, Backend, Blocks, Convolution, Fused, Map, Rates, Step
+from ..convolution import ThroughFft, padded
 from .scratch import scratch
 
 _GEMM_ROWS = 2048  # BLAS packs the table again for each block
 _POINTS_AT_ONCE = 4096
-_LARGEST_BLOCK_BYTES = 128 << 20
+_LARGEST_BLOCK_BYTES = 80 << 20
 # Values that a fused kernel works through in one block: some 20 ms, after which Python can take an
 # interrupt. And the fewest that are worth a thread.
 _FUSED_VALUES, _THREAD_VALUES = 1 << 24, 1 << 19
@@ -50,6 +45,7 @@ class NumpyBackend(Backend):
     name = "cpu"
     kernel = "numpy"
     xp = np
+    any_layout = True
     rates = Rates(multiply_add=0.025, fft=0.42, move=0.8)
     lanes = 4  # rows that the FFT works on at once
     # Blocks should stay in cache, but small ones lose more by handing the GIL to and fro.
@@ -67,17 +63,23 @@ class NumpyBackend(Backend):
         else:
             height, workers = self._block_rows(step, len(rows)), self.workers
             count = -(-len(rows) // height)
-        dtype = np.finfo(out.dtype).dtype
-        in_place = step.fused and rows.dtype == dtype and takes(rows)
+        dtype = out.dtype if rows.dtype.kind == "c" else np.finfo(out.dtype).dtype
+        reads = step.strided and rows.dtype == dtype and reaches(rows)
+        writes = reaches(out) and (step.strided or out.flags.c_contiguous)
 
         def work(index: int) -> None:
             place = slice(index * height, (index + 1) * height if index + 1 < count else len(rows))
-            block = rows[place]
+            block, result = rows[place], out[place]
             if step.inspect:
                 step.inspect(block, place)
+            block = block if reads else np.require(block, dtype, ["C", "A"])
+            if writes and step.fused:
+                return step.run(block, result, place)
             with scratch:
-                block = block if in_place else np.require(block, dtype, ["C", "A"])
-                step.run(block, out[place], place)
+                own = result if writes else self.empty(result.shape, result.dtype)
+                step.run(block, own, place)
+                if not writes:
+                    result[...] = own
 
         with nullcontext() if step.fused else serial_blas():
             run_on_threads(work, count, workers)
@@ -94,7 +96,8 @@ class NumpyBackend(Backend):
         most = max(1, min(best, _LARGEST_BLOCK_BYTES // step.row_bytes))
         rounds = -(-n_rows // (most * self.workers))
         even = -(-n_rows // (rounds * self.workers))
-        return even if even < self.lanes else -(-even // self.lanes) * self.lanes
+        lanes = self.lanes if most >= self.lanes else 1
+        return even if even < lanes else min(-(-even // lanes), most // lanes) * lanes
 
     def upload(self, table: NDArray[Any], dtype: DTypeLike | None = None) -> Array:
         table = np.ascontiguousarray(table, dtype)
@@ -103,6 +106,16 @@ class NumpyBackend(Backend):
 
     def empty(self, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
         return scratch.take(shape, dtype)
+
+    def functions(self, x: Array, alpha: float, out: Array, differenced: bool = False) -> None:
+        values = basis.functions(out.shape[1], x, alpha)
+        out[...] = np.diff(values, axis=1, prepend=0.0) if differenced else values
+
+    def function_blocks(self, n_terms: int, x: Array, size: int, alpha: float) -> Blocks:
+        return basis.function_blocks(n_terms, x, size, alpha)
+
+    def convolver(self, convolution: Convolution) -> Map:
+        return ThroughFft(convolution, self)
 
     def matmul(self, left: Array, right: Array, out: Array) -> None:
         np.matmul(left, right, out=out)
@@ -214,44 +227,32 @@ class NumpyBackend(Backend):
         np.multiply(rows[:, :half], scales[:half], out=wrapped[:, length - half :])
         return wrapped
 
-    def cut_pieces(self, rows: Array, window: Array, start: int, hop: int, count: int) -> Array:
-        windows = np.lib.stride_tricks.sliding_window_view(rows[:, start:], len(window), axis=1)
-        pieces = self.empty((len(rows), count, len(window)), rows.dtype)
-        np.multiply(windows[:, ::hop][:, :count], window, out=pieces)
-        return pieces.reshape(-1, len(window))
-
-    def multiply_spectra(self, spectra: Array, factors: Array) -> None:
-        spectra *= factors
-
-    def add_pairs(self, early: Array, late: Array | None, n_terms: int, *outs: Array) -> None:
-        shared = min(early.shape[1], n_terms)
-        for turn, out in enumerate(outs):
-            dealt = slice(turn, None, len(outs))
-            if late is None:
-                out[:, :shared] = early[dealt, :shared]
-                out[:, shared:] = 0
-            else:
-                np.add(early[dealt, :shared], late[dealt, :shared], out=out[:, :shared])
-                out[:, shared:n_terms] = late[dealt, shared:n_terms]
-                out[:, n_terms:] = 0
-
     def interpolate(
         self, values: Array, x: Array, rate: float, low: float, high: float, out: Array
     ) -> None:
         chosen, columns = np.flatnonzero((x > low) & (x <= high)), self._transposed(values)
+        window = Window.of(values.dtype)
         for start in range(0, len(chosen), _POINTS_AT_ONCE):
             points = chosen[start : start + _POINTS_AT_ONCE]
             position = rate * x[points, None]
-            taps = np.ceil(position - WINDOW_TAPS / 2).astype(int) + np.arange(WINDOW_TAPS)
-            root = np.sqrt(np.maximum(1 - ((taps - position) * (2 / WINDOW_TAPS)) ** 2, 1e-30))
-            weights, starts = np.sinh(WINDOW_BETA * root) / root, np.arange(len(points) + 1)
-            entries = weights.ravel(), taps.ravel() % len(columns), WINDOW_TAPS * starts
+            taps = np.ceil(position - window.taps / 2).astype(int) + np.arange(window.taps)
+            weights, starts = (
+                window.at(taps - position).astype(out.dtype),
+                np.arange(len(points) + 1),
+            )
+            entries = weights.ravel(), taps.ravel() % len(columns), window.taps * starts
             out[:, points] += (
                 scipy.sparse.csr_array(entries, (len(points), len(columns))) @ columns
             ).T
 
-    def running_sum(self, rows: Array) -> Array:
-        return np.cumsum(rows, axis=1, dtype=np.float64, out=self.empty(rows.shape, np.float64))
+    def running_sums(
+        self, rows: Array, out: Array, gains: Array, starts: Array | None, alternates: bool = False
+    ) -> None:
+        terms = padded(self, rows, out.shape[1], np.float64)
+        signs = 1.0 - 2 * alternates * (np.arange(out.shape[1]) % 2)
+        sums = np.cumsum(terms * signs, axis=1) * signs
+        less = gains[0] * sums[:, -1] if starts is None else starts
+        out[...] = gains * (sums - terms / 2) - less[:, None]
 
 
 def _real_product(matrix: Any, columns: Array) -> Array:

@@ -1,5 +1,6 @@
 """Scratch memory on the host, which blocks and plans share."""
 
+import math
 import os
 import threading
 from typing import Any
@@ -8,7 +9,8 @@ import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 _KEPT_ARENA_BYTES = 160 << 20
-_KEPT_ARENAS = 1 + (os.cpu_count() or 1)
+_KEPT_ARENAS = 2 * (1 + (os.cpu_count() or 1))  # a block has one, and a kernel within it another
+_HUGE_PAGE = 2 << 20
 
 
 class _Arena:
@@ -26,9 +28,7 @@ class _Arena:
         self._used = 0
 
     def take(self, shape: tuple[int, ...], dtype: DTypeLike) -> NDArray[Any]:
-        size = np.dtype(dtype).itemsize
-        for extent in shape:
-            size *= extent
+        size = np.dtype(dtype).itemsize * math.prod(shape)
         if self._used == len(self._buffers):
             self._buffers.append(_aligned(size))
         elif len(self._buffers[self._used]) < size:
@@ -38,8 +38,10 @@ class _Arena:
 
 
 def _aligned(size: int) -> NDArray[np.uint8]:
-    memory = np.empty(size + 64, np.uint8)
-    return memory[-memory.ctypes.data % 64 :][:size]
+    """NumPy asks for huge pages from 4 MB on. In those, a large buffer fills the cache evenly."""
+    alignment = _HUGE_PAGE if size > _HUGE_PAGE // 8 else 64
+    memory = np.empty(size + 2 * alignment, np.uint8)
+    return memory[-memory.ctypes.data % alignment :][:size]
 
 
 class _Scratch:

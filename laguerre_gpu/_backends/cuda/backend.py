@@ -15,22 +15,13 @@ from cupy.cuda import cufft
 from numpy.typing import DTypeLike, NDArray
 
 from ..._errors import TooLargeError, warn
+from ..._math.fourier import complex_type
+from ..._math.nufft import Stencil
+from ..._math.octaves import Window
 from ..._memory import format_bytes
 from ..._threads import default_workers
-from ..base import (
-    WINDOW_BETA,
-    WINDOW_TAPS,
-    Array,
-    Backend,
-    Chain,
-    GpuPath,
-    Map,
-    Rates,
-    Recurrence,
-    Stencil,
-    Step,
-    complex_type,
-)
+from ..base import Array, Backend, Chain, Convolution, GpuPath, Map, Rates, Step
+from ..convolution import ThroughFft
 from .card import card_of, refuse_fork, using
 from .choice import Chooser
 from .fused import FusedKernel, by_owner
@@ -173,10 +164,13 @@ class CudaBackend(Backend):
         except (MemoryError, cupy.cuda.runtime.CUDARuntimeError):  # the system limits pinning
             return np.empty(shape, dtype)
 
-    def functions(self, n_terms: int, x: Array, alpha: float, on_host: Recurrence) -> Array:
-        out = self.empty((len(x), n_terms), np.float64)
-        launch("functions", len(x), cupy.ascontiguousarray(x), out, *out.shape, alpha)
-        return out
+    def functions(self, x: Array, alpha: float, out: Array, differenced: bool = False) -> None:
+        launch(
+            "functions", len(x), out, cupy.ascontiguousarray(x), *out.shape, int(differenced), alpha
+        )
+
+    def convolver(self, convolution: Convolution) -> Map:
+        return ThroughFft(convolution, self)
 
     def matmul(self, left: Array, right: Array, out: Array) -> None:
         with self.stage("gemm"):
@@ -263,33 +257,27 @@ class CudaBackend(Backend):
         launch("wrap", out.size, rows, scales, out, *rows.shape, len(scales), length)
         return out
 
-    def cut_pieces(self, rows: Array, window: Array, start: int, hop: int, count: int) -> Array:
-        out = self.empty((len(rows) * count, len(window)), rows.dtype)
-        sizes = len(out), rows.shape[1], len(window), start, hop, count
-        launch("cut_pieces", out.size, rows, window, out, *sizes)
-        return out
-
-    def multiply_spectra(self, spectra: Array, factors: Array) -> None:
-        stride = factors.shape[1] if len(factors) > 1 else 0
-        launch("multiply_spectra", spectra.size, spectra, factors, *spectra.shape, stride)
-
-    def add_pairs(self, early: Array, late: Array | None, n_terms: int, *outs: Array) -> None:
-        even, odd = outs[0], outs[-1]
-        late, n_late = (early, 0) if late is None else (late, late.shape[1])
-        n_odd = odd.shape[1] if len(outs) > 1 else 0
-        sizes = len(even), early.shape[1], n_late, n_terms, even.shape[1], n_odd
-        launch("add_pairs", sum(out.size for out in outs), early, late, even, odd, *sizes)
-
     def interpolate(
         self, values: Array, x: Array, rate: float, low: float, high: float, out: Array
     ) -> None:
-        sizes, span = (*values.shape, len(x), WINDOW_TAPS), (WINDOW_BETA, rate, low, high)
+        window = Window.of(values.dtype)
+        sizes, span = (*values.shape, len(x), window.taps), (window.beta, rate, low, high)
         launch("interpolate", -(-len(values) // ROWS) * len(x), values, x, out, *sizes, *span)
 
-    def running_sum(self, rows: Array) -> Array:
-        out = self.empty(rows.shape, np.float64)
-        launch("running_sum", len(rows) * BLOCK, rows, out, rows.shape[1])
-        return out
+    def running_sums(
+        self, rows: Array, out: Array, gains: Array, starts: Array | None, alternates: bool = False
+    ) -> None:
+        stride = -1 if starts is None else int(len(starts) > 1)
+        sizes = rows.shape[1], out.shape[1], stride, int(alternates)
+        launch(
+            "running_sums",
+            len(rows) * BLOCK,
+            rows,
+            gains,
+            gains if starts is None else starts,
+            out,
+            *sizes,
+        )
 
 
 def _resident_blocks(step: Step, rows: Array, out: Array, start: int, height: int) -> Iterator[int]:

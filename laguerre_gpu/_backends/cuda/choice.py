@@ -36,7 +36,11 @@ class Chooser:
 
     def choose(self, backend: "CudaBackend", chain: Chain, stepwise: Callable[[], Map]) -> Map:
         wanted = self._waits if self._fused is None else self._fused
-        if not wanted or shared_bytes(chain) > backend.card.shared_bytes:
+        if (
+            not wanted
+            or chain.ending != "samples"
+            or shared_bytes(chain) > backend.card.shared_bytes
+        ):
             return stepwise()
         before = backend.table_bytes
         plain = stepwise() if self._waits else None

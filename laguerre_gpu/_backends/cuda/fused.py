@@ -52,16 +52,17 @@ def _flattened(chain: PackedChain, to_terms: bool) -> tuple[NDArray[np.int32], N
     reals = _Table(chain.scales.dtype)
 
     def fourier(fft: Fourier) -> list[int]:
-        # Neighbouring threads take neighbouring butterflies, so those become the fast axis.
-        twiddles, span = fft.twiddles.reshape(-1, 2).copy(), fft.points
-        for radix in fft.radices[:-1].tolist():
-            own = twiddles[fft.points - span : fft.points - span // radix]
-            own[:] = own.reshape(-1, radix - 1, 2).transpose(1, 0, 2).reshape(-1, 2)
-            span //= radix
         places = indices.add(fft.radices), indices.add(fft.slots)
-        return [fft.points, len(fft.radices), *places, reals.add(twiddles), reals.add(fft.turns)]
+        return [
+            fft.points,
+            len(fft.radices),
+            *places,
+            reals.add(fft.twiddles),
+            reals.add(fft.turns),
+        ]
 
     def band(own: PackedBand) -> list[int]:
+        assert own.period
         if to_terms:
             order, *spans = by_owner(own.first.astype(int), chain.width, chain.grid.points + 1)
         else:
@@ -91,6 +92,6 @@ class FusedKernel(Fused):
         self._tables = [upload(table) for table in _flattened(packed(chain), chain.to_terms)]
         self._shared = shared_bytes(chain)
 
-    def __call__(self, rows: Array, out: Array) -> None:
+    def __call__(self, rows: Array, out: Array, *_: Any) -> None:
         arguments = rows, *self._tables, out
         launch(self._name, THREADS * len(rows), *arguments, block=THREADS, shared=self._shared)

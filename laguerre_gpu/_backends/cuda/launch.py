@@ -13,7 +13,7 @@ from typing import Any
 import cupy
 import numpy as np
 
-from ..base import complex_type
+from ..._math.fourier import complex_type
 from .card import card_of
 
 BLOCK = 256  # TILE in scan.cu

@@ -1,0 +1,27 @@
+"""The lengths and the types of FFTs."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+
+def fast_length(at_least: int) -> int:
+    """A multiple of 4 with no prime factor above 5, on which every FFT library is quick."""
+    quarter = -(-int(at_least) // 4)
+    return 4 * min(odd << ((quarter - 1) // odd).bit_length() for odd in _odd_parts(quarter))
+
+
+def _odd_parts(quarter: int) -> Iterator[int]:
+    fives = 1
+    while fives < 2 * quarter:
+        odd = fives
+        while odd < 2 * quarter:
+            yield odd
+            odd *= 3
+        fives *= 5
+
+
+def complex_type(dtype: DTypeLike) -> np.dtype[Any]:
+    return np.result_type(dtype, np.complex64)
