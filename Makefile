@@ -21,7 +21,7 @@ demo: .venv/base.ready
 
 test: .venv/test-$(TEST_CUDA).ready
 	$(if $(TEST_CUDA),,@echo "The CUDA tests will skip: they need a GPU, or Linux with g++.")
-	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4
+	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist loadgroup
 
 lint: .venv/lint.ready
 	$(BIN)/ruff check .

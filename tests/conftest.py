@@ -51,7 +51,9 @@ def _no_emulated_gpu_unless_asked():
 
 
 @pytest.fixture
-def cupy(_no_emulated_gpu_unless_asked):
+def cupy(_no_emulated_gpu_unless_asked, monkeypatch):
+    if not REAL_GPU:  # g++ takes seconds for each plan's kernels, so tests ask for those
+        monkeypatch.setenv("LAGUERRE_GPU_FUSED", "0")
     if NO_CUDA:
         unavailable(NO_CUDA)
     harness.machine.n_devices = 2

@@ -1,61 +1,54 @@
-"""Counts for the fused GPU kernels: registers by NVRTC, shared memory, and the blocks that fit.
+"""Counts for the fused GPU kernels: registers and spills by NVRTC, and its time to compile them.
 
-    python benchmarks/gpu/occupancy.py
+    python benchmarks/gpu/occupancy.py [LIBNVRTC]
 
-It needs CuPy, and no GPU.
+It needs the extra `harness` and no GPU. With a path, it uses that release of NVRTC.
 """
 
-import io
+import ctypes
+import os
 import re
-from dataclasses import replace
+import sys
+import time
+from pathlib import Path
 
-import cupy
+sys.path.insert(0, str(Path(__file__).parents[2] / "tests"))
+import harness
+from harness.recording import nvrtc, recording
 
-from laguerre_gpu._backends.cpu.mirror import NumpyBackend
-from laguerre_gpu._backends.cuda import fused, launch
-from laguerre_gpu._choice.parameters import Settings
-from laguerre_gpu._dispatch.engine import Engine
-
-# A multiprocessor's KiB of shared memory, the KiB reserved for each block, and its threads.
-CARDS = {75: (64, 0, 1024), 80: (164, 1, 2048), 90: (228, 1, 2048), 100: (228, 1, 2048)}
-CARDS[120] = 100, 1, 1536
-REGISTERS = 65536
-
-
-def registers(name: str, real: str, architecture: int) -> int:
-    compiler, log = cupy.cuda.compiler, io.StringIO()
-    target = f"-arch=sm_{architecture}", "cubin"
-    compiler._get_arch_for_options_for_nvrtc = lambda arch=None: target
-    options = cupy._core.core.assemble_cupy_compiler_options(launch.OPTIONS)
-    compiler.compile_using_nvrtc(
-        launch.kernels()[name].source,
-        (*options, "--ptxas-options=-v", "--no-cache"),
-        name_expressions=[f"{name}<{real}>"],
-        log_stream=log,
-    )
-    return int(re.search(r"Used (\d+) registers", log.getvalue())[1])
-
-
-def shared_bytes(direction: str, dtype: str) -> int:
-    sizes, backend = [], NumpyBackend()
-    backend.linked = lambda chain, plain: sizes.append(fused.shared_bytes(chain)) or plain()
-    settings = replace(Settings.checked(1500, 0.008, eta=1800, n_terms=8192), dtype=dtype)
-    Engine(settings.problem(), "fast", backend).step(direction)
-    return sizes[0]
+ARCHITECTURES = 75, 80, 90, 100, 120
 
 
 def main() -> None:
-    print("| Kernel | Shared KiB |", " | ".join(f"sm_{number}" for number in CARDS), "|")
-    for name, direction in (("to_terms", "forward"), ("to_samples", "inverse")):
-        for real, dtype in (("float", "float32"), ("double", "float64")):
-            kib, cells = shared_bytes(direction, dtype) / 1024, []
-            for architecture, (room, reserved, threads) in CARDS.items():
-                used = registers(name, real, architecture)
-                by_registers = REGISTERS // (-(-used // 8) * 8 * fused.THREADS)
-                blocks = min(room // (kib + reserved), by_registers, threads // fused.THREADS)
-                share = f"{blocks * fused.THREADS / threads:.0%}" if blocks else "does not fit"
-                cells.append(f"{used}, {share}")
-            print(f"| {direction}, {dtype} | {kib:.0f} |", " | ".join(cells), "|")
+    os.environ["LAGUERRE_GPU_FUSED"] = "1"
+    if not harness.has_real_gpu():
+        harness.install()
+    import cupy
+
+    import laguerre_gpu as lg
+
+    library = ctypes.CDLL(sys.argv[1]) if len(sys.argv) > 1 else None
+    print("| Kernel | Shared KiB |", " | ".join(f"sm_{n}" for n in ARCHITECTURES), "| Seconds |")
+    for dtype in ("float32", "float64"):
+        plan, a = lg.Plan(1500, 0.008, 1800, 8192, dtype, "fast"), cupy.ones(8192, dtype)
+        for name, call, arguments in (
+            ("forward", plan.forward, [a[:1500]]),
+            ("inverse", plan.inverse, [a]),
+            ("shift", lambda a: lg.shift(a, 0.1, eta=1800, check=False), [a]),
+        ):
+            with recording() as launches:
+                call(*arguments)
+            launch, cells, started = launches[-1], [], time.perf_counter()
+            for number in ARCHITECTURES:
+                log = nvrtc(launch.source, [launch.instance], f"sm_{number}", library)[2]
+                used, spilt = (re.search(p, log)[1] for p in (r"Used (\d+)", r"(\d+) bytes spill"))
+                cells.append(used + f", spills {spilt} B" * (spilt != "0"))
+            seconds = (time.perf_counter() - started) / len(cells)
+            print(
+                f"| {name}, {dtype} | {launch.shared / 1024:.0f} |",
+                " | ".join(cells),
+                f"| {seconds:.1f} |",
+            )
 
 
 if __name__ == "__main__":

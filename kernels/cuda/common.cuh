@@ -2,8 +2,9 @@
 // each row, and neighbouring threads take neighbouring columns, so accesses are coalesced. Grids
 // are one-dimensional, since the other dimensions stop at 65535 blocks.
 
-typedef int Index;      // within a row
-typedef long long Row;  // wide, so that a row's offset is
+typedef int Index;            // within a row
+typedef long long Row;        // wide, so that a row's offset is
+typedef unsigned short Slot;  // within shared memory
 
 struct Place {
   Row row;

@@ -1,272 +1,327 @@
 // The fast method in one launch. A block takes one trace through shared memory, so the trace is
 // read once and its terms are written once. Each value has one owner, so results repeat exactly.
+//
+// The names in capitals are constants of the plan, which fused.py puts before this file. In their
+// arrays, entry 0 is the grid's and the others are the bands'.
 
-constexpr int THREADS = 512;  // as in fused.py
+#include "fft.cuh"
 
-// Blocks that a multiprocessor should have registers for. Float64 would spill with two.
-template <typename T>
-constexpr int BLOCKS = sizeof(T) == 4 ? 2 : 1;
+// The real FFT of the grid or of a band's period, and its part of the tables.
+template <typename T, int I>
+struct RealFft : Fft<T, POINTS[I], RADICES[I], PADS[I]> {
+  using Base = Fft<T, POINTS[I], RADICES[I], PADS[I]>;
+  using C = Complex<T>;
+  static constexpr int M = POINTS[I], SLOTS = SLOTS_AT[I], TURNS = TURNS_AT[I],
+                       TWIDDLES = TWIDDLES_AT[I];
 
-// The table `indices` starts with a Chain and its Bands. Their members are sizes, or offsets into
-// `indices` (i) and `reals` (r). fused.py writes them in this order.
-
-struct Fourier {
-  Index points, n_passes;
-  Index i_radices, i_slots;
-  Index r_twiddles, r_turns;  // twiddles are (radix − 1, butterfly) for each pass but the last
-};
-
-struct End {
-  Index history, count, r_matrix;
-};
-
-struct Chain {
-  Index n_samples, n_terms, n_sums, width, n_bands, grid_room, sums_first;
-  Index r_scales, r_first_gain;
-  End before, after;
-  Fourier grid;
-};
-
-// Output o, a grid point or a bin, receives the nodes from begins[o] to before ends[o].
-struct Band {
-  Index n_samples, n_nodes;
-  Index i_begins, i_ends, i_first, i_bins;
-  Index r_twists, r_weights;  // weights are (width, node)
-  Fourier period;
-};
-
-// Points in shared memory. They are permuted within each 128 bytes, so that the strides of the
-// passes and of the digit reversal spread over all banks, with no room lost to padding.
-template <typename T>
-struct Points {
-  Complex<T>* data;
-
-  __device__ Complex<T>& operator[](Index i) const {
-    constexpr int bits = sizeof(T) == 4 ? 4 : 3;
-    return data[i ^ ((i >> bits ^ i >> 2 * bits ^ i >> 3 * bits) & ((1 << bits) - 1))];
+  // From a signal in its slots to twice its bins, of which those below Top are wanted.
+  // The first Repeated bins of each part go in the padding before it too.
+  template <int Top, int Repeated = 0>
+  static __device__ __forceinline__ void forward(C* data, const C* phasors) {
+    Base::template run<false>(data, phasors + TWIDDLES);
+    stage<(Top <= M / 2 ? Top : M / 2 + 1), 4>(
+        [=](unsigned k) { return phasors[TURNS + k]; },
+        [=](unsigned k, C turn) {
+          C low = data[Base::place(k)], high = data[Base::place(k ? M - k : 0)];
+          mix_pair<false>(low, high, turn);
+          const auto put = [=](unsigned bin, C value) {
+            data[Base::place(bin)] = value;
+            if (Repeated && bin >= Base::PART && bin % Base::PART < Repeated)
+              data[Base::place(bin) - Base::PAD] = value;
+          };
+          put(k, low);
+          if (Top > M / 2) put(M - k, high);
+        });
   }
 
-  __device__ T& value(Index slot) const { return (&(*this)[slot >> 1].re)[slot & 1]; }
+  // From the bins to the signal. Bin k is bin(k, load(k)) below Top, and zero from there on.
+  template <int Top, int Batch, typename Load, typename Bin>
+  static __device__ __forceinline__ void inverse(C* data, const C* phasors, Load load, Bin bin) {
+    constexpr int PAIRS = Top <= M / 2 ? Top : M / 2 + 1;
+    struct Held {
+      C turn;
+      decltype(load(0u)) own;
+    };
+    stage<PAIRS, Batch>([=](unsigned k) { return Held{phasors[TURNS + k], load(k)}; },
+                        [=](unsigned k, const Held& held) {
+                          C low = bin(k, held.own), high = {};
+                          if (Top > M / 2 && M - k < Top) high = bin(M - k, load(M - k));
+                          if (k == 0) low.im = high.im = 0;
+                          mix_pair<true>(low, high, held.turn);
+                          data[Base::place(k)] = low;
+                          data[Base::place(M - k)] = high;
+                        });
+    LAGUERRE_UNROLL
+    for (int first = PAIRS; first <= M - PAIRS; first += THREADS)
+      if (first + threadIdx.x <= M - PAIRS) data[Base::place(first + threadIdx.x)] = C{};
+    Base::template run<true>(data, phasors + TWIDDLES);
+  }
 };
 
-// Calls work(i) for this thread's share of `count` items, and waits for the block.
-template <typename Work>
-LAGUERRE_INLINE void together(Index count, Work work) {
-  for (Index i = threadIdx.x; i < count; i += THREADS) work(i);
-  __syncthreads();
+template <typename T>
+struct Placed {
+  T value;
+  unsigned slot;
+};
+
+// The sum of left(k)·right(k), with many loads under way at once.
+template <int Count, typename Left, typename Right>
+LAGUERRE_INLINE auto dot(Left left, Right right) {
+  constexpr int RUN = Count % 16 == 0 ? 16 : Count % 8 == 0 ? 8 : 1;
+  decltype(left(0)) sum = 0, lefts[RUN], rights[RUN];
+#pragma unroll 1
+  for (int first = 0; first < Count; first += RUN) {
+    LAGUERRE_UNROLL
+    for (int k = 0; k < RUN; ++k) lefts[k] = left(first + k), rights[k] = right(first + k);
+    LAGUERRE_UNROLL
+    for (int k = 0; k < RUN; ++k) sum += lefts[k] * rights[k];
+  }
+  return sum;
 }
 
-template <int R, bool Inverse, typename T>
-LAGUERRE_INLINE void pass(Points<T> data, Index points, Index step, const Complex<T>* twiddles) {
-  together(points / R, [&](Index i) {
-    const Index j = unsigned(i) % unsigned(step), start = (i - j) * R + j;
-    Complex<T> x[R];
-    LAGUERRE_UNROLL
-    for (int q = 0; q < R; ++q) x[q] = data[start + q * step];
-    if (step == 1)
-      butterfly<R, Inverse, T>(x);
-    else
-      twiddled_butterfly<R, Inverse, T>(x, twiddles + j, step);
-    LAGUERRE_UNROLL
-    for (int q = 0; q < R; ++q) data[start + q * step] = x[q];
-  });
+template <int Count, typename Value>
+LAGUERRE_INLINE Value total(const Value* values, unsigned apart) {
+  Value held[Count], sum = {};
+  LAGUERRE_UNROLL
+  for (int i = 0; i < Count; ++i) held[i] = values[i * apart];
+  LAGUERRE_UNROLL
+  for (int i = 0; i < Count; ++i) sum = sum + held[i];
+  return sum;
 }
 
-// One trace, with the tables and the block's shared memory.
+// Grid point k is the sum of the nodes from spans[k] to before spans[TOP + k], whose weights are
+// (depth, point). Most points have DEPTH nodes or fewer.
+// A link is twice the address of the node's bin, plus 1 if that holds its conjugate.
 template <typename T>
-struct Block {
-  const Index* indices;
-  const T* reals;
-  const Chain& chain;
-  const Band* bands;
-  Points<T> grid, period;
+__global__ void __launch_bounds__(THREADS, 1)
+    to_terms(const T* traces, const Slot* slots, const Complex<T>* phasors, const T* scales,
+             const T* before, const T* after, const Slot* links, const Complex<T>* factors,
+             const Slot* spans, const T* weights, T* out) {
+  extern __shared__ Complex<double> shared[];
+  using C = Complex<T>;
+  using Grid = RealFft<T, 0>;
+  using Period = RealFft<T, 1>;
+  C *data = reinterpret_cast<C*>(shared), *nodes = data + SIDE;
+  T* values = &data->re;
 
-  __device__ Block(const Index* indices, const T* reals, void* shared)
-      : indices(indices),
-        reals(reals),
-        chain(*reinterpret_cast<const Chain*>(indices)),
-        bands(reinterpret_cast<const Band*>(&chain + 1)),
-        grid{static_cast<Complex<T>*>(shared)},
-        period{grid.data + chain.grid_room} {}
+  // 1. The samples, those predicted after them, zeros, and those predicted before them.
+  const T* trace = traces + Row(blockIdx.x) * N_SAMPLES;
+  constexpr unsigned LEAD = 2 * Period::M - BEFORE_COUNT;
+  const Slot* own = slots + Period::SLOTS;
+  stage<LEAD - AFTER_COUNT, 8>(
+      [=](unsigned i) {
+        return Placed<T>{i < N_SAMPLES ? trace[i] : 0, own[i < N_SAMPLES ? i : i + AFTER_COUNT]};
+      },
+      [=](unsigned, Placed<T> sample) { values[sample.slot] = sample.value; });
+  for (unsigned i = threadIdx.x; i < AFTER_COUNT; i += THREADS)
+    values[own[N_SAMPLES + i]] =
+        dot<AFTER_HISTORY>([=](int k) { return trace[N_SAMPLES - AFTER_HISTORY + k]; },
+                           [=](int k) { return after[k * AFTER_COUNT + i]; });
+  if (const unsigned i = THREADS - 1 - threadIdx.x; i < BEFORE_COUNT)
+    values[own[LEAD + i]] = dot<BEFORE_HISTORY>(
+        [=](int k) { return trace[k]; }, [=](int k) { return before[k * BEFORE_COUNT + i]; });
 
-  template <typename Value>
-  __device__ const Value* table(Index offset) const {
-    return reinterpret_cast<const Value*>(reals + offset);
-  }
+  // 2. Their spectrum, and from it the nodes.
+  Period::template forward<Period::M + 1>(data, phasors);
+  stage<N_NODES, 4>([=](unsigned i) { return Placed<C>{factors[i], links[i]}; },
+                    [=](unsigned i, Placed<C> node) {
+                      const C bin = data[node.slot / 2];
+                      nodes[i] = times(C{bin.re, node.slot % 2 ? -bin.im : bin.im}, node.value);
+                    });
 
-  // The inverse FFT goes from the longest span to the shortest, and the forward one back.
-  template <bool Inverse>
-  __device__ void passes(const Fourier& fft, Points<T> data) const {
-    const Index points = fft.points;
-    Index span = Inverse ? points : 1;
-    for (Index turn = 0; turn < fft.n_passes; ++turn) {
-      const Index radix = indices[fft.i_radices + (Inverse ? turn : fft.n_passes - 1 - turn)];
-      const Index step = Inverse ? span / radix : span;
-      const Complex<T>* twiddles = table<Complex<T>>(fft.r_twiddles) + (points - step * radix);
-      if (radix == 8) pass<8, Inverse>(data, points, step, twiddles);
-      if (radix == 5) pass<5, Inverse>(data, points, step, twiddles);
-      if (radix == 4) pass<4, Inverse>(data, points, step, twiddles);
-      if (radix == 3) pass<3, Inverse>(data, points, step, twiddles);
-      if (radix == 2) pass<2, Inverse>(data, points, step, twiddles);
-      span = Inverse ? step : span * radix;
-    }
-  }
-
-  // A real FFT, between a signal in its slots and the bins.
-  template <bool Inverse>
-  __device__ void real_fft(const Fourier& fft, Points<T> data) const {
-    if (!Inverse) passes<false>(fft, data);
-    const Index points = fft.points;
-    together(points / 2 + 1, [&](Index k) {
-      Complex<T> low = data[k], high = data[!Inverse && k == 0 ? 0 : points - k];
-      if (Inverse && k == 0) low.im = high.im = 0;
-      mix_pair<Inverse>(low, high, table<Complex<T>>(fft.r_turns)[k]);
-      data[k] = low;
-      data[points - k] = high;
-    });
-    if (Inverse) passes<true>(fft, data);
-  }
-
-  __device__ T predicted(const End& end, const T* known, Index i) const {
-    T sum = 0;
-    for (Index k = 0; k < end.history; ++k)
-      sum += known[k] * reals[end.r_matrix + k * end.count + i];
-    return sum;
-  }
-
-  // The samples, those predicted after them, zeros, and those predicted before them.
-  __device__ void load_period(const Band& band, const T* trace) const {
-    const Index n = chain.n_samples, length = 2 * band.period.points;
-    const Index lead = length - chain.before.count;
-    together(length, [&](Index i) {
-      T value = 0;
-      if (i < n)
-        value = trace[i];
-      else if (i < n + chain.after.count)
-        value = predicted(chain.after, trace + n - chain.after.history, i - n);
-      else if (i >= lead)
-        value = predicted(chain.before, trace, i - lead);
-      period.value(indices[band.period.i_slots + i]) = value;
-    });
-  }
-
-  __device__ T folded(const End& end, const Index* slots, Index k) const {
-    T sum = 0;
-    if (k >= 0 && k < end.history)
-      for (Index i = 0; i < end.count; ++i)
-        sum += period.value(slots[i]) * reals[end.r_matrix + k * end.count + i];
-    return sum;
-  }
-
-  // The transpose of load_period. Bands after the first add to the trace.
-  __device__ void store_period(const Band& band, T* trace, bool adds) const {
-    const Index* slots = indices + band.period.i_slots;
-    const Index n = band.n_samples, lead = 2 * band.period.points - chain.before.count;
-    together(adds ? n : chain.n_samples, [&](Index i) {
-      T value = adds ? trace[i] : 0;
-      if (i < n)
-        value += period.value(slots[i]) + folded(chain.before, slots + lead, i) +
-                 folded(chain.after, slots + n, i - (n - chain.after.history));
-      trace[i] = value;
-    });
-  }
-
-  __device__ void spread(const Band& band) const {
-    together(chain.grid.points + 1, [&](Index point) {
-      Complex<T> sum = {};
-      const Index end = indices[band.i_ends + point];
-      for (Index node = indices[band.i_begins + point]; node < end; ++node) {
-        const Index tap = point - indices[band.i_first + node];
-        const Complex<T> bin = period[indices[band.i_bins + node]];
-        sum = sum + scaled(twisted(bin, table<Twist<T>>(band.r_twists)[node]),
-                           reals[band.r_weights + tap * band.n_nodes + node]);
-      }
-      grid[point] = sum;
-    });
-  }
-
-  // A short period has many nodes for each bin, which several threads then share.
-  __device__ void gather(const Band& band) const {
-    const Index n_bins = band.period.points + 1, ways = n_bins < THREADS ? THREADS / n_bins : 1;
-    together(n_bins * ways, [&](Index i) {
-      const Index way = i / n_bins, bin = i - way * n_bins, end = indices[band.i_ends + bin];
-      Complex<T> sum = {};
-      for (Index node = indices[band.i_begins + bin] + way; node < end; node += ways) {
-        const Index first = indices[band.i_first + node];
-        Complex<T> value = {};
-        for (Index tap = 0; tap < chain.width; ++tap)
-          value =
-              value + scaled(grid[first + tap], reals[band.r_weights + tap * band.n_nodes + node]);
-        sum = sum + twisted(value, table<Twist<T>>(band.r_twists)[node]);
-      }
-      period[i] = sum;
-    });
-    if (ways == 1) return;
-    together(n_bins, [&](Index bin) {
-      for (Index way = 1; way < ways; ++way) period[bin] = period[bin] + period[bin + way * n_bins];
-    });
-  }
-
-  __device__ T sum_at(Index m) const {
-    return rounded_product(grid.value(indices[chain.grid.i_slots + m]), reals[chain.r_scales + m]);
-  }
-
-  __device__ void store_terms(T* terms) const {
-    for (Index m = threadIdx.x; m < chain.n_terms; m += THREADS)
-      terms[m] = chain.n_sums > chain.n_terms ? sum_at(m) - sum_at(m + 1) : sum_at(m);
-  }
-
-  // The transpose of store_terms. It returns this thread's share of the terms' sum.
-  __device__ double load_terms(const T* terms) const {
-    const Index n = chain.n_terms;
-    double share = 0;
-    together(2 * chain.grid.points, [&](Index m) {
-      T value = m < n ? terms[m] : 0;
-      if (chain.sums_first && m < n) share += value;
-      if (chain.n_sums > n && m > 0 && m <= n) value -= terms[m - 1];
-      grid.value(indices[chain.grid.i_slots + m]) =
-          m < chain.n_sums ? value * reals[chain.r_scales + m] : 0;
-    });
-    return share;
-  }
-
-  __device__ void store_first_sample(double share, T* trace) const {
-    double* shares = reinterpret_cast<double*>(period.data);
-    together(THREADS, [&](Index i) { shares[i] = share; });
-    for (Index count = THREADS / 8; count; count /= 8)
-      together(count, [&](Index i) {
-        for (Index part = 1; part < 8; ++part) shares[i] += shares[i + part * count];
+  // 3. The nodes spread over the grid, and its inverse FFT.
+  struct Taps {
+    unsigned begin, end;
+    T weights[DEPTH];
+  };
+  Grid::template inverse<TOP, sizeof(T) == 4 ? 4 : 1>(
+      data, phasors,
+      [=](unsigned k) {
+        Taps taps = {spans[k], spans[TOP + k], {}};
+        LAGUERRE_UNROLL
+        for (int d = 0; d < DEPTH; ++d) taps.weights[d] = weights[d * TOP + k];
+        return taps;
+      },
+      [=](unsigned k, const Taps& taps) {
+        C sum = {};
+        LAGUERRE_UNROLL
+        for (int d = 0; d < DEPTH; ++d) sum = sum + scaled(nodes[taps.begin + d], taps.weights[d]);
+#pragma unroll 4
+        for (unsigned d = DEPTH; taps.begin + d < taps.end; ++d)
+          sum = sum + scaled(nodes[taps.begin + d], weights[d * TOP + k]);
+        return sum;
       });
-    if (threadIdx.x == 0) trace[0] = T(shares[0] * reals[chain.r_first_gain]);
+
+  // 4. The scaled sums, or their differences.
+  T* terms = out + Row(blockIdx.x) * N_TERMS;
+  constexpr int SUMS = 1 + (N_SUMS > N_TERMS);
+  struct Sums {
+    Placed<T> scale[SUMS];
+  };
+  stage<N_TERMS, 64 / sizeof(T)>(
+      [=](unsigned m) {
+        Sums sums;
+        LAGUERRE_UNROLL
+        for (int i = 0; i < SUMS; ++i) sums.scale[i] = {scales[m + i], slots[m + i]};
+        return sums;
+      },
+      [=](unsigned m, const Sums& sums) {
+        const auto sum = [&](int i) {
+          return rounded_product(values[sums.scale[i].slot], sums.scale[i].value);
+        };
+        terms[m] = SUMS > 1 ? sum(0) - sum(SUMS - 1) : sum(0);
+      });
+}
+
+// A node of a gathering: its weights, its factor, and ±(1 + its first address), with − if mirrored.
+// In the table, the pieces of 16 bytes are (depth, piece, thread).
+template <typename T>
+struct Node {
+  static constexpr int RUN = 16 / sizeof(T), PIECES = (WIDTH + 3 + RUN - 1) / RUN;
+  struct alignas(16) Piece {
+    T values[RUN];
+  } pieces[PIECES];
+
+  __device__ T operator[](int i) const { return pieces[i / RUN].values[i % RUN]; }
+
+  static __device__ __forceinline__ Node at(const T* table, int depth, unsigned thread,
+                                            int threads) {
+    Node node;
+    LAGUERRE_UNROLL
+    for (int i = 0; i < PIECES; ++i)
+      node.pieces[i] =
+          reinterpret_cast<const Piece*>(table)[(depth * PIECES + i) * threads + thread];
+    return node;
+  }
+
+  __device__ __forceinline__ Complex<T> from(const Complex<T>* grid) const {
+    const int link = int((*this)[WIDTH + 2]);
+    const Complex<T>* first = grid + unsigned((link < 0 ? -link : link) - 1);
+    Complex<T> points[WIDTH];
+    LAGUERRE_UNROLL
+    for (int tap = 0; tap < WIDTH; ++tap) points[tap] = first[tap];
+    Complex<T> sum = {};
+    LAGUERRE_UNROLL
+    for (int tap = 0; tap < WIDTH; ++tap) sum = sum + scaled(points[tap], (*this)[tap]);
+    sum = times(sum, Complex<T>{(*this)[WIDTH], (*this)[WIDTH + 1]});
+    return {sum.re, link < 0 ? -sum.im : sum.im};
   }
 };
 
-template <typename T>
-__global__ void __launch_bounds__(THREADS, BLOCKS<T>)
-    to_terms(const T* traces, const Index* indices, const T* reals, T* terms) {
-  extern __shared__ Complex<double> shared[];
-  const Block<T> block(indices, reals, shared);
-  const Band& band = block.bands[0];
-  block.load_period(band, traces + Row(blockIdx.x) * block.chain.n_samples);
-  block.template real_fft<false>(band.period, block.period);
-  block.spread(band);
-  block.template real_fft<true>(block.chain.grid, block.grid);
-  block.store_terms(terms + Row(blockIdx.x) * block.chain.n_terms);
+// Band I's samples from the grid. Each of its bins is shared by WAYS threads, which are sorted by
+// their number of nodes. `tasks` gives that number for each, and then the address of each one's
+// sum. A thread takes DEPTHS nodes at a time, and HOLDERS[4·I + d] threads have more than d.
+template <int I, typename T>
+LAGUERRE_INLINE void band_from_grid(const Complex<T>* grid, Complex<T>* period,
+                                    const Complex<T>* phasors, const Slot* tasks, const T* nodes) {
+  using C = Complex<T>;
+  using Period = RealFft<T, I>;
+  constexpr int BINS = Period::M + 1, ways = WAYS[I], start = NODES_AT[I], own = TASKS_AT[I];
+  constexpr int HELD = DEPTHS[I];
+  struct Held {
+    Node<T> nodes[HELD];
+    unsigned count, address;
+  };
+  const auto with_nodes = [](unsigned i, auto work) {
+    each<HELD>([&](auto d) {
+      constexpr unsigned holders = HOLDERS[4 * I + decltype(d)::value];
+      if (i < holders) work(d.value);
+    });
+  };
+  C* shares = period + Period::place(BINS);
+  stage<ways * BINS, 1>(
+      [=](unsigned i) {
+        Held held;
+        held.count = tasks[own + i], held.address = tasks[own + ways * BINS + i];
+        with_nodes(i,
+                   [&](int d) { held.nodes[d] = Node<T>::at(nodes + start, d, i, ways * BINS); });
+        return held;
+      },
+      [=](unsigned i, Held held) {
+        C sum = {};
+        with_nodes(i, [&](int d) { sum = sum + held.nodes[d].from(grid); });
+#pragma unroll 1
+        for (unsigned done = HELD; done < held.count; done += HELD) {
+          LAGUERRE_UNROLL
+          for (int d = 0; d < HELD; ++d)
+            held.nodes[d] = Node<T>::at(nodes + start, done + d, i, ways * BINS);
+          LAGUERRE_UNROLL
+          for (int d = 0; d < HELD; ++d) sum = sum + held.nodes[d].from(grid);
+        }
+        (ways > 1 ? shares : period)[held.address] = sum;
+      });
+  constexpr int few = ways > 8 ? 8 : ways;  // more ways than that are a multiple of it
+  if constexpr (ways > few)
+    stage<few * BINS>([=](unsigned i) { shares[i] = total<ways / few>(shares + i, few * BINS); });
+  Period::template inverse<BINS, 2>(
+      period, phasors, [](unsigned) { return 0; },
+      [=](unsigned k, int) {
+        return ways > 1 ? total<few>(shares + k, BINS) : period[Period::place(k)];
+      });
 }
 
+template <int History, int Count, typename T>
+LAGUERRE_INLINE T folded(const T* values, const Slot* slots, const T* matrix, unsigned k) {
+  if (k >= History) return 0;
+  return dot<Count>([=](int i) { return values[slots[i]]; },
+                    [=](int i) { return matrix[k * Count + i]; });
+}
+
+// The transpose of to_terms, with any number of bands.
 template <typename T>
-__global__ void __launch_bounds__(THREADS, BLOCKS<T>)
-    to_samples(const T* terms, const Index* indices, const T* reals, T* traces) {
+__global__ void __launch_bounds__(THREADS, 1)
+    to_samples(const T* series, const Slot* slots, const Complex<T>* phasors, const T* scales,
+               const T* before, const T* after, const Slot* tasks, const T* nodes, T* out,
+               double first_gain) {
   extern __shared__ Complex<double> shared[];
-  const Block<T> block(indices, reals, shared);
-  T* trace = traces + Row(blockIdx.x) * block.chain.n_samples;
-  const double share = block.load_terms(terms + Row(blockIdx.x) * block.chain.n_terms);
-  block.template real_fft<false>(block.chain.grid, block.grid);
-  for (Index i = 0; i < block.chain.n_bands; ++i) {
-    const Band& band = block.bands[i];
-    block.gather(band);
-    block.template real_fft<true>(band.period, block.period);
-    block.store_period(band, trace, i > 0);
-  }
-  if (block.chain.sums_first) block.store_first_sample(share, trace);
+  using Grid = RealFft<T, 0>;
+  Complex<T>*grid = reinterpret_cast<Complex<T>*>(shared), *period = grid + SIDE;
+  const T* terms = series + Row(blockIdx.x) * N_TERMS;
+  T* trace = out + Row(blockIdx.x) * N_SAMPLES;
+
+  // 1. The scaled terms on the grid, and its FFT. Kahan's sum of them needs no float64.
+  struct Term {
+    T own, last;
+    Placed<T> scale;
+  };
+  T share = 0, lost = 0;
+  stage<2 * Grid::M, 48 / sizeof(T)>(
+      [=](unsigned m) {
+        const T last = N_SUMS > N_TERMS && m - 1 < N_TERMS ? terms[m - 1] : 0;
+        return Term{m < N_TERMS ? terms[m] : 0, last, {m < N_SUMS ? scales[m] : 0, slots[m]}};
+      },
+      [&](unsigned, const Term& term) {
+        (&grid->re)[term.scale.slot] = (term.own - term.last) * term.scale.value;
+        const T added = term.own - lost, sum = share + added;
+        lost = (sum - share) - added, share = sum;
+      });
+  Grid::template forward<TOP, Grid::PAD ? WIDTH - 1 : 0>(grid, phasors);
+
+  // 2. Each band's period, added to the samples. A thread keeps to its own samples throughout.
+  each<N_BANDS + 1, 1>([&](auto band) {
+    constexpr int I = decltype(band)::value, count = SAMPLES[I];
+    using Period = RealFft<T, I>;
+    band_from_grid<I>(grid, period, phasors, tasks, nodes);
+    const Slot* own = slots + Period::SLOTS;
+    const T* values = &period->re;
+    stage<I == 1 ? N_SAMPLES : count, 4>(
+        [=](unsigned i) { return Placed<T>{I == 1 ? 0 : trace[i], own[i < count ? i : 0]}; },
+        [=](unsigned i, Placed<T> sample) {
+          if (i < count) sample.value += values[sample.slot];
+          if (BEFORE_COUNT)
+            sample.value += folded<BEFORE_HISTORY, BEFORE_COUNT>(
+                values, own + 2 * Period::M - BEFORE_COUNT, before, i);
+          if (AFTER_COUNT)
+            sample.value += folded<AFTER_HISTORY, AFTER_COUNT>(values, own + count, after,
+                                                               i - (count - AFTER_HISTORY));
+          trace[i] = sample.value;
+        });
+  });
+
+  // 3. The first sample, from the sum of the terms.
+  if (!SUMS_FIRST) return;
+  double* shares = reinterpret_cast<double*>(period);
+  stage<THREADS>([=](unsigned i) { shares[i] = double(share) - lost; });
+  stage<32>([=](unsigned i) { shares[i] = total<THREADS / 32>(shares + i, 32); });
+  stage<1>([=](unsigned) { trace[0] = T(first_gain * total<32>(shares, 1)); });
 }

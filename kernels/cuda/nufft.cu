@@ -1,11 +1,9 @@
-// The fast method: spreading, its transpose, and the scaling on either side of the grid's FFT.
+// The fast method: spreading, and the scaling on either side of the grid's FFT.
 //
 // A node links one bin of the spectrum to `width` neighbouring grid points from first[node].
 // links[node] is 2·bin, plus 1 if the bin holds the conjugate. `weights` is (width, nodes).
 // Each output has one owner, so there are no atomics and results repeat exactly. A thread takes
 // ROWS traces, to read the tables once for all of them.
-
-constexpr int ROWS = 4;
 
 // Nodes are sorted by grid point, and point g receives those in [begins[g], ends[g]).
 template <typename T>
@@ -36,43 +34,6 @@ __global__ void spread(const Complex<T>* spectra, const Index* begins, const Ind
     if (row + r < rows) grids[(row + r) * n_points + at.column] = sums[r];
 }
 
-// Nodes are sorted by bin, and bin b receives those in [begins[b], ends[b]).
-template <typename T>
-__global__ void gather(const Complex<T>* grids, const Index* begins, const Index* ends,
-                       const Index* first, const Index* links, const Complex<T>* factors,
-                       const T* weights, Complex<T>* spectra, Index rows, Index n_points,
-                       Index n_bins, Index n_nodes, Index width) {
-  const Place at = place_in(n_bins);
-  const Row row = at.row * ROWS;
-  if (row >= rows) return;
-  Complex<T> sums[ROWS] = {};
-  for (Index node = begins[at.column]; node < ends[at.column]; ++node) {
-    const Complex<T>* points = grids + row * n_points + first[node];
-    Complex<T> values[ROWS] = {};
-    for (Index tap = 0; tap < width; ++tap) {
-      const T weight = weights[Row(tap) * n_nodes + node];
-#pragma unroll
-      for (int r = 0; r < ROWS; ++r) {
-        if (row + r >= rows) continue;
-        const Complex<T> point = points[Row(r) * n_points + tap];
-        values[r].re += weight * point.re;
-        values[r].im += weight * point.im;
-      }
-    }
-    const Complex<T> factor = factors[node];
-    const T sign = links[node] & 1 ? -1 : 1;
-#pragma unroll
-    for (int r = 0; r < ROWS; ++r) {
-      const Complex<T> value = times(values[r], factor);
-      sums[r].re += value.re;
-      sums[r].im += sign * value.im;
-    }
-  }
-#pragma unroll
-  for (int r = 0; r < ROWS; ++r)
-    if (row + r < rows) spectra[(row + r) * n_bins + at.column] = sums[r];
-}
-
 // Sum m stands at m − n_sums/2 in the FFT's output, where negative places count from the end.
 // The n terms are those sums, or their differences if there is one more sum.
 template <typename T>
@@ -92,12 +53,20 @@ template <typename T>
 __global__ void wrap(const T* series, const T* scales, T* out, Index rows, Index n, Index n_sums,
                      Index length) {
   const Place at = place_in(length);
-  if (at.row >= rows) return;
+  const Row row = at.row * ROWS;
+  if (row >= rows) return;
   Index m = at.column + n_sums / 2;
   if (m >= length) m -= length;
-  T value = m < n ? series[at.row * n + m] : T(0);
-  if (n_sums > n && m > 0 && m <= n) value -= series[at.row * n + m - 1];
-  out[at.row * length + at.column] = m < n_sums ? scales[m] * value : T(0);
+  const T scale = m < n_sums ? scales[m] : 0;
+  T values[ROWS] = {};
+  LAGUERRE_UNROLL
+  for (int r = 0; r < ROWS; ++r) {
+    if (row + r < rows && m < n) values[r] = series[(row + r) * n + m];
+    if (row + r < rows && n_sums > n && m > 0 && m <= n) values[r] -= series[(row + r) * n + m - 1];
+  }
+  LAGUERRE_UNROLL
+  for (int r = 0; r < ROWS; ++r)
+    if (row + r < rows) out[(row + r) * length + at.column] = scale * values[r];
 }
 
 // Adds periodic `values`, through the window, at the points whose x lies in (low, high].

@@ -136,7 +136,9 @@ def _timed(
     kind: Any, tau: ArrayLike, eta: float, n_terms: int | None, check: bool
 ) -> operations.Timed:
     delays = _times("tau", tau, check=check)
-    return operations.Timed(kind, delays, checks.positive("eta", eta), _length(n_terms))
+    operation = operations.Timed(kind, delays, checks.positive("eta", eta), _length(n_terms))
+    operation.waits = check
+    return operation
 
 
 def refuse_alpha(name: str, alpha: float) -> None:

@@ -45,7 +45,7 @@ class Plan:
         CPU threads: by default, the cores that the process may run on. BLAS is held to one thread
         during a call, and then restored.
     pieces
-        For "split": a power of two, at most `n_samples`. By default a piece has 350 to 700 samples.
+        For "split": a power of two, at most `n_samples`. By default a piece has 150 to 300 samples.
     padding
         For "padded": the paper's form, on an interval this many times as long. It has no adjoint.
     energy_cut

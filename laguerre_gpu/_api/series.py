@@ -156,6 +156,7 @@ class Series(Generic[Kind]):
                 dtype=dtype,
                 alpha=self.alpha,
             )
+            settings = replace(settings, gpu_path="once")
             if plan is not None:
                 made = plan._settings
                 settings = replace(

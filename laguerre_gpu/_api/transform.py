@@ -147,11 +147,14 @@ def transform(
         continuation="bounded" if continuation == "auto" else continuation,
         far_end=first_far_end(far_end),
     )
+    settings = replace(settings, gpu_path="once" if check else "unmeasured")
 
     with selecting(array):
         looks, smooth = check and not is_lazy(array), False
         if looks and device_of(array) != "cpu":
             checks.require_finite(as_rows(array, own), "sample")
+            if doubt := Direction(settings.engines(), "forward").faint(as_rows(array, own)):
+                warn(doubt)
         if looks and continuation == "auto" and precision == np.float64 and n_samples >= HEAD:
             heads = to_host(as_rows(array[(slice(None),) * own + (slice(HEAD),)], own))
             smooth = np.isfinite(heads).all() and best_continuation(real_rows(heads)) == "smooth"
@@ -162,8 +165,6 @@ def transform(
         elif smooth:
             settings = replace(settings, continuation="smooth")
 
-    if not check:
-        settings = replace(settings, gpu_path="unmeasured")
     settings = settings.with_method(array.size // n_samples)
     with cached(settings.engines()) as engines:
         reviews = check and tol is None and (settings.alpha or not settings.holds_any_data)

@@ -76,13 +76,14 @@ def create_backend(device: str, workers: int | None = None, path: GpuPath = "mea
 
 
 @cache
-def _kept_backend(device: str, workers: int, kernel: object) -> Backend:
-    return create_backend(device, workers)
+def _kept_backend(device: str, workers: int, kernel: object, path: GpuPath) -> Backend:
+    return create_backend(device, workers, path)
 
 
-def shared_backend(device: str) -> Backend:
-    """One for work that keeps no table. It lasts, and with it a GPU's FFT plans."""
-    return _kept_backend(device, default_workers(), device == "cpu" and chosen_kernel())
+def shared_backend(device: str, waits: bool = True) -> Backend:
+    """One for work outside any plan. It lasts, and with it a GPU's FFT plans."""
+    path: GpuPath = "once" if waits or device == "cpu" else "unmeasured"
+    return _kept_backend(device, default_workers(), device == "cpu" and chosen_kernel(), path)
 
 
 def host_backend() -> Backend:

@@ -16,9 +16,9 @@ from .._threads import Inspect
 Array: TypeAlias = NDArray[Any]
 Blocks = Iterator[tuple[slice, slice, Array]]  # (arguments, terms, values[term, argument])
 
-# Which path the fast method takes on a GPU. The first two yield to LAGUERRE_GPU_FUSED, and
-# "unmeasured" never waits for the device.
-GpuPath = Literal["measured", "unmeasured", "fused", "cufft"]
+# Which path the fast method takes on a GPU. A call that runs "once" is not worth a compiler, and an
+# "unmeasured" one may not wait for the device either. The first three yield to LAGUERRE_GPU_FUSED.
+GpuPath = Literal["measured", "once", "unmeasured", "fused", "cufft"]
 
 
 @dataclass(frozen=True)
@@ -110,7 +110,6 @@ class Step:
     row_bytes: int  # scratch memory for one row
     gemm: bool = False  # a large GEMM dominates, which is quickest on tall blocks
     fused: Fused | None = None  # the one kernel that does all of it
-    cached: bool = False  # many passes over its scratch memory, which should stay in cache
     strided: bool = False  # it takes rows and an output in any layout
     pairs: bool = False  # and complex ones too
     inspect: Inspect | None = None  # sees each block on the host
@@ -140,6 +139,7 @@ class Backend(ABC):
     xp: Any  # the array module, for element-wise work
     rates: Rates
     workers: int = 1
+    faintest = 0.0  # in float32, the least peak of a row that loses no digits to underflow
     any_layout = False  # whether `map_rows` takes an output in any layout
     strided = False  # whether its maps and its running sums take any layout, and complex rows
     table_bytes: int = 0

@@ -47,6 +47,7 @@ class Operation(ABC):
     target = "term"  # what the results run over: "time", "term" or "frequency"
     dt: float | None = None  # the step that a time coordinate must have
     per_trace = False  # whether it holds a parameter for each trace
+    waits = True  # whether its first use may wait for a GPU
     gain = 1.0  # a bound on how it scales amplitudes, apart from sums along a row
 
     @property
@@ -86,7 +87,7 @@ class Operation(ABC):
 
     def backend(self, device: str, dtype: np.dtype[Any]) -> Backend:
         """Where to compute, for an array that lives on `device`."""
-        return shared_backend(resolve_device(device))
+        return shared_backend(resolve_device(device), self.waits)
 
     def coordinate(self) -> NDArray[Any] | None:
         """Labels for the result's axis, if not just the terms' numbers."""

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._backends import device_of
+from .._backends import device_of, to_host
 from .._backends.base import Array, Backend, Step
 from .._errors import LaguerreError, warn
 from .._memory import refusing_exhaustion
@@ -83,6 +83,24 @@ class Direction(Operation):
     def review(self, rows: Array, results: Array) -> None:
         if self.direction == "forward":
             warn_if_rounded(self._problem.alpha, results.dtype)
+        if device_of(rows) == "cpu" and (doubt := self.faint(rows)):
+            warn(doubt)
+
+    def faint(self, rows: Array, first: int = 0) -> str:
+        """A warning, if the device would lose digits of a row. They count from `first`."""
+        dtype = self.dtype(rows.real.dtype)
+        least = self.backend(device_of(rows), dtype).faintest
+        if not least or dtype != np.float32 or rows.dtype.kind not in "fc":
+            return ""
+        # The terms are about dt times the samples.
+        least *= max(1.0, 0.4 / self._problem.sampling.dt) if self.source == "time" else 0.04
+        peaks = to_host(abs(rows).max(axis=1))
+        if not len(faint := np.flatnonzero((peaks > 0) & (peaks < least))):
+            return ""
+        return (
+            f"trace {first + faint[0]} peaks at {peaks[faint[0]]:.1e}, and below {least:.0e} a GPU "
+            'loses digits in float32; scale the data up, or use float64 or the device "cpu"'
+        )
 
     def transposed(self) -> Operation:
         return Direction(self.engines, _TRANSPOSES[self.direction])

@@ -57,13 +57,7 @@ class Engine:
         row_bytes = getattr(work, "row_bytes", part.row_bytes)
         fused = work if isinstance(work, Fused) else None
         strided = bool(fused) and self.backend.strided
-        how: Any = {
-            "gemm": part.gemm,
-            "cached": not part.gemm,
-            "strided": strided,
-            "pairs": strided,
-        }
-        return Step(run, row_bytes, fused=fused, **how)
+        return Step(run, row_bytes, gemm=part.gemm, fused=fused, strided=strided, pairs=strided)
 
     def _part(self, build: Callable[[Problem, Backend], Any]) -> Any:
         if build not in self._parts:

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from .._backends import resolve_device
+from .._backends import resolve_device, selecting
 from .._dispatch.arrays import apply
 from .._dispatch.base import Adapter, Operation
 
@@ -28,5 +28,6 @@ class DlpackAdapter(Adapter):
     def apply(self, operation: Operation, data: Any, axis: int) -> Any:
         result = apply(operation, self.unwrap(data), axis)
         if hasattr(data, "__array_namespace__"):
-            return data.__array_namespace__().from_dlpack(result)
+            with selecting(result):  # CuPy orders the consumer after the current device's stream
+                return data.__array_namespace__().from_dlpack(result)
         return result

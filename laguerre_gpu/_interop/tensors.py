@@ -1,7 +1,8 @@
 """Torch tensors, on either device, with gradients through a plan's maps."""
 
 import sys
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager
 from functools import cache
 from typing import Any
 
@@ -50,15 +51,21 @@ def _values(tensor: Any) -> Any:
     return values.movedim(functorch.maybe_get_bdim(tensor) - inner.ndim, -inner.ndim)
 
 
-def _on_its_stream(tensor: Any) -> AbstractContextManager[Any]:
+@contextmanager
+def _on_its_stream(tensor: Any) -> Iterator[None]:
     """Queue our work on Torch's current stream, so that neither library waits for the other."""
     if not tensor.is_cuda:
-        return nullcontext()
+        yield
+        return
     resolve_device(str(tensor.device))
     from .._backends.cuda import gpus
 
     stream = _torch().cuda.current_stream(tensor.device)
-    return gpus.foreign_stream(stream.cuda_stream, tensor.device.index)
+    with (
+        _torch().cuda.device(tensor.device),
+        gpus.foreign_stream(stream.cuda_stream, tensor.device.index),
+    ):
+        yield
 
 
 @cache
@@ -119,7 +126,8 @@ class TorchAdapter(Adapter):
         if tensor.is_complex() and tensor.element_size() < 8:
             tensor = tensor.cfloat()
         if tensor.is_cuda:
-            return DlpackAdapter().unwrap(tensor)
+            with _torch().cuda.device(tensor.device):  # it exports only from its current device
+                return DlpackAdapter().unwrap(tensor)
         if tensor.device.type != "cpu":
             raise LaguerreError(f"a tensor must be on the CPU or on CUDA, not on {tensor.device}")
         return tensor.numpy()

@@ -127,7 +127,11 @@ class Forward(Job):
         else:
             written = self.sink.write(start, series, None, 0.0, edges)
         kernel = engines.own.backend.kernel
-        return Done(Record(index, read, written, engines.device, *measured, kernel), edges)
+        return Done(
+            Record(index, read, written, engines.device, *measured, kernel),
+            edges,
+            (Direction(engines, "forward").faint(traces, start),),
+        )
 
     def input_checksum(self, index: int) -> int:
         return self.source.checksum(*self.span(index))
@@ -172,7 +176,8 @@ class Inverse(Job):
             written = self.sink.write(start, traces, own, self.slack, edges)
             lost = dropped(traces, own, self.sink.envelope, self.slack)
         record = Record(index, read, written, engines.device, kernel=engines.own.backend.kernel)
-        doubts = filter(None, (lost, self.conversion.doubt(headers)))
+        faint = Direction(engines, "inverse").faint(series, start)
+        doubts = filter(None, (lost, faint, self.conversion.doubt(headers)))
         return Done(record, edges, tuple(f"{self.name}: {doubt}" for doubt in doubts))
 
     def input_checksum(self, index: int) -> int:

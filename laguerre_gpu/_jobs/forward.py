@@ -32,6 +32,7 @@ from .running import (
     Report,
     finish,
     for_choosing,
+    on_this_threads_device,
     placed,
     report_of,
     resumed_settings,
@@ -114,6 +115,7 @@ def forward_file(
         alpha=alpha,
         far_end=first_far_end(far_end),
     )
+    asked = on_this_threads_device(asked, scheduler)
     warn_if_rounded(asked.alpha, asked.dtype)
     tol = None if tol is None else checked_tolerance(tol, asked.dtype)
     request = {"job": "forward 1", "dt": step, "tol": tol, "dtype": asked.dtype}
@@ -153,14 +155,17 @@ def forward_file(
         if tol is not None:
 
             def check_all(settings: Settings) -> Worst:
-                job = placed(job_for(settings), asked)
+                job = placed(job_for(replace(settings, gpu_path="once")), asked)
                 blocks = runner.map(job.rehearse, job.settings, range(job.n_blocks))
                 return reduce(Worst.merged, blocks)
 
-            search = Search(local, tol, eta is not None, n_terms is not None, far_end)
+            search = Search(
+                replace(local, gpu_path="once"), tol, eta is not None, n_terms is not None, far_end
+            )
             with naming(file.path):
                 local, verified = search.run(_sample(file, local), file.n_traces, check_all)
-        return placed(job_for(local.with_method(file.n_traces)), asked), verified
+        local = replace(local.with_method(file.n_traces), gpu_path=asked.gpu_path)
+        return placed(job_for(local), asked), verified
 
     with runner_for(scheduler, asked.workers) as runner, staging.held(resumable=True):
         journal = Journal(staging, file, request)

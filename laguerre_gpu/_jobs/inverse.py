@@ -32,6 +32,7 @@ from .running import (
     Report,
     finish,
     for_choosing,
+    on_this_threads_device,
     placed,
     report_of,
     resumed_settings,
@@ -99,6 +100,7 @@ def inverse_file(
         device=device,
         workers=workers,
     )
+    asked = on_this_threads_device(asked, scheduler)
     kind = output_kind(name, format or ("su" if is_stream(name) else None), envelope)
     with naming(name):
         shape = (*header.batch, header.n_samples)

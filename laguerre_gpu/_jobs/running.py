@@ -16,6 +16,7 @@ from .blocks import Job, Record
 from .journal import Journal
 from .runners import Runner, local_threads
 
+_MOST_DOUBTS = 5  # each block may have its own
 PathLike = str | os.PathLike[str]
 Progress = Callable[[int, int], None]
 
@@ -49,9 +50,14 @@ class Report:
     alpha: float = 0.0
 
 
+def on_this_threads_device(asked: Settings, scheduler: Any) -> Settings:
+    """The current GPU belongs to each thread, and the blocks run on others."""
+    return asked if scheduler else replace(asked, device=resolve_device(asked.device))
+
+
 def for_choosing(asked: Settings, scheduler: Any) -> Settings:
     """The settings on this machine, which need not have the GPUs of a cluster's workers."""
-    return replace(asked, device="cpu" if scheduler else resolve_device(asked.device))
+    return replace(asked, device="cpu") if scheduler else asked
 
 
 def placed(job: Any, asked: Settings) -> Any:
@@ -90,7 +96,7 @@ def finish(
             done += traces_in(record.index)
             if progress:
                 progress(done, job.n_traces)
-    for doubt in sorted(doubts):
+    for doubt in sorted(doubts - {""})[:_MOST_DOUBTS]:
         warn(doubt)
     return list(records.values()), n_resumed
 

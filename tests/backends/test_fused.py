@@ -32,8 +32,14 @@ def assert_agrees(cupy, gpu, cpu):
 
 
 @pytest.mark.parametrize(
-    "sizes",
-    [(1500, 0.008, 1800, 8192), (257, 0.004, 1700, 1301), (1, 1.0, 5, 1), (333, 0.004, 45, 97)],
+    ("sizes", "dtype"),
+    [
+        ((1500, 0.008, 1800, 8192), "float32"),
+        ((1500, 0.008, 1800, 8192), "float64"),
+        ((257, 0.004, 1700, 1301), "float32"),
+        ((1, 1.0, 5, 1), "float32"),
+        ((333, 0.004, 45, 97), "float64"),
+    ],
 )
 def test_it_agrees_with_the_cpu(cupy, fused, dtype, sizes):
     gpu, cpu = plans(*sizes, dtype=dtype)
@@ -49,10 +55,74 @@ def test_each_direction_is_one_launch(cupy, fused, machine, dtype):
     assert machine.memory_queries == 0
 
 
-def test_what_does_not_fit_goes_in_blocks_that_the_cache_holds(cupy, fused, machine):
+def test_what_does_not_fit_goes_in_blocks_that_fill_the_card(cupy, fused, machine):
     plan = lg.Plan(15000, 0.008, 900, 65536)
     launches = warm_launches(machine, plan.forward, cupy.ones((40, 15000), np.float32))
-    assert (plan.kernel, launches.count("spread")) == ("cuda", 3)
+    assert (plan.kernel, launches.count("spread")) == ("cuda", 1)
+
+
+def test_a_warm_inverse_on_the_cufft_path_makes_few_launches(cupy, machine):
+    plan = lg.Plan(1500, 0.008, 1800, 8192, method="fast")
+    assert len(warm_launches(machine, plan.inverse, cupy.ones((1024, 8192), np.float32))) <= 60
+
+
+def test_only_a_plan_waits_for_a_compiler(cupy, machine, monkeypatch, rng):
+    monkeypatch.delenv("LAGUERRE_GPU_FUSED")
+    traces = cupy.asarray(rng.standard_normal((40, 700), np.float32))
+    machine.reset()
+    lg.transform(traces, 0.004, tol=0.01, method="fast").inverse(650)
+    assert not [name for name in machine.launches if name.startswith("to_")]
+
+
+def operations(a, b):
+    tau = np.linspace(0, 0.2, len(a))
+    for call in (lg.shift, lg.conjugate, lg.truncate):
+        for delays, n_terms in ((0.1, 700), (tau, 500)):
+            yield call(a, delays, eta=900, n_terms=n_terms, check=False)
+    yield from (lg.convolve(a, b), lg.convolve(a, b[0]), lg.convolve(a * 1j, b + 1j))
+
+
+def test_the_fused_convolution_agrees_with_the_cpu(cupy, fused, machine, dtype, rng):
+    a, b = rng.standard_normal((2, 5, 580)).astype(dtype)
+    for found, expected in zip(
+        operations(cupy.asarray(a), cupy.asarray(b)), operations(a, b), strict=True
+    ):
+        assert error(found, expected) < BOUNDS[dtype]
+    for call in (lg.shift, lg.conjugate, lg.truncate):
+        assert warm_launches(machine, call, cupy.asarray(a), 0.1, eta=900, check=False) == [
+            "convolve"
+        ]
+
+
+def test_each_level_of_the_cascade_is_one_launch(cupy, fused, machine, rng):
+    traces, counts = rng.standard_normal((3, 300), np.float32), []
+    for pieces in (2, 4, 16):
+        gpu, cpu = (lg.Plan(300, 0.004, pieces=pieces, device=d) for d in ("cuda", "cpu"))
+        counts.append(len(warm_launches(machine, gpu.forward, cupy.asarray(traces))))
+        assert error(gpu.forward(traces), cpu.forward(traces)) < 3e-6
+    assert np.diff(counts).tolist() == [1, 2]
+
+
+@pytest.mark.parametrize("check", [True, False])
+@pytest.mark.parametrize("fault", ["differs", "no compiler"])
+def test_a_failed_convolution_is_never_believed(cupy, fused, machine, monkeypatch, fault, check):
+    from laguerre_gpu._backends.cuda import card, convolver
+
+    def faulty(name, threads, *arguments, **options):
+        if fault == "no compiler":
+            raise RuntimeError(fault)
+        launch(name, threads, *arguments, **options)
+        arguments[6][:, 7] *= 1.1
+
+    launch, a = convolver.launch, np.exp(-np.arange(580, dtype=np.float32) / 9)
+    monkeypatch.setattr(convolver, "launch", faulty)
+    monkeypatch.setattr(card.card_of(0), "verdicts", {})
+    monkeypatch.setattr("laguerre_gpu._dispatch.cache._kept", {})
+    with pytest.warns(lg.LaguerreWarning, match=f"{fault}.*cuFFT path") as caught:
+        first, second = (lg.shift(cupy.asarray(a), 0.01, eta=900, check=check).get() for _ in "12")
+    expected = lg.shift(a, 0.01, eta=900)
+    assert (len(caught), error(second, expected) < 3e-6) == (1, True)
+    assert error(first, expected) < 3e-6 or (not check and np.isnan(first).all())
 
 
 @pytest.mark.parametrize(("times", "kernel"), [((1, 2), "cuda-fused"), ((2, 1), "cuda")])
@@ -76,11 +146,11 @@ def test_the_faster_path_is_kept(cupy, machine, monkeypatch, times, kernel):
 def test_a_failure_gives_one_warning_and_cufft(cupy, fused, machine, monkeypatch, fault, pinned):
     launch = fused.launch
 
-    def faulty(name, threads, *arguments, block, shared):
+    def faulty(name, threads, *arguments, shared, **options):
         if fault == "no compiler":
             raise RuntimeError(fault)
-        launch(name, threads, *arguments, block=block, shared=shared + (fault != "differs") * 2**18)
-        arguments[-1][:, 7] *= 1.1
+        launch(name, threads, *arguments, **options, shared=shared + (fault != "differs") * 2**18)
+        arguments[-1 if name == "to_terms" else -2][:, 7] *= 1.1
 
     monkeypatch.setattr(fused, "launch", faulty)
     monkeypatch.setenv("LAGUERRE_GPU_FUSED", pinned)

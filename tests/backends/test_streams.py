@@ -2,6 +2,8 @@
 
 import os
 import time
+from contextlib import nullcontext
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -153,3 +155,71 @@ def test_a_fork_is_named(cupy, traces):
         finally:
             os._exit(status)
     assert os.waitpid(child, 0)[1] == 0
+
+
+@pytest.fixture
+def second_gpu(cupy):
+    if cupy.cuda.runtime.getDeviceCount() < 2:
+        pytest.skip("needs two GPUs")
+    return cupy.cuda.Device(1)
+
+
+def test_a_consumer_on_another_device_waits_for_the_result(cupy, second_gpu, traces):
+    with second_gpu:
+        own, resident = cupy.cuda.Stream(non_blocking=True), cupy.asarray(traces)
+
+    def consumed(result):
+        capsule = result.__dlpack__(stream=own.ptr)
+        with second_gpu, own:
+            return cupy.from_dlpack(capsule).get()
+
+    foreign = SimpleNamespace(shape=traces.shape, ndim=2, __dlpack__=resident.__dlpack__)
+    foreign.__dlpack_device__ = resident.__dlpack_device__
+    foreign.__array_namespace__ = lambda: SimpleNamespace(from_dlpack=consumed)
+    found = lg.Plan(300, DT, method="fast").forward(foreign)
+    assert error(found, lg.Plan(300, DT, device="cpu").forward(traces)) < 3e-6
+
+
+def test_file_jobs_run_on_the_callers_device(second_gpu, traces, tmp_path):
+    np.save(tmp_path / "in.npy", traces)
+    with second_gpu:
+        forward = lg.forward_file(tmp_path / "in.npy", tmp_path / "a.zarr", dt=DT)
+        inverse = lg.inverse_file(tmp_path / "a.zarr", tmp_path / "back.npy", device="cuda")
+    assert (forward.device, inverse.device) == ("cuda:1", "cuda:1")
+
+
+def test_a_tensor_is_exported_from_its_own_device(cupy, second_gpu, traces, monkeypatch):
+    """A stand-in for Torch's rule, which needs real GPUs."""
+    from laguerre_gpu._interop import tensors
+
+    with second_gpu:
+        resident, current = cupy.asarray(traces), [0]
+
+    class Tensor:
+        layout, is_cuda, device = "strided", True, 1
+        detach = resolve_conj = resolve_neg = lambda self: self
+        is_floating_point = is_complex = lambda self: False
+        __dlpack_device__ = resident.__dlpack_device__
+
+        def __dlpack__(self, **options):
+            assert current == [0, 1]
+            return resident.__dlpack__(**options)
+
+    cuda = SimpleNamespace(device=lambda index: nullcontext(current.append(index)))
+    torch = SimpleNamespace(cuda=cuda, strided="strided", _C=SimpleNamespace(_has_storage=bool))
+    monkeypatch.setattr(tensors, "_torch", lambda: torch)
+    assert np.array_equal(tensors.TorchAdapter()._array(Tensor()).get(), traces)
+
+
+def test_faint_traces_come_back_or_are_warned_of(cupy, traces, tmp_path):
+    plan, faint = lg.Plan(300, DT, method="fast"), traces * np.float32(1e-32)
+    assert error(plan.inverse(plan.forward(faint * 500)), faint * 500) < 1e-5
+    assert error(plan.inverse(plan.forward(cupy.asarray(faint))), faint) > 1e-5
+    np.save(tmp_path / "in.npy", faint)
+    for call in (
+        lambda: plan.forward(faint),
+        lambda: lg.transform(cupy.asarray(faint), DT),
+        lambda: lg.forward_file(tmp_path / "in.npy", tmp_path / "a.npy", dt=DT),
+    ):
+        with pytest.warns(lg.LaguerreWarning, match="trace 0 peaks at .*float64"):
+            call()

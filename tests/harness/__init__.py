@@ -4,8 +4,8 @@ Arrays, the memory pool, dispatch, kernel generation and argument packing remain
 Only the calls beneath them are replaced:
 
     runtime.py     memory is malloc'd, and poisoned with NaN
-    streams.py     work is queued, and runs only when something waits for it
-    compiler.py    g++ compiles every kernel, and a launch with too much shared memory is refused
+    streams.py     work is queued, and runs only when something waits for it, on each device
+    compiler.py    g++ compiles every kernel, denormals are flushed, and shared memory is limited
     libraries.py   cuFFT and cuBLAS are SciPy and NumPy
 
 It cannot show speed, overlap, warp behaviour, or cuFFT's and cuBLAS's own rounding.

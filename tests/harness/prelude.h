@@ -1,6 +1,9 @@
 // Runs a kernel on one host thread. Where it has barriers, each CUDA thread is a fiber.
 #include <math.h>
 #include <ucontext.h>
+#ifdef __x86_64__
+#include <xmmintrin.h>
+#endif
 
 #include <algorithm>
 #include <cassert>
@@ -79,10 +82,20 @@ static inline bool run_block(Fiber* fibers, size_t count) {
   return true;
 }
 
+// CuPy compiles with -ftz=true.
+struct FlushToZero {
+#ifdef __x86_64__
+  const unsigned before = _mm_getcsr();
+  FlushToZero() { _mm_setcsr(before | 0x8040); }
+  ~FlushToZero() { _mm_setcsr(before); }
+#endif
+};
+
 template <class... Parameters>
 int launch(void (*kernel)(Parameters...), bool barriers, const unsigned* shape, void** arguments) {
   static void (*bound)(Parameters...);
   bound = kernel;
+  const FlushToZero flushing;
   body = [](void** values) {
     [&]<size_t... I>(std::index_sequence<I...>) {
       bound(*static_cast<Parameters*>(values[I])...);

@@ -2,7 +2,6 @@
 
 import atexit
 import ctypes
-import threading
 
 from cupy_backends.cuda.api import runtime
 
@@ -13,7 +12,7 @@ from .state import DEFAULT_SHARED_BYTES, machine
 _MEMORY = 8 << 30
 _ATTRIBUTES = {
     runtime.cudaDevAttrMultiProcessorCount: 1,
-    runtime.cudaDevAttrL2CacheSize: 40 << 20,
+    runtime.cudaDevAttrL2CacheSize: 4 << 20,
     runtime.cudaDevAttrMaxSharedMemoryPerBlock: DEFAULT_SHARED_BYTES,
     75: 8,  # the major and the minor number of the compute capability
     76: 0,
@@ -24,7 +23,6 @@ _libc.aligned_alloc.restype = ctypes.c_void_p
 _libc.aligned_alloc.argtypes = [ctypes.c_size_t, ctypes.c_size_t]
 _libc.free.argtypes = [ctypes.c_void_p]
 _pinned = {}
-_thread = threading.local()
 
 
 def _allocate(size):
@@ -87,8 +85,8 @@ def _nothing(*arguments):
 
 def install():
     functions = {
-        "getDevice": lambda: getattr(_thread, "device", 0),
-        "setDevice": lambda device: setattr(_thread, "device", device),
+        "getDevice": streams.current_device,
+        "setDevice": streams.set_device,
         "getDeviceCount": lambda: machine.n_devices,
         "getDeviceProperties": lambda device: {"name": b"host harness (no GPU)"},
         "deviceGetAttribute": _attribute,

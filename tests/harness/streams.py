@@ -6,8 +6,8 @@ from collections import defaultdict, deque
 
 from .state import machine
 
-NULL_STREAM = 0
-_NON_BLOCKING, _NOT_READY = 1, 600
+NULL_STREAM = 0  # of whichever device is current
+_LEGACY, _NON_BLOCKING, _NOT_READY = 1, 1, 600
 
 new_handle = itertools.count(16).__next__
 _lock = threading.RLock()
@@ -15,10 +15,21 @@ _pending = defaultdict(deque)
 _queued, _started = defaultdict(int), defaultdict(int)
 _non_blocking = set()
 _events = {}  # each is a mark: (stream, the number of operations before it)
+_devices = {}  # of each stream
+_thread = threading.local()
+
+
+def current_device():
+    return getattr(_thread, "device", 0)
+
+
+def set_device(device):
+    _thread.device = device
 
 
 def create(flags=0, priority=0):
     stream = new_handle()
+    _devices[stream] = current_device()
     if flags & _NON_BLOCKING:
         _non_blocking.add(stream)
     return stream
@@ -27,9 +38,12 @@ def create(flags=0, priority=0):
 def enqueue(stream, operation=None, after=()):
     """Queue an operation behind the given marks, and return its own."""
     with _lock:
-        marks = list(after)
-        if stream not in _non_blocking:  # the null stream and blocking streams wait for each other
-            others = [NULL_STREAM] if stream else set(_queued) - _non_blocking - {NULL_STREAM}
+        marks, device = list(after), _devices.get(stream, current_device())
+        null = "null", device
+        _devices[null], stream = device, null if stream in (NULL_STREAM, _LEGACY) else stream
+        if stream not in _non_blocking:  # a device's null and blocking streams wait for each other
+            blocking = (s for s in _queued if s not in _non_blocking and _devices.get(s) == device)
+            others = [s for s in blocking if s != null] if stream == null else [null]
             marks += [(other, _queued[other]) for other in others]
         _pending[stream].append((marks, operation))
         _queued[stream] += 1

@@ -19,7 +19,7 @@ from .base import Method
 from .matrix import corrected_matrix, transposing_factors
 
 _OVERLAP = 8
-_PIECE_SAMPLES = 350  # between this and twice this, one more level costs what it saves in the GEMM
+_PIECE_SAMPLES = 150  # between this and twice this, one more level costs what it saves in the GEMM
 
 
 def default_pieces(n_samples: int) -> int:

@@ -7,8 +7,8 @@ import numpy as np
 
 from ... import _compiled
 from ..base import Array, Backend, Blocks, Chain, Convolution, Fused, Map, Rates
-from ..packing import packed, packed_convolution
 from .mirror import NumpyBackend
+from .packing import packed, packed_convolution
 from .scratch import scratch
 
 _LARGEST_GROUP_BYTES = 96 << 20  # of scratch memory, with a trace in each lane

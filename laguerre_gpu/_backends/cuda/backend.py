@@ -21,11 +21,12 @@ from ..._math.octaves import Window
 from ..._memory import format_bytes
 from ..._threads import default_workers
 from ..base import Array, Backend, Chain, Convolution, GpuPath, Map, Rates, Step
-from ..convolution import ThroughFft
 from .card import card_of, refuse_fork, using
 from .choice import Chooser
-from .fused import FusedKernel, by_owner
-from .launch import BLOCK, ROWS, launch
+from .convolver import convolver
+from .fused import FusedKernel
+from .launch import BLOCK, ROWS, declared, launch
+from .layout import by_bin, by_point
 from .pipeline import stream_blocks
 
 try:
@@ -34,7 +35,7 @@ except ImportError:
     nvtx = None
 
 _LARGEST_BLOCK_BYTES = 1 << 30
-_LEAST_CACHED_BYTES = 8 << 20  # a smaller block takes longer to launch than to run, by estimate
+_NODES_A_THREAD = 3  # in a gathering
 _TRANSFER_BYTES = 16 << 20  # large enough for the bus, and small enough to overlap
 _CACHED_FFT_PLANS, _CACHED_FFT_BYTES = 48, 512 << 20
 _CUFFT_OUT_OF_MEMORY = (2, 5)  # ALLOC_FAILED, and the INTERNAL_ERROR that it also shows as
@@ -42,17 +43,18 @@ _CUFFT_OUT_OF_MEMORY = (2, 5)  # ALLOC_FAILED, and the INTERNAL_ERROR that it al
 
 @dataclass(frozen=True)
 class _Nodes:
-    """A stencil as the kernels take it: begins, ends, first, links, factors, weights."""
+    """A stencil as `spread` or `gather` takes it: their arrays, and then their sizes."""
 
     arrays: tuple[Array, ...]
-    n_out: int
-    n_nodes: int
+    sizes: tuple[int, ...]
+    n_threads: int  # for one group of rows
     width: int
 
 
 class CudaBackend(Backend):
     kernel = "cuda"
     xp = cupy
+    faintest = 1e-31  # CuPy's kernels flush denormals to zero
     # Estimates for 10 TFLOP/s and 500 GB/s, with a consumer card's float64. No GPU measured them.
     rates = Rates(
         multiply_add=2e-4,
@@ -82,8 +84,6 @@ class CudaBackend(Backend):
         moved = out.itemsize * (rows.shape[1] + out.shape[1])
         # cuFFT's work areas are about as large again as the scratch arrays.
         most = min(self.card.room // 2, _LARGEST_BLOCK_BYTES) // (2 * step.row_bytes + 2 * moved)
-        if step.cached and not step.fused:
-            most = min(most, max(self.card.cache_bytes, _LEAST_CACHED_BYTES) // step.row_bytes)
         with self.selected():
             if isinstance(rows, cupy.ndarray):
                 if step.fused and rows.flags.c_contiguous and rows.dtype == out.dtype:
@@ -170,7 +170,7 @@ class CudaBackend(Backend):
         )
 
     def convolver(self, convolution: Convolution) -> Map:
-        return ThroughFft(convolution, self)
+        return convolver(convolution, self, self._chooser.waits)
 
     def matmul(self, left: Array, right: Array, out: Array) -> None:
         with self.stage("gemm"):
@@ -222,31 +222,44 @@ class CudaBackend(Backend):
         launch("fold", out.size, extended, before, after, out, *sizes)
 
     def spreader(self, stencil: Stencil) -> Any:
-        return self._nodes(stencil, stencil.first, stencil.weights.shape[1], stencil.n_points)
+        order, begins, ends = by_point(stencil)
+        return self._nodes(stencil, order, (begins, ends), stencil.n_points, stencil.n_points)
 
     def gatherer(self, stencil: Stencil) -> Any:
-        return self._nodes(stencil, stencil.bins, 1, stencil.n_bins)
+        counts = np.bincount(stencil.bins)
+        crowd = int(np.median(counts[counts > 0]))
+        ways = min(BLOCK // 4, 1 << ((crowd - 1) // _NODES_A_THREAD).bit_length())
+        count = BLOCK // ways  # bins in a block
+        members = by_bin(stencil, ways, -(-stencil.n_bins // count) * count)
+        members = members.reshape(len(members), ways, -1, count).swapaxes(1, 2)
+        more = members[0].size, len(members), ways.bit_length() - 1
+        return self._nodes(stencil, slice(None), (members,), stencil.n_bins, more[0], *more)
 
-    def _nodes(self, stencil: Stencil, owners: NDArray[Any], reach: int, n_out: int) -> _Nodes:
-        """Sort the nodes by the first of the `reach` outputs that each one adds to."""
-        order, begins, ends = by_owner(owners, reach, n_out)
+    def _nodes(
+        self,
+        stencil: Stencil,
+        order: Any,
+        own: tuple[Array, ...],
+        n_out: int,
+        n_threads: int,
+        *more: int,
+    ) -> _Nodes:
         links = 2 * stencil.bins + stencil.mirrored
-        indices = (
-            self.upload(a, np.int32) for a in (begins, ends, stencil.first[order], links[order])
-        )
+        indices = (self.upload(a, np.int32) for a in (*own, stencil.first[order], links[order]))
         values = self.upload(stencil.factors[order]), self.upload(stencil.weights[order].T)
-        return _Nodes((*indices, *values), n_out, *stencil.weights.shape)
+        n_nodes, width = stencil.weights.shape
+        return _Nodes((*indices, *values), (n_out, n_nodes, *more), n_threads, width)
 
     def spread(self, spectra: Array, table: _Nodes) -> Array:
         return self._through_nodes("spread", spectra, table)
 
     def gather(self, grids: Array, table: _Nodes) -> Array:
-        return self._through_nodes("gather", grids, table, table.width)
+        return self._through_nodes("gather", grids, table, declared({"WIDTH": table.width}))
 
-    def _through_nodes(self, kernel: str, rows: Array, table: _Nodes, *more: int) -> Array:
-        out = self.empty((len(rows), table.n_out), rows.dtype)
-        sizes = *rows.shape, table.n_out, table.n_nodes, *more
-        launch(kernel, -(-len(rows) // ROWS) * table.n_out, rows, *table.arrays, out, *sizes)
+    def _through_nodes(self, kernel: str, rows: Array, table: _Nodes, constants: str = "") -> Array:
+        out = self.empty((len(rows), table.sizes[0]), rows.dtype)
+        arguments = rows, *table.arrays, out, *rows.shape, *table.sizes
+        launch(kernel, -(-len(rows) // ROWS) * table.n_threads, *arguments, constants=constants)
         return out
 
     def unwrap(self, wrapped: Array, scales: Array, out: Array) -> None:
@@ -254,7 +267,16 @@ class CudaBackend(Backend):
 
     def wrap(self, rows: Array, scales: Array, length: int) -> Array:
         out = self.empty((len(rows), length), rows.dtype)
-        launch("wrap", out.size, rows, scales, out, *rows.shape, len(scales), length)
+        launch(
+            "wrap",
+            -(-len(rows) // ROWS) * length,
+            rows,
+            scales,
+            out,
+            *rows.shape,
+            len(scales),
+            length,
+        )
         return out
 
     def interpolate(

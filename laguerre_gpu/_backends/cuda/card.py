@@ -32,6 +32,7 @@ class Card:
             cupy.cuda.Stream(non_blocking=True) for _ in range(4)
         )
         self.lock = threading.Lock()  # one pipeline at a time already fills the device
+        self.verdicts: dict[object, Any] = {}  # of the fused convolutions
         self.measure_room()
 
     def measure_room(self) -> None:

@@ -16,46 +16,46 @@ from .fused import FusedKernel, shared_bytes
 if TYPE_CHECKING:
     from .backend import CudaBackend
 
-_BOUNDS = {4: 1e-5, 8: 1e-10}  # by the size of a float
+BOUNDS = {4: 1e-5, 8: 1e-10}  # by the size of a float
 _COMPARED_ROWS, _WAVES, _ROUNDS = 3, 4, 3
 
 
-def _pinned() -> bool | None:
+def pinned() -> bool | None:
     asked = os.environ.get("LAGUERRE_GPU_FUSED", "")
     if asked not in ("", "0", "1"):
         raise LaguerreError(f"LAGUERRE_GPU_FUSED is {asked!r}, but it must be 0, 1 or unset")
     return asked == "1" if asked else None
 
 
+def warn_of_failure(device: str, error: Exception) -> None:
+    warn(
+        f"the fused kernel fails on {device} ({type(error).__name__}: "
+        f"{' '.join(str(error).split())[:300]}). Using the cuFFT path, which gives the right "
+        "values; please report this, with the output of laguerre-gpu selftest"
+    )
+
+
 class Chooser:
     """For the chains of one back end. After one failure, all further ones take the cuFFT path."""
 
     def __init__(self, path: GpuPath) -> None:
-        self._waits = path != "unmeasured"
-        self._fused = {"fused": True, "cufft": False}.get(path, _pinned())
+        self.waits, self._measures = path != "unmeasured", path == "measured"
+        self._fused = {"fused": True, "cufft": False}.get(path, pinned())
 
     def choose(self, backend: "CudaBackend", chain: Chain, stepwise: Callable[[], Map]) -> Map:
-        wanted = self._waits if self._fused is None else self._fused
-        if (
-            not wanted
-            or chain.ending != "samples"
-            or shared_bytes(chain) > backend.card.shared_bytes
-        ):
+        wanted = self._measures if self._fused is None else self._fused
+        if not wanted or shared_bytes(chain) > backend.card.shared_bytes:
             return stepwise()
         before = backend.table_bytes
-        plain = stepwise() if self._waits else None
+        plain = stepwise() if self.waits else None
         between, fused = backend.table_bytes, None
         try:
             fused = self._tried(backend, chain, plain)
         except MemoryError:
             pass
         except Exception as error:
-            self._fused, cause = False, " ".join(str(error).split())[:300]
-            warn(
-                f"the fused kernel fails on {backend.name} ({type(error).__name__}: {cause}). "
-                "Using the cuFFT path, which gives the right values; please report this, with the "
-                "output of laguerre-gpu selftest"
-            )
+            self._fused = False
+            warn_of_failure(backend.name, error)
         if fused and plain:
             backend.forget_fft_plans()
         backend.table_bytes = backend.table_bytes - (between - before) if fused else between
@@ -69,7 +69,7 @@ class Chooser:
 
         def run(work: Map, rows: Any, out: Any) -> Any:
             whole = fused if work is fused else None
-            step = Step(lambda a, b, place: work(a, b), work.row_bytes, fused=whole, cached=True)
+            step = Step(lambda a, b, place: work(a, b), work.row_bytes, fused=whole)
             backend.map_rows(step, rows, out)
             return out
 
@@ -79,7 +79,7 @@ class Chooser:
             return fused
         expected = run(plain, rows, cupy.empty_like(found)).get().astype(float)
         miss, size = np.linalg.norm(found.get() - expected), np.linalg.norm(expected)
-        if not miss <= _BOUNDS[chain.dtype.itemsize] * size:
+        if not miss <= BOUNDS[chain.dtype.itemsize] * size:
             raise ArithmeticError(f"it differs from cuFFT by {miss / size:.0e}")
         if self._fused:
             return fused

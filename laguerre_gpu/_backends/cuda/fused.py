@@ -1,97 +1,158 @@
-"""The fast method as one launch of `fused.cu`: its tables, and whether it fits."""
+"""The fast method as one launch of `fused.cu`, compiled for its plan: the constants and tables."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from itertools import repeat
 from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
+from ..._math.fourier import complex_type
+from ..._math.nufft import Stencil
 from ..base import Array, Chain, Fused
-from ..packing import Fourier, PackedBand, PackedChain, packed
-from .launch import launch
+from .launch import declared, launch
+from .layout import Fft, by_bin, by_point
 
-THREADS = 512  # as in fused.cu
-_CHAIN_MEMBERS, _BAND_MEMBERS = 21, 14
+Upload = Callable[[NDArray[Any], DTypeLike], Array]
 
-
-def by_owner(owners: NDArray[Any], reach: int, n_out: int) -> tuple[NDArray[np.intp], ...]:
-    """The order of nodes that each add to `reach` outputs, and each output's span in it."""
-    order, outputs = np.argsort(owners, kind="stable"), np.arange(n_out)
-    begins = np.searchsorted(owners[order], outputs - reach, "right")
-    return order, begins, np.searchsorted(owners[order], outputs, "right")
+_MOST_WAYS, _MOST_HELD = 128, 16
+_MOST_WEIGHTS = 1 << 20  # of a spreading, which are padded to its most crowded point
 
 
-def _room(length: int) -> int:
-    """Points for the bins of a real FFT, in whole groups of the permutation."""
-    return (length // 2 + 16) // 16 * 16
+def _threads(chain: Chain) -> int:
+    return 128 if chain.length <= 1024 else 256 if chain.length <= 4096 else 512
 
 
-def shared_bytes(chain: Chain) -> int:
-    period = max(THREADS, *(_room(band.period) for band in chain.bands))
-    return 2 * chain.dtype.itemsize * (_room(chain.length) + period)
+def _ways(chain: Chain, n_bins: int) -> int:
+    ways = max(1, min(_threads(chain) // n_bins, _MOST_WAYS))
+    return ways - ways % 8 * (ways > 8)
 
 
-class _Table:
-    """Arrays laid end to end, each at a multiple of four values."""
-
-    def __init__(self, dtype: DTypeLike, reserved: int = 0) -> None:
-        self._parts = [np.zeros(reserved + -reserved % 4, dtype)]
-
-    def add(self, values: Any) -> int:
-        offset, flat = sum(map(len, self._parts)), np.ravel(values).astype(self._parts[0].dtype)
-        self._parts.append(np.pad(flat, (0, -len(flat) % 4)))
-        return offset
-
-    def whole(self) -> NDArray[Any]:
-        return np.concatenate(self._parts)
+def _ffts(chain: Chain) -> list[Fft]:
+    """The grid's, in which a gathering's taps must not cross a pad, and then the bands'."""
+    gap = 0 if chain.to_terms else chain.bands[0].stencil.weights.shape[1] - 1
+    periods = (Fft.of(band.period // 2, chain.dtype) for band in chain.bands)
+    return [Fft.of(chain.length // 2, chain.dtype, gap), *periods]
 
 
-def _flattened(chain: PackedChain, to_terms: bool) -> tuple[NDArray[np.int32], NDArray[Any]]:
-    """The two tables, with the members in the order of the structs in `fused.cu`."""
-    indices = _Table(np.int32, _CHAIN_MEMBERS + _BAND_MEMBERS * len(chain.bands))
-    reals = _Table(chain.scales.dtype)
+def _rooms(chain: Chain) -> tuple[int, int]:
+    """The points of the two buffers: the grid's, and that of the nodes or of the periods."""
+    rooms = [fft.place(fft.points + 1) for fft in _ffts(chain)]
+    if chain.to_terms:  # the period is done with before the grid is begun
+        return max(rooms), len(chain.bands[0].stencil.first)
+    threads, shared = _threads(chain), [_ways(chain, b.stencil.n_bins) > 1 for b in chain.bands]
+    return rooms[0], max(
+        threads, *(r + threads * s for r, s in zip(rooms[1:], shared, strict=True))
+    )
 
-    def fourier(fft: Fourier) -> list[int]:
-        places = indices.add(fft.radices), indices.add(fft.slots)
-        return [
-            fft.points,
-            len(fft.radices),
-            *places,
-            reals.add(fft.twiddles),
-            reals.add(fft.turns),
-        ]
 
-    def band(own: PackedBand) -> list[int]:
-        assert own.period
-        if to_terms:
-            order, *spans = by_owner(own.first.astype(int), chain.width, chain.grid.points + 1)
-        else:
-            order, *spans = by_owner(own.bins.astype(int), 1, own.period.points + 1)
-        places = [indices.add(a) for a in (*spans, own.first[order], own.bins[order])]
-        places += reals.add(own.twists[order]), reals.add(own.weights[order].T)
-        return [own.n_samples, len(order), *places, *fourier(own.period)]
+def shared_bytes(chain: Chain) -> float:
+    """Infinite for a chain that the kernels do not take."""
+    if chain.ending != "samples":
+        return np.inf
+    if chain.to_terms:
+        _, begins, ends = by_point(chain.bands[0].stencil)
+        if (ends - begins).max() * len(ends) > _MOST_WEIGHTS:
+            return np.inf
+    return 2 * chain.dtype.itemsize * sum(_rooms(chain))
 
-    members = [chain.n_samples, chain.n_terms, len(chain.scales), chain.width, len(chain.bands)]
-    members += _room(2 * chain.grid.points), chain.first_gain is not None
-    members += reals.add(chain.scales), reals.add(chain.first_gain or 0)
-    for end in (chain.before, chain.after):
-        members += *end.shape, reals.add(end)
-    members += fourier(chain.grid)
-    for own in chain.bands:
-        members += band(own)
-    table = indices.whole()
-    table[: len(members)] = members
-    return table, reals.whole()
+
+def _joined(parts: Sequence[NDArray[Any]]) -> tuple[NDArray[Any], list[int]]:
+    """And where each part starts."""
+    return np.concatenate(parts, axis=None), np.cumsum([0, *map(np.size, parts)]).tolist()
+
+
+def _spreading(stencil: Stencil, period: Fft, top: int) -> tuple[list[NDArray[Any]], int]:
+    """The links, factors, spans and weights of `to_terms`, and the depth of most points."""
+    order, begins, ends = by_point(stencil)
+    counts, width = (ends - begins)[:top], stencil.weights.shape[1]
+    depth = int(np.clip(np.quantile(counts, 0.95), 1, _MOST_HELD))
+    begins = np.minimum(begins[:top], len(order) - depth)
+    places = begins + np.arange(counts.max())[:, None]
+    nodes = order[np.minimum(places, len(order) - 1)]
+    taps = np.arange(top) - stencil.first[nodes]
+    weights = stencil.weights[nodes, taps.clip(0, width - 1)] * ((taps >= 0) & (taps < width))
+    links = 2 * period.place(stencil.bins) + stencil.mirrored
+    return [links[order], stencil.factors[order] / 2, np.r_[begins, ends[:top]], weights], depth
+
+
+def _gathering(stencil: Stencil, ways: int, grid: Fft, period: Fft) -> tuple[Any, ...]:
+    """The tasks and the nodes of `band_from_grid`, and its constants DEPTHS and HOLDERS."""
+    run, factors = 16 // stencil.weights.itemsize, stencil.factors / 2  # as the FFT doubles
+    links = (1 + grid.place(stencil.first)) * np.where(stencil.mirrored, -1, 1)
+    nodes = np.column_stack([stencil.weights, factors.real, factors.imag, links])
+    nodes = np.pad(nodes, ((0, 1), (0, -nodes.shape[1] % run)))
+    nodes[-1, stencil.weights.shape[1] + 2] = links[0]  # no node at all
+    members = by_bin(stencil, ways, stencil.n_bins).reshape(-1, ways * stencil.n_bins)
+    counts = (members >= 0).sum(axis=0)
+    order = np.argsort(-counts, kind="stable")
+    depth = int(np.clip(counts[order[len(order) // 20]], 1, 4 if run == 4 else 1))
+    members = np.pad(members[:, order], ((0, -len(members) % depth), (0, 0)), constant_values=-1)
+    table = nodes[members].reshape(*members.shape, -1, run).swapaxes(1, 2)
+    tasks = np.r_[counts[order], order if ways > 1 else period.place(order)]
+    return tasks, table, depth, [int((counts > d).sum()) for d in range(4)]
 
 
 class FusedKernel(Fused):
     row_bytes = 0
 
-    def __init__(self, chain: Chain, upload: Callable[[NDArray[Any]], Array]) -> None:
-        self._name = "to_terms" if chain.to_terms else "to_samples"
-        self._tables = [upload(table) for table in _flattened(packed(chain), chain.to_terms)]
-        self._shared = shared_bytes(chain)
+    def __init__(self, chain: Chain, upload: Upload) -> None:
+        real, stencils = chain.dtype, [band.stencil for band in chain.bands]
+        ffts = _ffts(chain)
+        slots, slots_at = _joined(
+            [ffts[0].slots(len(chain.scales) // 2), *(f.slots() for f in ffts[1:])]
+        )
+        turns = [1j * np.exp(1j * np.pi / f.points * np.arange(f.points // 2 + 1)) for f in ffts]
+        phasors, phasors_at = _joined([*turns, *(fft.twiddles() for fft in ffts)])
+        before, after = chain.ends or np.empty((2, 0, 0))
+        width = stencils[0].weights.shape[1]
+        top = max(int(stencil.first.max()) for stencil in stencils) + width
+        self._threads, self._shared = _threads(chain), int(shared_bytes(chain))
+        constants: dict[str, Any] = {
+            "THREADS": self._threads,
+            "SIDE": _rooms(chain)[0],
+            "N_SAMPLES": chain.n_samples,
+            "N_TERMS": chain.n_terms,
+            "N_SUMS": len(chain.scales),
+            "N_BANDS": len(stencils),
+            "N_NODES": len(stencils[0].first),
+            "WIDTH": width,
+            "TOP": top,
+            "SUMS_FIRST": chain.first_gain is not None,
+            "POINTS": [fft.points for fft in ffts],
+            "RADICES": [fft.code for fft in ffts],
+            "PADS": [fft.pad for fft in ffts],
+            "SAMPLES": [0, *(band.n_samples for band in chain.bands)],
+            "SLOTS_AT": slots_at,
+            "TURNS_AT": phasors_at[: len(ffts)],
+            "TWIDDLES_AT": phasors_at[len(ffts) :],
+            **dict(zip(("BEFORE_HISTORY", "BEFORE_COUNT"), before.shape, strict=True)),
+            **dict(zip(("AFTER_HISTORY", "AFTER_COUNT"), after.shape, strict=True)),
+            "DEPTH": 1,
+            "HOLDERS": [0] * 4,
+            **{name: [1] * len(ffts) for name in ("WAYS", "DEPTHS", "TASKS_AT", "NODES_AT")},
+        }
+        tables = [slots, phasors, chain.scales, np.append(before, 0), np.append(after, 0)]
+        self._last: tuple[float, ...] = ()
+        if chain.to_terms:
+            own, constants["DEPTH"] = _spreading(stencils[0], ffts[1], top)
+        else:
+            ways = [_ways(chain, stencil.n_bins) for stencil in stencils]
+            gatherings = map(_gathering, stencils, ways, repeat(ffts[0]), ffts[1:])
+            *parts, depths, holders = zip(*gatherings, strict=True)
+            (tasks, tasks_at), (nodes, nodes_at) = map(_joined, parts)
+            constants["HOLDERS"] += np.ravel(holders).tolist()
+            of_bands: dict[str, Any] = {"WAYS": ways, "DEPTHS": depths}
+            of_bands |= {"TASKS_AT": tasks_at, "NODES_AT": nodes_at}
+            constants |= {name: [1, *values] for name, values in of_bands.items()}
+            own, self._last = [tasks, nodes], (chain.first_gain or 0.0,)
+        kinds: dict[str, Any] = {"i": np.uint16, "f": real, "c": complex_type(real)}
+        self._tables = [upload(table, kinds[table.dtype.kind]) for table in tables + own]
+        self._name, self._constants = (
+            "to_terms" if chain.to_terms else "to_samples",
+            declared(constants),
+        )
 
     def __call__(self, rows: Array, out: Array, *_: Any) -> None:
-        arguments = rows, *self._tables, out
-        launch(self._name, THREADS * len(rows), *arguments, block=THREADS, shared=self._shared)
+        how: Any = {"block": self._threads, "shared": self._shared, "constants": self._constants}
+        launch(self._name, self._threads * len(rows), rows, *self._tables, out, *self._last, **how)

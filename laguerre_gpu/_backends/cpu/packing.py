@@ -1,4 +1,4 @@
-"""The tables of chains and convolutions, laid out for the fused kernels."""
+"""The tables of chains and convolutions, laid out for the compiled kernel."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._math.fourier import complex_type
-from .._math.nufft import Stencil
-from .._math.octaves import Window
-from .base import Band, Chain, Convolution
+from ..._math.fourier import complex_type
+from ..._math.nufft import Stencil
+from ..._math.octaves import Window
+from ..base import Band, Chain, Convolution
 
 Indices = NDArray[np.uint32]
 _MOST_TAPS = 16  # as in tables.h
