@@ -40,13 +40,13 @@ def files(path: Path) -> list[Path]:
     return [file for file in (path, *path.rglob("*")) if file.is_file()]
 
 
-def command(name: str, source: Path, target: Path) -> tuple[float, float, float]:
+def command(name: str, source: Path | list[Path], target: Path) -> tuple[float, float, float]:
     """Seconds in all, seconds of work, and peak resident megabytes."""
     shutil.rmtree(target) if target.is_dir() else target.unlink(missing_ok=True)
     os.sync()
-    start = time.perf_counter()
+    start, sources = time.perf_counter(), source if isinstance(source, list) else [source]
     printed = subprocess.check_output(
-        [sys.executable, "-c", COMMAND, name, source, target, "--device", "cpu"], text=True
+        [sys.executable, "-c", COMMAND, name, *sources, target, "--device", "cpu"], text=True
     )
     seconds = time.perf_counter() - start
     return seconds, float(re.search(r"\((\S+) s\)", printed)[1]), int(printed.split()[-1]) / 1e3

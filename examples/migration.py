@@ -17,7 +17,6 @@ from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
-import segyio
 from scipy.ndimage import gaussian_filter, laplace
 
 import laguerre_gpu as lg
@@ -36,12 +35,24 @@ class Survey:
     receivers: Floats
 
 
+_solvers: dict[tuple, Solver] = {}
+
+
+def factorised(velocity: Floats, step: float, eta: float) -> Solver:
+    """The last one is kept, since all shots share their η."""
+    key = velocity.shape, velocity.tobytes(), step, eta
+    if key not in _solvers:
+        _solvers.clear()
+        _solvers[key] = Solver(velocity, step, eta)
+    return _solvers[key]
+
+
 class Experiment:
     """A survey over a (depth, distance) model, which gets a sponge on all sides."""
 
     def __init__(self, velocity: Floats, step: float, survey: Survey, wavelet: lg.Series) -> None:
         self._edge, self._wavelet = round(SPONGE / step) + 1, wavelet.coefficients
-        self._solver = Solver(np.pad(velocity, self._edge, "edge"), step, wavelet.eta)
+        self._solver = factorised(np.pad(velocity, self._edge, "edge"), step, wavelet.eta)
         columns = np.rint(np.array([survey.sources, survey.receivers]) / step).astype(int)
         if columns.min() < 0 or columns.max() >= velocity.shape[1]:
             sys.exit(f"the survey must lie between 0 and {step * (velocity.shape[1] - 1):g} m")
@@ -95,25 +106,27 @@ def record(path: Path, true: Floats, smooth: Floats, step: float, peak: float, s
     wavelet = wavelet_for(round(seconds / DT), DT, peak)
     terms = Experiment(smooth, step, survey, wavelet).scattered(true**-2 - smooth**-2)
     traces = lg.Series(terms, wavelet.eta, DT, wavelet.n_samples).fade().inverse()
-    lg.write_gather(path, lg.Gather(traces, DT), overwrite=True)
-    with segyio.open(path, "r+", ignore_geometry=True) as file:
-        for header, source, receiver in zip(file.header, *vars(survey).values(), strict=True):
-            header[segyio.TraceField.SourceGroupScalar] = -100
-            header[segyio.TraceField.SourceX] = round(100 * source)
-            header[segyio.TraceField.GroupX] = round(100 * receiver)
+    headers = {
+        "FieldRecord": 1 + np.arange(shots).repeat(width),
+        "SourceGroupScalar": -100,  # so the positions are in centimetres
+        "SourceX": np.rint(100 * survey.sources),
+        "GroupX": np.rint(100 * survey.receivers),
+    }
+    lg.write_gather(path, lg.Gather(traces, DT, headers=headers), overwrite=True)
 
 
 def migrate(path: Path, velocity: Floats, step: float, peak: float) -> Floats:
-    gather = lg.read_gather(path)
-    if gather.delay.any():
-        sys.exit(f"{path}: the traces must start at the shot, and these have a delay")
-    scalars = gather.headers["SourceGroupScalar"]
-    metres = np.maximum(abs(scalars), 1.0) ** np.sign(scalars)
-    survey = Survey(metres * gather.headers["SourceX"], metres * gather.headers["GroupX"])
-    data = lg.transform(gather.traces, gather.dt, max_frequency=BAND * peak)
-    print(f"{len(data)} traces of {data.n_samples} samples in {data.n_terms} terms")
-    wavelet = wavelet_for(data.n_samples, data.dt, peak)
-    return Experiment(velocity, step, survey, wavelet).migrated(data.coefficients)
+    """One shot at a time, with time counted from the shot."""
+    image = np.zeros(velocity.shape)
+    for shot, gather in lg.read_gathers(path, "FieldRecord"):
+        data = lg.transform(gather, max_frequency=BAND * peak, from_shot=True)
+        print(
+            f"shot {shot}: {len(data)} traces of {data.n_samples} samples in {data.n_terms} terms"
+        )
+        survey = Survey(data.positions["source_x"], data.positions["receiver_x"])
+        wavelet = wavelet_for(data.n_samples, data.dt, peak)
+        image += Experiment(velocity, step, survey, wavelet).migrated(data.coefficients)
+    return image
 
 
 def small_model() -> Floats:
@@ -128,7 +141,9 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--velocity", type=Path, help="a .npy of (depth, distance) in m/s")
     parser.add_argument("--step", type=float, default=24.0, help="its grid step in metres")
-    parser.add_argument("--shots", type=Path, help="SEG-Y with SourceX and GroupX, to migrate")
+    parser.add_argument(
+        "--shots", type=Path, help="SEG-Y with FieldRecord, SourceX and GroupX, to migrate"
+    )
     parser.add_argument("--count", type=int, default=4, help="otherwise, the shots to model")
     parser.add_argument("--peak", type=float, help="the Ricker wavelet's frequency, in hertz")
     given = parser.parse_args()

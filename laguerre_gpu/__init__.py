@@ -14,7 +14,7 @@ from ._api.functions import (
     spectrum,
     truncate,
 )
-from ._api.gather import Gather, read_gather, write_gather
+from ._api.gather import Gather, read_gather, read_gathers, write_gather
 from ._api.laplace import invert_laplace
 from ._api.plan import Plan
 from ._api.series import Series
@@ -48,6 +48,7 @@ __all__ = [
     "laguerre_functions",
     "open_store",
     "read_gather",
+    "read_gathers",
     "shift",
     "spectrum",
     "transform",

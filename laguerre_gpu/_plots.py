@@ -21,7 +21,7 @@ def draw(
     series: Series[NDArray[Any]], original: NDArray[Any] | None, numbers: range, title: str
 ) -> Figure:
     """`numbers` are the traces' places in their file. Without `original` there is no residual."""
-    back = series.inverse()
+    back = series.to_gather().traces
     figure = Figure(figsize=(13 if original is not None else 9, 5.2), layout="constrained")
     figure.suptitle(f"{title}: η = {series.eta:.6g} 1/s, {series.n_terms} terms", parse_math=False)
     panels = figure.subplots(1, 2 if original is None else 3)
@@ -36,7 +36,7 @@ def draw(
         name += ", real part" * np.iscomplexobj(values)
         values = values.real
         clip = float(np.percentile(np.abs(values), 99)) or float(np.abs(values).max()) or 1.0
-        duration, label = series.n_samples * series.dt, "time from the first sample (s)"
+        duration, label = back.shape[1] * series.dt, "time from the first sample (s)"
         show(panel, values, duration, label, "amplitude", cmap=colours, vmin=-clip, vmax=clip)
         panel.set_title(name)
 

@@ -81,6 +81,13 @@ class Shift(TimeOperator):
         return min(n_in, n_out), n_out, min(n_in, n_out) + n_out - 1, {}
 
 
+class Advance(TimeOperator):
+    """The transpose of S: f(t + τ), without what that moves before time zero."""
+
+    def _sized(self, n_in: int, n_out: int) -> tuple[int, int, int, dict[str, Any]]:
+        return n_in, n_in, n_in + n_out - 1, {"form": "transposed"}
+
+
 class Conjugation(TimeOperator):
     """Q{a; τ}_j = Σ_m (a_m − a_{m−1})·l_{m+j}(ητ), with the closing difference −a_{n−1}.
 

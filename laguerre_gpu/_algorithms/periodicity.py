@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from .._backends.base import Array, Backend
-from .algebra import Shift
+from .algebra import Advance, Shift
 from .problem import Ends, Problem
 
 MainSum = Callable[[Array, Array], None]  # between whole periods and their series
@@ -30,7 +30,7 @@ class OnePeriod:
         self._less_shifted, self._cut = Shift(*self._sizes, gain=-1.0), cut
 
     def prepare_transpose(self) -> None:
-        self._advance = Shift(*self._sizes, form="transposed")
+        self._advance = Advance(*self._sizes)
 
     def forward(self, traces: Array, main_sum: MainSum, out: Array) -> None:
         backend, xp, count = self._backend, self._backend.xp, len(traces)

@@ -1,8 +1,9 @@
 """Whole gathers in memory, from and to files."""
 
+import math
 import os
-from collections.abc import Mapping
-from dataclasses import asdict, dataclass, field
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -12,31 +13,36 @@ from numpy.typing import DTypeLike, NDArray
 from .._backends import to_host
 from .._choice.accuracy import BOUNDS
 from .._dispatch import checks
-from .._dispatch.arrays import as_rows, bare, located
+from .._dispatch.arrays import as_rows, bare, indexed, located, on_host
 from .._dispatch.units import plain
 from .._errors import LaguerreError, warn
 from .._files.conversion import Conversion, output_kind
 from .._files.layout import Envelope
 from .._files.ragged import dropped, file_to_write
+from .._files.records import Records, chosen_traces, groups, headers_of, set_delays
 from .._files.segy import headers as h
 from .._files.segy.samples import Bytes, holding_precision, value_type
 from .._files.sources.opening import Reading, open_traces
 from .._files.staging import Staging
 from .._files.store.format import block_height
-from .._files.traces import TraceFile, naming
+from .._files.traces import TraceFile, is_padded, naming
 from .._memory import require_memory
 
+Source = str | os.PathLike[str] | Sequence[Any]
 
-@dataclass(frozen=True, eq=False)
+
+@dataclass(frozen=True, eq=False, init=False)
 class Gather:
     """Traces of shape (trace, sample), `dt` in seconds, and each trace's delay in seconds.
 
-    ``dataclasses.replace(gather, traces=new)`` keeps the headers for `write_gather`.
+    `headers` sets fields by segyio's names, to one whole number or one for each trace. Indexing
+    selects traces with their headers. ``dataclasses.replace(gather, traces=new)`` keeps them too.
 
     Examples
     --------
-    >>> lg.Gather(np.zeros((24, 500)), dt=0.004)
-    Gather(shape=(24, 500), dt=0.004)
+    >>> gather = lg.Gather(np.zeros((24, 500)), dt=0.004, headers={"offset": 25 * np.arange(24)})
+    >>> gather[gather.headers["offset"] < 100]
+    Gather(shape=(4, 500), dt=0.004)
     """
 
     traces: Any = field(repr=False)
@@ -45,15 +51,91 @@ class Gather:
     _envelope: Envelope | None = field(default=None, repr=False, kw_only=True)
     _headers: Bytes | None = field(default=None, repr=False, kw_only=True)
 
-    def __post_init__(self) -> None:
-        vars(self).update(dt=plain("dt", self.dt), delay=plain("delay", self.delay))
+    def __init__(
+        self,
+        traces: Any,
+        dt: float,
+        delay: Any = 0.0,
+        *,
+        headers: Mapping[Any, Any] | None = None,
+        _envelope: Envelope | None = None,
+        _headers: Bytes | None = None,
+    ) -> None:
+        vars(self).update(traces=traces, dt=plain("dt", dt), delay=plain("delay", delay))
+        vars(self).update(_envelope=_envelope, _headers=_headers)
+        if headers is not None and not isinstance(headers, Mapping):
+            raise LaguerreError(
+                f"headers must map names to values, not be a {type(headers).__name__}"
+            )
+        if headers:
+            before = self._records()
+            records = before.with_fields({key: to_host(values) for key, values in headers.items()})
+            if (
+                _headers is None
+                and before.delay.any()
+                and not np.allclose(before.delay, records.delay)
+            ):
+                raise LaguerreError(
+                    "delay and the header field DelayRecordingTime differ; give one"
+                )
+            vars(self).update(vars(Gather._of(traces, self.dt, records)))
+
+    @classmethod
+    def _of(cls, traces: Any, dt: float, records: Records) -> "Gather":
+        raw = records.shaped((-1,)).raw
+        return cls(traces, dt, records.delay, _envelope=records.envelope, _headers=raw)
+
+    @property
+    def _batch(self) -> tuple[int, ...]:
+        traces, axis = located("traces", self.traces, None, "time")
+        return tuple(traces.shape[:axis] + traces.shape[axis + 1 :])
+
+    def _records(self, batch: tuple[int, ...] | None = None) -> Records:
+        """For traces of this shape. It refuses headers or delays that do not match them."""
+        batch = self._batch if batch is None else batch
+        count, given = math.prod(batch), self._headers
+        if given is not None and len(given) != count:
+            raise LaguerreError(
+                f"the gather has {count} traces and {len(given)} trace headers; index the gather "
+                "to keep them in step, or write Gather(traces, dt) for new headers"
+            )
+        delay = checks.parameter("delay", self.delay, signed=True).ravel()
+        if len(delay) != count and (delay != delay[:1]).any():
+            raise LaguerreError(f"the gather has {count} traces and {len(delay)} delays")
+        return Records(self._envelope, given, np.resize(delay, count)).shaped(batch)
 
     @property
     def headers(self) -> Mapping[Any, NDArray[Any]]:
         """Trace header fields by segyio's names, such as ``headers["offset"]``. Read-only."""
-        if self._headers is None or self._envelope is None:
-            return {}
-        return h.TraceHeaders(self._headers, self._envelope.byte_order)
+        raw, batch = self._headers, np.shape(self.traces)[:-1]
+        if raw is not None and math.prod(batch) == len(raw):
+            raw = raw.reshape(*batch, -1)
+        return Records(self._envelope, raw, np.zeros(0)).headers
+
+    @property
+    def positions(self) -> Mapping[str, NDArray[np.float64]]:
+        """`source_x`, `_y` and `_z`, and the same for `receiver`, with their scalars applied.
+
+        They are in the file's own unit. z is the elevation, so a source's depth lowers it.
+        """
+        return h.Positions(self.headers)
+
+    def __getitem__(self, index: Any) -> "Gather":
+        """Select traces by a number, a slice, a list or a mask."""
+        traces, axis = located("traces", self.traces, None, "time")
+        records = self._records().take(chosen_traces(on_host(index), self._batch))
+        return Gather._of(indexed(traces, axis, index)[0], self.dt, records)
+
+    def __len__(self) -> int:
+        if not self._batch:
+            raise TypeError("a Gather of a single trace has no len()")
+        return self._batch[0]
+
+    def __bool__(self) -> bool:
+        return True
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> NDArray[Any]:
+        return np.array(to_host(bare("traces", self.traces)), dtype, copy=copy)
 
     @property
     def text(self) -> str:
@@ -72,12 +154,6 @@ class Gather:
         return f"Gather(shape={np.shape(self.traces)}, dt={self.dt:g})"
 
 
-def delays_of(envelope: Envelope | None, headers: Bytes | None, count: int) -> NDArray[np.float64]:
-    if envelope is None or headers is None:
-        return np.zeros(count)
-    return h.delays(headers, envelope.byte_order, envelope.kind == "su")
-
-
 def checked_reading(dt: Any, n_samples: Any, **options: Any) -> Reading:
     dt = None if dt is None else checks.positive("dt", dt)
     if n_samples is not None:
@@ -86,7 +162,7 @@ def checked_reading(dt: Any, n_samples: Any, **options: Any) -> Reading:
 
 
 def open_source(
-    path: str | os.PathLike[str], reading: Reading, dtype: DTypeLike | None = None
+    path: Any, reading: Reading, dtype: DTypeLike | None = None
 ) -> tuple[TraceFile, np.dtype[Any]]:
     """A trace file, and the precision to read it in."""
     source = open_traces(path, reading)
@@ -95,7 +171,7 @@ def open_source(
 
 
 def read_gather(
-    path: str | os.PathLike[str],
+    path: Source,
     dt: float | None = None,
     *,
     dtype: DTypeLike | None = None,
@@ -109,7 +185,8 @@ def read_gather(
     Parameters
     ----------
     path
-        The file, a named pipe, or "-" for standard input. It may be compressed.
+        The file, a named pipe, or "-" for standard input. It may be compressed. A list of
+        files is read as one.
     dt
         In seconds. It overrides the headers, and is required where they give none.
     dtype
@@ -137,22 +214,59 @@ def read_gather(
         allow_truncated=allow_truncated,
     )
     source, precision = open_source(path, reading, dtype)
-    envelope, count, step = source.envelope, source.n_traces, source.required_dt()
-    size = envelope.trace_header_size
+    return read_traces(source, np.arange(source.n_traces), precision)
+
+
+def read_gathers(
+    path: Source,
+    field: str = "FieldRecord",
+    *,
+    dt: float | None = None,
+    dtype: DTypeLike | None = None,
+    sample_format: str | None = None,
+    n_samples: int | None = None,
+    byte_order: str | None = None,
+    allow_truncated: bool = False,
+) -> Iterator[tuple[int, Gather]]:
+    """Each value of a header field with its traces, in order of first appearance.
+
+    The file need not be sorted, and one gather is in memory at a time. The options are those of
+    `read_gather`.
+
+    Examples
+    --------
+    >>> for shot, gather in lg.read_gathers("shot.sgy", "FieldRecord"):
+    ...     print(gather)
+    Gather(shape=(240, 1000), dt=0.004)
+    """
+    options: Any = {"sample_format": sample_format, "byte_order": byte_order}
+    reading = checked_reading(dt, n_samples, allow_truncated=allow_truncated, **options)
+    source, precision = open_source(path, reading, dtype)
+    source.required_dt()
     with naming(source.path):
-        kind = value_type(envelope.sample_format, precision)
-        needed = count * (size + envelope.n_samples * kind.itemsize)
-        require_memory(needed, "reading it whole", "stream it with forward_file")
-        traces = np.empty((count, envelope.n_samples), kind)
-        headers = np.empty((count, size), np.uint8) if size else None
-        height = block_height(count, envelope.trace_size)
-        for start in range(0, count, height):
-            stop = min(start + height, count)
-            traces[start:stop], block = source.split(source.raw(start, stop), start, precision)
-            if headers is not None and block is not None:
-                headers[start:stop] = block
-    delay = delays_of(envelope, headers, count) if source.delays is None else source.delays
-    return Gather(traces, step, delay, _envelope=envelope, _headers=headers)
+        found = groups(headers_of(source), field)
+    return ((value, read_traces(source, numbers, precision)) for value, numbers in found.items())
+
+
+def read_traces(source: TraceFile, numbers: NDArray[np.intp], precision: np.dtype[Any]) -> Gather:
+    """Those of these rising numbers."""
+    envelope, dt, count = source.envelope, source.required_dt(), len(numbers)
+    kind, parts, done = value_type(envelope.sample_format, precision), [], 0
+    with naming(source.path):
+        needed = count * (2 * envelope.trace_header_size + envelope.n_samples * kind.itemsize)
+        require_memory(needed, "reading it whole", "stream it with forward_file or read_gathers")
+    traces, height = (
+        np.empty((count, envelope.n_samples), kind),
+        block_height(count, envelope.trace_size),
+    )
+    for run in np.split(numbers, np.flatnonzero(np.diff(numbers) != 1) + 1):
+        for start in range(run[0], run[-1] + 1, height):
+            stop = min(start + height, int(run[-1]) + 1)
+            traces[done : done + stop - start], raw, _ = source.read(start, stop, precision)
+            parts.append(Records.read(source, start, stop, raw))
+            done += stop - start
+    own = replace(envelope, n_samples=0) if is_padded(source.files) else envelope
+    return Gather._of(traces, dt, replace(Records.joined(parts), envelope=own))
 
 
 def write_gather(
@@ -182,16 +296,8 @@ def write_gather(
         traces = np.moveaxis(to_host(bare("traces", traces)), axis, -1)
         rows, precision = as_rows(traces, traces.ndim - 1), checks.precision_for(traces.dtype)
         checks.require_finite(rows, "sample")
-        source, given = gather._envelope, gather._headers
-        if given is not None and len(given) != len(rows):
-            raise LaguerreError(
-                f"the gather has {len(rows)} traces and {len(given)} trace headers; write "
-                "Gather(traces, dt) for new headers"
-            )
-        delay = checks.parameter("delay", gather.delay, signed=True).ravel()
-        if len(delay) != len(rows) and (delay != delay[:1]).any():
-            raise LaguerreError(f"the gather has {len(rows)} traces and {len(delay)} delays")
-        delay = np.resize(delay, len(rows))
+        records = gather._records((len(rows),))
+        source, given, delay = records.envelope, records.raw, records.delay
 
         kind, dt = output_kind(Path(path), format, source), checks.positive("dt", gather.dt)
         held = checks.holding_type(traces.dtype).name
@@ -200,23 +306,15 @@ def write_gather(
         slack, doubts = BOUNDS[precision.name], {""}
         with staging.held():
             blocks = np.split(given, range(height, len(rows), height)) if given is not None else ()
-            file = file_to_write(staging.result, target, traces.shape[:-1], height, blocks)
+            file = file_to_write(staging.result, target, traces.shape[:-1], blocks)
             file.create()
             for start in range(0, len(rows), height):
                 part = slice(start, start + height)
                 own = None if given is None else given[part]
                 headers = conversion.trace_headers(own, start, len(rows[part]))
                 if headers is not None:
-                    _set_delays(headers, target, delay[part])
+                    set_delays(headers, target, delay[part])
                 file.write(start, rows[part], headers, slack)
                 doubts |= {conversion.doubt(own), dropped(rows[part], headers, target, slack)}
     for doubt in sorted(doubts - {""}):
         warn(f"{path}: {doubt}")
-
-
-def _set_delays(headers: Bytes, envelope: Envelope, delay: NDArray[np.float64]) -> None:
-    if not np.array_equal(delays_of(envelope, headers, len(delay)), delay):
-        order, su = envelope.byte_order, envelope.kind == "su"
-        times = h.get_times(headers, order, su)
-        times[h.TIMES.index(h.DELAY)] = 1000 * delay
-        h.set_times(headers, times, order, su)

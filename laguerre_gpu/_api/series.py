@@ -11,19 +11,28 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from .._backends import selecting, to_host
-from .._choice.parameters import Settings
+from .._choice.parameters import Settings, resampled
+from .._choice.shots import Placing
 from .._dispatch import checks, operations
-from .._dispatch.arrays import adapter_of, apply_along, as_rows, bare, located
+from .._dispatch.arrays import (
+    adapter_of,
+    apply_along,
+    as_rows,
+    bare,
+    indexed,
+    is_lazy,
+    located,
+    on_host,
+)
 from .._dispatch.base import Kind, Operation
 from .._dispatch.cache import cached
 from .._dispatch.directions import Direction
+from .._dispatch.engine import Engines
 from .._errors import LaguerreError
-from .._files.store.format import StoreHeader
-from .._files.store.labels import read_labels
-from .._files.store.reader import StoreReader
-from .._files.store.writer import save_store
-from .._memory import require_memory
-from . import functions
+from .._files.records import Records, chosen_traces
+from .._files.segy.headers import Positions
+from . import functions, saving
+from .gather import Gather
 from .plan import Plan
 
 _INTEGRAL_FADE = 256
@@ -66,7 +75,8 @@ class Series(Generic[Kind]):
     alpha: float = field(default=0.0, kw_only=True)
     _plan: Plan | None = field(default=None, init=False)
     _times: Any = field(default=None, init=False)
-    _notes: Mapping[str, Any] | None = field(default=None, init=False)  # of its store
+    _notes: Mapping[str, Any] | None = field(default=None, kw_only=True)  # as a store keeps them
+    _records: Records | None = field(default=None, kw_only=True)
 
     __array_ufunc__ = None  # so that `numpy.float64(2) * series` comes here
 
@@ -80,18 +90,27 @@ class Series(Generic[Kind]):
             n_samples=checks.count("n_samples", self.n_samples, checks.MAX_SAMPLES),
             axis=axis - a.ndim,
         )
+        if self._records and self._records.delay.shape != self._batch:
+            vars(self).update(_records=None)  # they were those of other traces
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_records": self._records and self._records.state()}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _records=(own := state.get("_records")) and Records.restored(own))
 
     @classmethod
-    def _made_by(cls, plan: Plan, coefficients: Kind, axis: int, times: Any) -> "Series[Kind]":
+    def _made_by(cls, plan: Plan, coefficients: Kind, axis: int, **private: Any) -> "Series[Kind]":
         """From parts that are checked already. `axis` counts from the end."""
         series = cls.__new__(cls)
-        vars(series).update(coefficients=coefficients, axis=axis, _plan=plan, _times=times)
+        vars(series).update(coefficients=coefficients, axis=axis, _plan=plan, **private)
         vars(series).update(eta=plan.eta, dt=plan.dt, n_samples=plan.n_samples, alpha=plan.alpha)
         return series
 
     def _with(self, coefficients: Any, **changes: Any) -> "Series[Kind]":
+        changes.setdefault("_records", self._records and self._records.floating())
         series = replace(self, coefficients=coefficients, **changes)
-        vars(series).update(_plan=self._plan, _times=self._times, _notes=self._notes)
+        vars(series).update(_plan=self._plan, _times=self._times)
         return series
 
     def _applied(self, operation: Operation) -> Kind:
@@ -114,7 +133,17 @@ class Series(Generic[Kind]):
 
     @property
     def _made(self) -> Mapping[str, Any]:
-        return self._plan._settings.notes if self._plan else self._notes or {}
+        return self._notes or (self._plan._settings.notes if self._plan else {})
+
+    @property
+    def headers(self) -> Mapping[Any, NDArray[Any]]:
+        """As on the `Gather` that it came from, and otherwise empty."""
+        return self._records.headers if self._records else {}
+
+    @property
+    def positions(self) -> Mapping[str, NDArray[np.float64]]:
+        """As on a `Gather`."""
+        return Positions(self.headers)
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> NDArray[Any]:
         a = bare("coefficients", self.coefficients)
@@ -133,8 +162,10 @@ class Series(Generic[Kind]):
             f"dt={self.dt:g}, n_samples={self.n_samples}, dtype={self.coefficients.dtype}{alpha})"
         )
 
-    def inverse(self, n_samples: int | None = None) -> Kind:
-        """The samples again, or another number of them at the same step.
+    def inverse(self, n_samples: int | None = None, *, dt: float | None = None) -> Kind:
+        """The samples from time zero: as many as there were, or `n_samples`.
+
+        Another `dt` covers the same duration, unless `n_samples` is given. Nothing is filtered.
 
         Examples
         --------
@@ -142,33 +173,52 @@ class Series(Generic[Kind]):
         >>> series.inverse().round(3)
         array([1.   , 0.607, 0.368])
         """
-        n_samples = self.n_samples if n_samples is None else n_samples
-        plan = self._plan
-        if plan is not None and (plan.n_samples, plan.n_terms) == (n_samples, self.n_terms):
-            engines = plan._engines
-        else:
-            dtype = checks.precision_for(bare("coefficients", self.coefficients).dtype)
-            settings = Settings.checked(
-                n_samples,
-                self.dt,
-                eta=self.eta,
-                n_terms=self.n_terms,
-                dtype=dtype,
-                alpha=self.alpha,
-            )
-            settings = replace(settings, gpu_path="once")
-            if plan is not None:
-                made = plan._settings
-                settings = replace(
-                    settings, device=made.device, workers=made.workers, gpu_path=made.gpu_path
-                )
-            engines = settings.with_method(math.prod(self._batch)).engines()
-        with cached(engines) as engines:
+        n_samples, dt = resampled(self.n_samples, self.dt, n_samples, dt)
+        with cached(self._engines(n_samples, dt)) as engines:
             traces = self._applied(Direction(engines, "inverse"))
         adapter = adapter_of(traces)
-        if adapter and self._times is not None and n_samples == self.n_samples:
+        if adapter and self._times is not None and (n_samples, dt) == (self.n_samples, self.dt):
             return adapter.with_times(traces, self.axis, self._times)
         return traces
+
+    def _engines(self, n_samples: int, dt: float) -> Engines:
+        plan = self._plan
+        if plan and (plan.n_samples, plan.dt, plan.n_terms) == (n_samples, dt, self.n_terms):
+            return plan._engines
+        dtype = checks.precision_for(bare("coefficients", self.coefficients).dtype)
+        settings = Settings.checked(
+            n_samples, dt, eta=self.eta, n_terms=self.n_terms, dtype=dtype, alpha=self.alpha
+        )
+        settings = replace(settings, gpu_path="once")
+        if plan is not None:
+            made = plan._settings
+            settings = replace(
+                settings, device=made.device, workers=made.workers, gpu_path=made.gpu_path
+            )
+        return settings.with_method(math.prod(self._batch)).engines()
+
+    def to_gather(self) -> Gather:
+        """The samples, with the headers and the delays, and each trace at its own times again.
+
+        Examples
+        --------
+        >>> lg.transform(lg.read_gather("shot.sgy"))[:3].to_gather().headers["offset"]
+        array([100, 112, 125])
+        """
+        records = self._records or Records(None, None, np.zeros(self._batch))
+        if (count := self._made.get("recorded_samples")) is None or self._records is None:
+            traces: Any = self.inverse()
+            if self.axis != -1 and "time" not in getattr(traces, "dims", ()):
+                traces = np.moveaxis(bare("traces", traces), self.axis, -1)
+            return Gather._of(traces, self.dt, records)
+        a, placing = (
+            bare("coefficients", self.coefficients),
+            Placing(records.delay.ravel(), self.dt),
+        )
+        with selecting(a), cached(self._engines(placing.length(count), self.dt)) as engines:
+            rows = as_rows(np.asarray(a) if is_lazy(a) else a, self.axis % a.ndim)
+            traces = placing.back(engines, rows, count).reshape(*self._batch, count)
+        return Gather._of(traces, self.dt, records)
 
     def evaluate(self, t: ArrayLike, *, check: bool = True) -> Kind:
         """The values at any times, in seconds from the first sample.
@@ -300,7 +350,14 @@ class Series(Generic[Kind]):
         a = functions.convolve(
             self.coefficients, other.coefficients, n_terms=n_terms, axis=axis, alpha=self.alpha
         )
-        return self._with(a, axis=axis)
+        return self._combined(other, a, axis)
+
+    def _combined(self, other: "Series[Kind]", a: Any, axis: Any) -> "Series[Kind]":
+        """With the headers of the first of the two that has them for all traces."""
+        own = self._with(a, axis=axis)
+        if own._records or not other._records:
+            return own
+        return self._with(a, axis=axis, _records=other._records.floating(), _notes=other._made)
 
     def _shared_axis(self, other: "Series[Kind]") -> int:
         if not isinstance(other, Series):
@@ -328,6 +385,16 @@ class Series(Generic[Kind]):
         except ValueError:
             raise LaguerreError(f"the traces differ: {self._batch} and {other._batch}") from None
 
+        origins = {
+            "recorded_samples" in s._made
+            for s in (self, other)
+            if s._records and s._records.delay.any()
+        }
+        if len(origins) > 1:
+            raise LaguerreError(
+                "only one of the series counts time from the shot; give both from_shot"
+            )
+
         def aligned(series: "Series[Kind]") -> Any:
             a: Any = series.coefficients
             if series.n_terms < n_terms:
@@ -338,7 +405,7 @@ class Series(Generic[Kind]):
 
         with selecting(self.coefficients):
             total = aligned(self) + aligned(other)
-        return self._with(total, axis="term" if hasattr(total, "dims") else axis)
+        return self._combined(other, total, "term" if hasattr(total, "dims") else axis)
 
     def __mul__(self, factor: complex) -> "Series[Kind]":
         if not isinstance(factor, numbers.Complex):
@@ -359,21 +426,9 @@ class Series(Generic[Kind]):
 
     def __getitem__(self, index: Any) -> "Series[Kind]":
         """Select traces. The index applies to the axes other than the terms', one by one."""
-        index = index if isinstance(index, tuple) else (index,)
-        if len(index) > len(self._batch) or any(part is None or part is ... for part in index):
-            raise IndexError(
-                f"a Series takes one index for each axis of its traces {self._batch}; "
-                "index .coefficients to select terms"
-            )
-        a: Any = self.coefficients
-        axis = self.axis % a.ndim
-        for place, part in reversed(list(enumerate(index))):
-            place += place >= axis
-            before = a.ndim
-            with selecting(a):
-                a = a[(slice(None),) * place + (part,)]
-            axis += (a.ndim - before) * (place < axis)
-        return self._with(a, axis=axis)
+        numbers = chosen_traces(on_host(index), self._batch)
+        a, axis = indexed(self.coefficients, self.axis % self.coefficients.ndim, index)
+        return self._with(a, axis=axis, _records=self._records and self._records.take(numbers))
 
     def __len__(self) -> int:
         if not self._batch:
@@ -384,27 +439,14 @@ class Series(Generic[Kind]):
         return True
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
-        """Write the values to a Zarr store, as the `forward` command does, with any labels.
+        """Write the values to a Zarr store, as `forward` does, with any headers and labels.
 
         Examples
         --------
         >>> series = lg.Series([0.5], eta=2, dt=0.5, n_samples=3)  # exp(−t)
         >>> series.save("decay.zarr")
         """
-        a = bare("coefficients", self.coefficients)
-        axis = self.axis % a.ndim
-        with selecting(a):
-            rows, dtype = as_rows(a, axis), checks.holding_type(a.dtype)
-
-        def block(start: int, stop: int) -> Any:
-            values = to_host(rows[start:stop])
-            checks.require_finite(values, "term", start)
-            return values
-
-        sizes = self.n_samples, self.n_terms, self._batch, axis
-        header = StoreHeader(self.eta, self.dt, *sizes, dtype.name, self.alpha)
-        labels = (self.coefficients, self._times) if hasattr(self.coefficients, "coords") else None
-        save_store(path, header, block, overwrite, dict(self._made), labels)
+        saving.save(self, path, overwrite)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "Series[Any]":
@@ -416,13 +458,4 @@ class Series(Generic[Kind]):
         >>> lg.Series.load("decay.zarr").coefficients
         array([0.5])
         """
-        store = StoreReader(path)
-        header = store.header
-        size = header.n_traces * header.n_terms * np.dtype(header.dtype).itemsize
-        require_memory(size, f"loading {store.path}", "read parts of it with open_store")
-        a = store.read(0, header.n_traces).reshape(*header.batch, header.n_terms)
-        labelled, times = read_labels(store.path, np.moveaxis(a, -1, header.axis))
-        sizes = header.eta, header.dt, header.n_samples, header.axis
-        series: Series[Any] = Series(labelled, *sizes, alpha=header.alpha)
-        vars(series).update(_times=times, _notes=store.notes)
-        return series
+        return saving.load(cls, path)

@@ -2,21 +2,29 @@
 
 import operator
 import os
+import uuid
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from .._dispatch.arrays import on_host
+from .._errors import LaguerreError
+from .._files.records import Records, chosen_traces, groups, headers_of
+from .._files.segy.headers import Positions
 from .._files.store.reader import StoreReader
+from .._files.traces import naming
 from .._memory import require_memory
-from .gather import delays_of
 from .series import Series
 
 _LARGEST_CACHE_BYTES = 256 << 20
 
 
 class Store:
-    """``store[a:b]`` is the `Series` of those traces, and ``store.term(m)`` one term of all.
+    """``store[index]`` is the `Series` of those traces, and ``store.term(m)`` one term of all.
+
+    The index is a number, a slice, a list or a mask.
 
     Get one from `open_store`. A read touches only the chunks that it needs, and checks them. It has
     the attributes `n_traces`, `n_terms`, `n_samples`, `eta`, `dt`, `dtype`, `alpha` and
@@ -36,6 +44,7 @@ class Store:
         self.n_traces, self.n_terms = header.n_traces, header.n_terms
         self.max_frequency: float | None = reader.attributes.get("max_frequency")
         self.dtype, self.alpha = np.dtype(header.dtype), header.alpha
+        self._all: Records | None = None
         self._cache: tuple[tuple[int, range], NDArray[Any]] | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -50,15 +59,77 @@ class Store:
     def __len__(self) -> int:
         return self.n_traces
 
-    def __getitem__(self, traces: int | slice) -> Series[NDArray[Any]]:
-        chosen = range(self.n_traces)[traces]
-        span = chosen if isinstance(chosen, range) else range(chosen, chosen + 1)
-        rows = self._rows(span, slice(0, self.n_terms))
-        series = Series(
-            rows if span is chosen else rows[0], self.eta, self.dt, self.n_samples, alpha=self.alpha
+    def __getitem__(self, traces: Any) -> Series[NDArray[Any]]:
+        numbers = chosen_traces(on_host(traces), (self.n_traces,))
+        rows = self._rows(numbers.ravel(), slice(0, self.n_terms)).reshape(*numbers.shape, -1)
+        private: Any = {"_notes": self._reader.notes, "_records": self._records(numbers)}
+        return Series(rows, self.eta, self.dt, self.n_samples, alpha=self.alpha, **private)
+
+    @property
+    def headers(self) -> Mapping[Any, NDArray[Any]]:
+        """As on a `Gather`. No coefficient is read for them."""
+        source = self._reader.source
+        if (
+            self._all is None
+            and source
+            and 0 < source.trace_header_size * self.n_traces <= _LARGEST_CACHE_BYTES
+        ):
+            self._all = Records.read(self._reader, 0, self.n_traces)
+        return self._all.headers if self._all else headers_of(self._reader)
+
+    @property
+    def positions(self) -> Mapping[str, NDArray[np.float64]]:
+        """As on a `Gather`."""
+        return Positions(self.headers)
+
+    def gathers(self, field: str = "FieldRecord") -> Iterator[tuple[int, Series[NDArray[Any]]]]:
+        """Each value of a header field with its traces, in order of first appearance.
+
+        The store need not be sorted, and one gather is in memory at a time.
+
+        Examples
+        --------
+        >>> [len(series) for shot, series in lg.open_store("shot.zarr").gathers("FieldRecord")]
+        [240]
+        """
+        with naming(self._reader.path):
+            found = groups(self.headers, field)
+        return ((value, self[numbers]) for value, numbers in found.items())
+
+    def to_xarray(self) -> Any:
+        """A lazy `DataArray` of (trace, term), with the header fields and positions as coordinates.
+
+        It needs xarray and Dask.
+
+        Examples
+        --------
+        >>> array = lg.open_store("shot.zarr").to_xarray()
+        >>> array.sortby("offset").dims
+        ('trace', 'term')
+        """
+        try:
+            import dask.array
+            import xarray
+        except ImportError as error:
+            raise LaguerreError(f"to_xarray needs xarray and dask; install {error.name}") from None
+        reader, coords = self._reader, dict(self.positions)
+        for name, values in self.headers.items():  # most are the same on all traces
+            same = (values == values[0]).all()
+            coords[name] = np.broadcast_to(values[0], len(values)) if same else values
+        chunks = dask.array.core.normalize_chunks(
+            (reader.chunks[0], -1), (self.n_traces, self.n_terms)
         )
-        vars(series).update(_notes=self._reader.notes)
-        return series
+        meta = np.empty((0, 0), self.dtype)
+        lazy = dask.array.map_blocks(
+            _Chunks(reader),
+            chunks=chunks,
+            dtype=self.dtype,
+            meta=meta,
+            name=f"terms-{uuid.uuid4()}",
+        )
+        facts = {name: getattr(self, name) for name in ("eta", "dt", "n_samples", "alpha")}
+        coordinates = {name: ("trace", values) for name, values in coords.items()}
+        return xarray.DataArray(lazy, coordinates, ("trace", "term"), "coefficients", facts)
 
     def term(self, m: int, traces: slice = slice(None)) -> NDArray[Any]:
         """Term `m` of the traces. The terms stored beside it are cached, up to 256 MB.
@@ -78,7 +149,7 @@ class Store:
         if cache is None or cache[0] != (first, span):
             self._cache = None
             terms = slice(first, min(first + width, self.n_terms))
-            self._cache = cache = (first, span), self._rows(span, terms)
+            self._cache = cache = (first, span), self._rows(np.array(span, int), terms)
         return cache[1][:, m - first].copy()
 
     def delay(self, traces: slice = slice(None)) -> NDArray[np.float64]:
@@ -90,30 +161,45 @@ class Store:
         >>> store.delay(slice(2))
         array([0., 0.])
         """
-        reader, span = self._reader, range(self.n_traces)[traces]
+        numbers = np.array(range(self.n_traces)[traces], int)
+        delays = np.empty(len(numbers))
+        for start, stop, places in self._spans(numbers):
+            delays[places] = Records.read(self._reader, start, stop).delay[numbers[places] - start]
+        return delays
 
-        def read(start: int, stop: int) -> NDArray[np.float64]:
-            return delays_of(reader.source, reader.trace_headers(start, stop), stop - start)
-
-        return self._gathered(span, read, np.empty(len(span)))
-
-    def _rows(self, span: range, terms: slice) -> NDArray[Any]:
-        shape = len(span), terms.stop - terms.start
+    def _rows(self, numbers: NDArray[np.intp], terms: slice) -> NDArray[Any]:
+        shape = len(numbers), terms.stop - terms.start
         size = shape[0] * shape[1] * self.dtype.itemsize
-        require_memory(size, f"reading {len(span):,} traces", "read fewer at a time")
+        require_memory(size, f"reading {len(numbers):,} traces", "read fewer at a time")
         out = np.empty(shape, self.dtype)
-        return self._gathered(span, lambda start, stop: self._reader.read(start, stop, terms), out)
-
-    def _gathered(self, span: range, read: Any, out: NDArray[Any]) -> NDArray[Any]:
-        """Fill `out` with the traces of `span`, a few rows of chunks at a time."""
-        rising, filled = (span, out) if span.step > 0 else (span[::-1], out[::-1])
-        height, done = 4 * self._reader.chunks[0], 0
-        while done < len(rising):
-            start = rising[done]
-            part = range(start, min(rising.stop, start - start % height + height), rising.step)
-            filled[done : done + len(part)] = read(start, part[-1] + 1)[:: rising.step]
-            done += len(part)
+        for start, stop, places in self._spans(numbers):
+            out[places] = self._reader.read(start, stop, terms)[numbers[places] - start]
         return out
+
+    def _records(self, numbers: NDArray[np.intp]) -> Records:
+        if self._all:
+            return self._all.take(numbers)
+        flat, spans = numbers.ravel(), list(self._spans(numbers.ravel()))
+        parts = [Records.read(self._reader, a, b).take(flat[places] - a) for a, b, places in spans]
+        order = np.argsort(np.concatenate([places for *_, places in spans]))
+        return Records.joined(parts).take(order.reshape(numbers.shape))
+
+    def _spans(self, numbers: NDArray[np.intp]) -> Iterator[tuple[int, int, NDArray[np.intp]]]:
+        """For each row of chunks that holds some of these traces: their span, and their places."""
+        order = np.argsort(numbers, kind="stable")
+        cuts = np.flatnonzero(np.diff(numbers[order] // self._reader.chunks[0])) + 1
+        for places in np.split(order, cuts) if len(order) else ():
+            yield int(numbers[places[0]]), int(numbers[places[-1]]) + 1, places
+
+
+class _Chunks:
+    """Reads each block of a Dask array."""
+
+    def __init__(self, reader: StoreReader) -> None:
+        self._reader = reader
+
+    def __call__(self, block_info: Any = None) -> NDArray[Any]:
+        return self._reader.read(*block_info[None]["array-location"][0])
 
 
 def open_store(path: str | os.PathLike[str]) -> Store:

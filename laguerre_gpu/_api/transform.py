@@ -10,6 +10,7 @@ from .._backends import device_of, selecting, to_host
 from .._choice.accuracy import Reviewed
 from .._choice.parameters import Settings, first_far_end
 from .._choice.records import from_obspy, warn_if_time_runs_down
+from .._choice.shots import DROPPED, Placing, checked_policy, dead_warning
 from .._choice.tolerance import Search, checked_tolerance, fitted
 from .._dispatch import checks
 from .._dispatch.arrays import (
@@ -20,12 +21,14 @@ from .._dispatch.arrays import (
     is_lazy,
     located,
     untraced,
+    zeroed,
 )
 from .._dispatch.base import Axis, Kind, Nested
 from .._dispatch.cache import cached
 from .._dispatch.directions import Direction
 from .._dispatch.wrappers import real_rows
 from .._errors import LaguerreError, warn
+from .._files.records import Records
 from .._math.continuation import HEAD, best_continuation
 from .gather import Gather
 from .plan import Plan
@@ -66,6 +69,8 @@ def transform(
     max_frequency: float | None = None,
     alpha: float = 0.0,
     far_end: str | None = None,
+    from_shot: bool = False,
+    nan_policy: str = "raise",
 ) -> Series[Kind]:
     """Expand traces in Laguerre functions. With no options, the series is lossless.
 
@@ -104,6 +109,12 @@ def transform(
         As for `Plan`. With `check`, it warns of a trace that does not start from rest.
     far_end
         As for `Plan`. "auto" lets `tol` choose one that saves terms, which the series then names.
+    from_shot
+        For a `Gather`: time zero is the shot, and each trace starts at its delay. Samples before
+        the shot are dropped. `Series.to_gather` gives each trace its own times again.
+    nan_policy
+        "zero" sets each trace that holds NaN or infinity to zero, with a warning. This reads a
+        Dask array at once.
 
     Examples
     --------
@@ -116,6 +127,7 @@ def transform(
     """
     if axis is None and dim is None:
         warn_if_time_runs_down(traces)
+    gather = traces if isinstance(traces, Gather) else None
     traces, dt = _with_own_dt(traces, dt)
     if dim is not None and axis is not None:
         raise LaguerreError("give the time axis once: as axis or as dim")
@@ -124,6 +136,27 @@ def transform(
     dt, labels = adapter.times(traces, number, dt) if adapter else (dt, None)
     if dt is None:
         raise LaguerreError("dt is missing; pass the step between samples, in seconds")
+
+    if checked_policy(nan_policy):
+        traces = _without_dead(traces, number)
+    records, notes = _records(gather, traces, number, from_shot), {}
+    if from_shot:
+        if records is None or adapter or number != traces.ndim - 1:
+            raise LaguerreError(
+                "from_shot takes a Gather of NumPy or CuPy traces with time last, for its delays"
+            )
+        placing, rows = (
+            Placing(records.delay.ravel(), checks.positive("dt", dt)),
+            as_rows(traces, number),
+        )
+        with selecting(rows):
+            if check or device_of(rows) == "cpu":
+                checks.require_finite(rows, "sample")
+                if placing.drops(rows):
+                    warn(DROPPED)
+        notes["recorded_samples"] = rows.shape[1]
+        placed: Any = placing.on_grid(rows, placing.length(rows.shape[1]))
+        traces = placed.reshape(*traces.shape[:-1], -1)
 
     array = bare("traces", traces)
     precision = checks.precision_for(array.dtype) if dtype is None else checks.precision(dtype)
@@ -172,4 +205,33 @@ def transform(
             Reviewed(engines, "forward", settings) if reviews else Direction(engines, "forward")
         )
         coefficients = apply_along(operation, traces, number)
-    return Series._made_by(Plan._of(settings, engines), coefficients, axis, labels)
+    if from_shot:
+        rows = placing.to_the_shot(as_rows(coefficients, number), settings.eta, settings.alpha)
+        coefficients = rows.reshape(coefficients.shape)
+    if records and (settings.max_frequency or not settings.holds_any_data):
+        records = records.floating()
+    private = {"_times": labels, "_records": records, "_notes": settings.notes | notes}
+    return Series._made_by(Plan._of(settings, engines), coefficients, axis, **private)
+
+
+def _records(gather: Gather | None, traces: Any, number: int, needed: bool) -> Records | None:
+    if gather is None:
+        return None
+    try:
+        return gather._records(tuple(traces.shape[:number] + traces.shape[number + 1 :]))
+    except LaguerreError as error:
+        if needed:
+            raise
+        warn(f"the series has no headers or delays, since {error}")
+        return None
+
+
+def _without_dead(traces: Any, number: int) -> Any:
+    array = bare("traces", traces)
+    with selecting(array):
+        dead = to_host(~np.isfinite(array).all(axis=number - traces.ndim, keepdims=True))
+    if not dead.any():
+        return traces
+    places = np.argwhere(dead.squeeze(number - traces.ndim)).tolist()
+    warn(dead_warning([tuple(p) if len(p) > 1 else sum(p) for p in places]))
+    return zeroed(traces, dead)

@@ -177,6 +177,14 @@ def _eta_and_terms(
     return eta, n_terms
 
 
+def resampled(n_samples: int, dt: float, asked_samples: Any, asked_dt: Any) -> tuple[int, float]:
+    """Another step keeps the duration, unless the samples are given too."""
+    step = dt if asked_dt is None else checks.positive("dt", asked_dt)
+    if asked_samples is None:
+        asked_samples = max(1, round(min(n_samples * dt / step, 1e18)))
+    return checks.count("n_samples", asked_samples, checks.MAX_SAMPLES), step
+
+
 def _max_frequency(given: Any, dt: float) -> float:
     hertz, nyquist = checks.positive("max_frequency", given), 0.5 / dt
     if hertz > nyquist * (1 + 1e-12):

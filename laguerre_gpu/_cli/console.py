@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from functools import wraps
+from pathlib import Path
 from typing import Any
 
 import typer
@@ -29,6 +30,12 @@ def say_fields(fields: Mapping[str, object], indent: str = "", error: bool = Fal
         say(f"{indent}{name:{width}}  {value}", error)
 
 
+def _files(options: dict[str, Any]) -> list[str]:
+    """As messages name them, with the output last."""
+    given = [options.get(name) or [] for name in ("source", "like", "target")]
+    return [str(Path(file)) for own in given for file in (own if isinstance(own, list) else [own])]
+
+
 def guarded(command: Callable[..., None]) -> Callable[..., None]:
     """Turn refusals, failures and warnings into one line each."""
 
@@ -48,7 +55,7 @@ def guarded(command: Callable[..., None]) -> Callable[..., None]:
                 warnings.showwarning = show
                 return command(**options)
         except LaguerreError as error:
-            files = [str(options[name]) for name in ("source", "target") if options.get(name)]
+            files = _files(options)
             named = not files or any(file + ":" * (file == "-") in str(error) for file in files)
             status, message = REFUSED, str(error) if named else f"{files[0]}: {error}"
         except _INPUT_FAULTS as error:
@@ -56,7 +63,7 @@ def guarded(command: Callable[..., None]) -> Callable[..., None]:
         except BrokenPipeError:
             raise  # Typer ends quietly
         except (OSError, MemoryError) as error:
-            where = options.get("target") or options.get("source") or "laguerre-gpu"
+            where = ["laguerre-gpu", *_files(options)][-1]
             cause = getattr(error, "strerror", None) or str(error) or "out of memory"
             status, message = (
                 FAILED,

@@ -1,6 +1,5 @@
 """Options that several commands share."""
 
-from pathlib import Path
 from typing import Annotated
 
 from typer import Argument, Option
@@ -41,10 +40,13 @@ TermMajor = Annotated[
 Alpha = Annotated[
     float, Option(metavar="A", help="From 0 to 8: the order of the generalised functions.")
 ]
-Traces = Annotated[
-    Path, Argument(metavar="IN", help="A file of traces, a named pipe, or - for standard input.")
+FromShot = Annotated[
+    bool, Option("--from-shot", help="Time zero is the shot, and each trace starts at its delay.")
 ]
-TracesOrStore = Annotated[Path, Argument(metavar="IN", help="A file of traces, - or a store.")]
+NanPolicy = Annotated[
+    str, Option(metavar="P", help="For traces with NaN or infinity: raise, or zero them.")
+]
+TracesOrStore = Annotated[str, Argument(metavar="IN", help="A file of traces, - or a store.")]
 SampleFormat = Annotated[
     str | None, Option(metavar="F", help="Read the samples as this, such as float32 or ibm32.")
 ]

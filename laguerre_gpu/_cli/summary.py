@@ -1,15 +1,14 @@
 """What `forward` and `inverse` print when they are done."""
 
-from pathlib import Path
-
 from .._compiled import described
 from .._jobs.running import Report
 from .console import say, say_fields
 
 
-def summarise(report: Report, source: Path, target: Path) -> None:
+def summarise(report: Report, sources: list[str], target: str) -> None:
     piped = str(target) == "-"
-    say(f"{source} -> {target}", error=piped)
+    more = f" and {len(sources) - 1} more" * (len(sources) > 1)
+    say(f"{sources[0]}{more} -> {target}", error=piped)
     rate = (report.n_traces - report.n_resumed) / report.seconds
     fields = {
         "traces": f"{report.n_traces} of {report.n_samples} samples at {report.dt:g} s",

@@ -11,8 +11,9 @@ from functools import wraps
 from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
+from numpy.typing import NDArray
 
-from .._backends import device_of
+from .._backends import device_of, selecting, shared_backend, to_host
 from .._backends.base import Array
 from .._errors import LaguerreError
 from .._memory import refusing_exhaustion, require_memory
@@ -47,6 +48,14 @@ def bare(name: str, data: Any) -> Any:
         return bare(name, inner)
     checks.require_numbers(name, data.dtype)
     return data
+
+
+def zeroed(data: Any, where: NDArray[np.bool_]) -> Any:
+    """A copy with zeros at a mask on the host, which broadcasts to it."""
+    if adapter := adapter_of(data):
+        return adapter.zeroed(data, where)
+    with selecting(data):
+        return np.where(shared_backend(device_of(data)).xp.asarray(where), data.dtype.type(0), data)
 
 
 def is_lazy(array: Any) -> bool:
@@ -84,6 +93,26 @@ def _axis_number(name: str, data: Any, axis: Axis) -> int:
     if not isinstance(axis, numbers.Integral) or not -len(shape) <= int(axis) < len(shape):
         raise LaguerreError(f"axis {axis!r} is not an axis of {name}, whose shape is {shape}")
     return int(axis) % len(shape)
+
+
+def indexed(array: Any, axis: int, index: Any) -> tuple[Any, int]:
+    """Index the axes other than `axis`, one by one. Also return where that one then stands."""
+    for place, part in reversed(list(enumerate(index if isinstance(index, tuple) else (index,)))):
+        place += place >= axis
+        before = array.ndim
+        if isinstance(part, np.ndarray) and part.dtype == bool and part.ndim == 1:
+            part = np.flatnonzero(part)  # a GPU would scan the mask, and wait for its count
+        with selecting(array):
+            array = array[(slice(None),) * place + (part,)]
+        axis += (array.ndim - before) * (place < axis)
+    return array, axis
+
+
+def on_host(index: Any) -> Any:
+    """An index with its arrays as NumPy's."""
+    if isinstance(index, tuple):
+        return tuple(map(on_host, index))
+    return to_host(bare("the index", index)) if hasattr(index, "shape") else index
 
 
 def as_rows(array: Any, axis: int) -> Any:

@@ -121,6 +121,11 @@ class Adapter(ABC):
         """`dt`, or else the step of the data's time coordinate; and that coordinate's labels."""
         return dt, None
 
+    def zeroed(self, data: Any, where: NDArray[np.bool_]) -> Any:
+        """A copy with zeros at a mask on the host, which broadcasts to it."""
+        space = data.__array_namespace__() if hasattr(data, "__array_namespace__") else np
+        return space.where(space.asarray(where), 0, data)
+
     def with_times(self, data: Any, axis: int, labels: Any) -> Any:
         """Put such labels back."""
         return data

@@ -78,6 +78,8 @@ def number_array(name: str, values: Any) -> Array:
     """A NumPy or CuPy array of numbers, with no copy if it is one already."""
     if hasattr(values, "coefficients"):  # its η would go unchecked
         raise LaguerreError(f"{name} is a Series; use its own methods, or pass its .coefficients")
+    if hasattr(values, "positions") and hasattr(values, "traces"):  # and so would its dt
+        raise LaguerreError(f"{name} is a Gather; pass its .traces, or use transform")
     if np.ma.is_masked(values):
         raise LaguerreError(f"{name} has masked values; fill them first, with .filled(0) say")
     if device_of(values) == "cpu":
@@ -147,4 +149,5 @@ def require_finite(
             f"{where} is {value:.3g}, which would overflow; scale the data down, or use float64"
         )
     kind = "NaN" if np.isnan(value) else f"infinite ({value})"
-    raise LaguerreError(f"{where} is {kind}; repair it or set it to zero")
+    option = ', as --nan-policy zero does, or nan_policy="zero" in transform' * (unit == "sample")
+    raise LaguerreError(f"{where} is {kind}; repair it or set it to zero{option}")

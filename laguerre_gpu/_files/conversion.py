@@ -10,7 +10,7 @@ import numpy as np
 from .._errors import LaguerreError, warn
 from .layout import KINDS, Envelope
 from .segy import headers as h
-from .segy.samples import COMPLEX_FORMATS, NUMPY_FORMATS, SEGY_CODES, Bytes
+from .segy.samples import COMPLEX_FORMATS, NUMPY_FORMATS, SEGY_CODES, Bytes, holding_precision
 
 SUFFIXES = {".sgy": "segy", ".segy": "segy", ".su": "su", ".npy": "npy"}
 
@@ -75,12 +75,11 @@ class Conversion:
             return cls(source, Envelope(kind, own, name or precision, shape[-1], None))
         name = name or "float32"
         if source is None or source.kind != kind:
-            order = source.byte_order if source and (source.kind, kind) == ("segy", "su") else None
-            prelude = _new_prelude(shape, dt) if kind == "segy" else b""
-            order = order or (">" if kind == "segy" else "<")
-            target = Envelope(kind, order, "", 0, None, h.TRACE_HEADER, prelude)
+            read = source and source.dt and (source.kind, kind) == ("segy", "su")
+            order = source.byte_order if source and read else ">" if kind == "segy" else "<"
+            target = new_envelope(kind, order, shape, dt)
         else:
-            target = _with_count(source, math.prod(shape[:-1]))
+            target = with_count(source, math.prod(shape[:-1]))
         return cls(source, _with_sampling(target, name, shape[-1], dt))
 
     def trace_headers(self, given: Bytes | None, start: int, count: int) -> Bytes | None:
@@ -89,10 +88,7 @@ class Conversion:
         if not target.trace_header_size:
             return None
         if given is None or source is None:
-            headers = np.zeros((count, h.TRACE_HEADER), np.uint8)
-            for offset in (0, 4):  # the trace's number in the line and in the file
-                h.field(headers, (offset, "i4"), order)[:] = np.arange(start, start + count) + 1
-            h.field(headers, (28, "i2"), order)[:] = 1  # seismic data
+            headers = h.new_headers(start, count, order)
         elif source.kind != target.kind:
             su = source.kind == "su"
             times = h.get_times(given, source.byte_order, su)
@@ -124,15 +120,26 @@ class Conversion:
         ) * bool(late.any())
 
 
-def _with_count(envelope: Envelope, n_traces: int) -> Envelope:
+def with_count(envelope: Envelope, n_traces: int, joined: bool = False) -> Envelope:
     """Revision 2 counts the traces and the trailers, of which only some may be left."""
     prelude, order = np.frombuffer(envelope.prelude, np.uint8).copy(), envelope.byte_order
     if envelope.kind == "segy" and h.is_modern(prelude, order):
-        if h.field(prelude, h.TRACE_COUNT, order) > n_traces:
+        if (count := h.field(prelude, h.TRACE_COUNT, order)) > n_traces or (joined and count):
             h.field(prelude, h.TRACE_COUNT, order)[...] = n_traces
         if h.field(prelude, h.TRAILERS, order) > 0 and not envelope.trailer:
             h.field(prelude, h.TRAILERS, order)[...] = 0
     return replace(envelope, prelude=prelude.tobytes())
+
+
+def in_floats(envelope: Envelope, name: str | None = None) -> Envelope:
+    """With floats in place of an integer format, or with this format in place of any."""
+    if name is None and "int" not in envelope.sample_format:
+        return envelope
+    name = name or holding_precision(envelope.sample_format)
+    prelude = np.frombuffer(envelope.prelude, np.uint8).copy()
+    if envelope.kind == "segy":
+        h.field(prelude, h.FORMAT, envelope.byte_order)[...] = SEGY_CODES[name]
+    return replace(envelope, sample_format=name, prelude=prelude.tobytes())
 
 
 def _short_count(n_samples: int) -> int:
@@ -145,8 +152,16 @@ def _short_interval(dt: float) -> tuple[int, bool]:
     return nearest, abs(nearest - dt * 1e6) <= 1e-7 * nearest
 
 
-def _new_prelude(shape: tuple[int, ...], dt: float) -> bytes:
-    lines = ["Written by laguerre_gpu", f"{shape[-1]} samples a trace, at {dt:.9g} s"]
+def new_envelope(
+    kind: str, order: str, shape: tuple[int, ...], dt: float | None = None
+) -> Envelope:
+    """With no sampling and no sample format yet."""
+    prelude = _new_prelude(shape, dt) if kind == "segy" else b""
+    return Envelope(kind, order, "", 0, None, h.TRACE_HEADER, prelude)
+
+
+def _new_prelude(shape: tuple[int, ...], dt: float | None) -> bytes:
+    lines = ["Written by laguerre_gpu", f"{shape[-1]} samples a trace, at {dt:.9g} s" if dt else ""]
     lines += [""] * 37 + ["END TEXTUAL HEADER"]
     text = "".join(f"C{number:2} {line:76}" for number, line in enumerate(lines, 1))
     prelude = np.zeros(h.FILE_HEADER, np.uint8)

@@ -12,7 +12,6 @@ from .._errors import LaguerreError
 from .layout import Envelope
 from .segy import headers as h
 from .segy.samples import Bytes, sample_size
-from .segy.walking import STRIDE
 from .traces import Piece, TraceFile
 
 
@@ -30,17 +29,20 @@ def _sizes(headers: Bytes, envelope: Envelope) -> NDArray[np.int64]:
 
 @dataclass(frozen=True)
 class RaggedFile(TraceFile):
-    """`index` holds where every `stride`-th trace starts, and where the last one ends."""
+    """`index` holds where the traces `marks` start, and where the last one ends."""
 
     index: NDArray[np.int64] = field(kw_only=True)
-    stride: int = field(default=STRIDE, kw_only=True)
+    marks: NDArray[np.int64] = field(kw_only=True)
 
     def _offset(self, trace: int) -> int:
         """Of a trace in the index, or of the end."""
-        return int(self.index[-1 if trace == self.n_traces else trace // self.stride])
+        return int(self.index[np.searchsorted(self.marks, trace)])
 
     def raw(self, start: int, stop: int) -> Bytes:
-        envelope, first = self.envelope, start - start % self.stride
+        envelope, first = (
+            self.envelope,
+            int(self.marks[np.searchsorted(self.marks, start, "right") - 1]),
+        )
         raw, size = (
             np.zeros((stop - start, envelope.trace_size), np.uint8),
             envelope.trace_header_size,
@@ -71,22 +73,31 @@ class RaggedFile(TraceFile):
 
 
 def file_to_write(
-    path: Path, envelope: Envelope, batch: tuple[int, ...], height: int, headers: Iterable[Any]
+    path: Path, envelope: Envelope, batch: tuple[int, ...], headers: Iterable[Any]
 ) -> TraceFile:
-    """`headers` gives those of each block of `height` traces, and is read only if they vary."""
+    """`headers` gives those of each block to come. It is read only if the lengths vary."""
     if not envelope.ragged:
         return TraceFile(path, envelope, batch)
-    starts = [len(envelope.prelude)]
+    starts, end, count = {}, len(envelope.prelude), 0
     for block in headers:
-        starts.append(starts[-1] + int(_sizes(block, envelope).sum()))
-    return RaggedFile(path, envelope, batch, index=np.array(starts), stride=height)
+        starts[count] = end
+        end, count = end + int(_sizes(block, envelope).sum()), count + len(block)
+    return RaggedFile(
+        path, envelope, batch, index=np.array([*starts.values(), end]), marks=np.array(list(starts))
+    )
 
 
 def dropped(values: NDArray[Any], headers: Bytes | None, envelope: Envelope, slack: float) -> str:
     """A warning, if traces hold more than a round trip's error past their own lengths."""
-    if headers is None or not envelope.ragged:
+    ragged = headers is not None and envelope.ragged
+    if not ragged and values.shape[1] == envelope.n_samples:
         return ""
-    past = np.arange(values.shape[1]) >= _counts(headers, envelope)[:, None]
+    counts = (
+        _counts(headers, envelope)[:, None]
+        if headers is not None and ragged
+        else envelope.n_samples
+    )
+    past = np.arange(values.shape[1]) >= counts
     lost, whole = (np.linalg.norm(v.astype(float), axis=1) for v in (values * past, values))
     return (
         "some traces are not zero past their own lengths, and are cut there; a .npy would hold all"

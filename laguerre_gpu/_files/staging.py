@@ -6,7 +6,7 @@ A result grows in `OUT.partial/result`, and one rename puts it in place.
 import os
 import shutil
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO
@@ -18,10 +18,22 @@ from .store.format import foreign_content
 _MARKER = "laguerre_gpu.lock"
 
 
+def exists(name: object) -> LaguerreError:
+    return LaguerreError(
+        f"{name} already exists; replace it with --overwrite, or overwrite=True in Python"
+    )
+
+
 class Staging:
     def __init__(
-        self, target: str | os.PathLike[str], overwrite: bool, source: Path | None = None
+        self,
+        target: str | os.PathLike[str],
+        overwrite: bool,
+        *sources: Path | None,
+        names: Sequence[str] | None = None,
     ) -> None:
+        """With `names`, the result is those files, and `target` is their folder."""
+        self._names = names
         self.name = Path(target)
         self._target = Path(os.path.realpath(target))
         self._overwrite = overwrite
@@ -29,7 +41,7 @@ class Staging:
         self.result = self.folder / "result"
         self._aside = self.folder / "replaced"
         self.keeps = False  # whether the folder holds earlier work that a refusal must spare
-        if source is not None:
+        for source in filter(None, sources):
             self._check_apart(Path(os.path.realpath(source)))
         if not self._target.parent.is_dir():
             raise LaguerreError(
@@ -47,7 +59,9 @@ class Staging:
     def _check_apart(self, source: Path) -> None:
         target = self._target
         same = target.exists() and source.exists() and target.samefile(source)
-        nested = source in target.parents or {target, self.folder} & set(source.parents)
+        holders = {self.folder} if self._names is not None else {target, self.folder}
+        nested = source in target.parents or holders & set(source.parents)
+        same = same or (source.parent == target and source.name in (self._names or ()))
         if same or nested:
             relation = "is the input" if same else "lies in the input, or holds it"
             raise LaguerreError(f"{self.name}: the output {relation}; choose another name")
@@ -56,15 +70,23 @@ class Staging:
         target = self._target
         if not target.exists():
             return
+        if self._names is not None:
+            return self._check_folder(self._names)
         if not target.is_file() and (reason := foreign_content(target)):
             raise LaguerreError(
                 f"{self.name} exists and {reason}, so it is never overwritten; choose another name"
             )
         if not self._overwrite:
-            raise LaguerreError(
-                f"{self.name} already exists; replace it with --overwrite, "
-                "or overwrite=True in Python"
-            )
+            raise exists(self.name)
+
+    def _check_folder(self, names: Sequence[str]) -> None:
+        if not self._target.is_dir():
+            raise LaguerreError(f"{self.name} exists and is not a folder; choose another name")
+        for name in names:
+            if (self._target / name).is_dir():
+                raise LaguerreError(f"{self.name / name} is a folder, so it is never overwritten")
+            if os.path.lexists(self._target / name) and not self._overwrite:
+                raise exists(self.name / name)
 
     @contextmanager
     def held(self, resumable: bool = False) -> Iterator[None]:
@@ -115,6 +137,10 @@ class Staging:
         self._check_target()
         flush_tree(self.result)  # it takes its name, and an old result goes, only once it is safe
         flush(self.folder)
+        if self._names is not None and self._target.exists():  # its other files stay
+            for name in self._names:
+                (self.result / name).replace(self._target / name)
+            return flush(self._target)
         if self._target.exists() and (self._target.is_dir() or self.result.is_dir()):
             _delete(self._aside)
             self._target.rename(self._aside)

@@ -6,7 +6,7 @@ work on different blocks of one file.
 
 import math
 import os
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -17,12 +17,13 @@ from numpy.typing import NDArray
 
 from .. import _compiled
 from .._errors import LaguerreError
+from .._threads import cached_property
 from .checksum import checksum
 from .flushing import start_flush
 from .layout import Envelope
 from .segy import headers as h
 from .segy import samples
-from .segy.content import lined_up
+from .segy.content import SAMPLING, lined_up
 from .segy.samples import Bytes, Empty
 
 
@@ -38,6 +39,8 @@ def naming(path: Path) -> Iterator[None]:
 
 
 _PAGE = 1 << 16  # the largest in use
+_MAPPED = 32 << 20  # bytes at once
+Block = tuple[NDArray[Any], Bytes | None, int]  # samples, headers, and the checksum of their bytes
 Piece = tuple[int, Bytes]  # an offset, and the bytes that go there
 
 
@@ -63,6 +66,9 @@ class TraceFile:
     copy: os.PathLike[str] | None = None  # holds the bytes, if `path` is compressed or a pipe, say
     origin: str | None = None  # the format that the copy was converted from
     delays: NDArray[np.float64] | None = None  # where there are no trace headers to give them
+    proven: bool = (
+        False  # whether several trace headers confirm its layout, and nothing is in doubt
+    )
 
     @property
     def data(self) -> Path:
@@ -79,6 +85,58 @@ class TraceFile:
                 "with --dt, or dt= in Python"
             )
         return self.envelope.dt
+
+    @property
+    def source(self) -> Envelope:
+        return self.envelope
+
+    @property
+    def files(self) -> "tuple[TraceFile, ...]":
+        return (self,)
+
+    def own_delays(self, start: int, stop: int) -> NDArray[np.float64] | None:
+        return None if self.delays is None else self.delays[start:stop]
+
+    def trace_headers(self, start: int, stop: int) -> Bytes | None:
+        """A mapped file spares reading the samples, though the pages around a header still come."""
+        envelope, size = self.envelope, self.envelope.trace_header_size
+        if not size:
+            return None
+        headers, height = (
+            np.empty((stop - start, size), np.uint8),
+            1 + _MAPPED // envelope.trace_size,
+        )
+        for first in range(start, stop, height):
+            last = min(first + height, stop)
+            if envelope.ragged or self.size() < self._offset(last):
+                raw = self.raw(first, last)
+            else:
+                raw = np.memmap(
+                    self.data,
+                    np.uint8,
+                    "r",
+                    self._offset(first),
+                    (last - first, envelope.trace_size),
+                )
+            headers[first - start : last - start] = raw[:, :size]
+        self._check_headers(headers[:, : h.TRACE_HEADER], start)
+        return headers
+
+    def size(self) -> int:
+        return self.data.stat().st_size
+
+    def read(self, start: int, stop: int, dtype: Any, empty: Empty = np.empty) -> Block:
+        with naming(self.path):
+            raw = self.raw(start, stop)
+            return *self.split(raw, start, dtype, empty), checksum(raw)
+
+    def where(self, trace: int) -> tuple[Path, int]:
+        """The file that holds a trace, and its number there."""
+        return self.path, trace
+
+    def narrowed(self, start: int, stop: int) -> "TraceFile":
+        """With no more than these traces need, to be sent to a worker."""
+        return self
 
     def _offset(self, trace: int) -> int:
         return len(self.envelope.prelude) + trace * self.envelope.trace_size
@@ -104,8 +162,17 @@ class TraceFile:
             self._check_range(raw[:, size:], values, start)
         return values, raw[:, :size].copy() if size else None
 
+    @cached_property
+    def _first_header(self) -> Bytes:
+        return read_bytes(self.data, self._offset(0), (h.TRACE_HEADER,))
+
+    @property
+    def sampling(self) -> bytes:
+        """The count and the interval in its first trace header."""
+        return self._first_header[SAMPLING].tobytes()
+
     def _check_headers(self, headers: Bytes, start: int) -> None:
-        first = read_bytes(self.data, self._offset(0), (h.TRACE_HEADER,))
+        first = self._first_header
         order, n_samples = self.envelope.byte_order, self.envelope.n_samples
         good = lined_up(headers, first, n_samples, order, self.envelope.kind == "su")
         if h.field(first, h.TRACE_SAMPLES, order) == n_samples % 2**16:
@@ -209,3 +276,13 @@ def _whole_pages(pieces: Iterable[Piece], edges: list[Piece]) -> Iterator[Piece]
         ]
         if head < tail:
             yield offset + head, data[head:tail]
+
+
+def is_padded(files: Sequence[TraceFile]) -> bool:
+    """Whether they have headers, and those would not all give the length of their joined traces."""
+    lengths = {0 if file.envelope.ragged else file.envelope.n_samples for file in files}
+    return (
+        len(files) > 1
+        and files[0].envelope.trace_header_size > 0
+        and (len(lengths) > 1 or 0 in lengths)
+    )

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._dispatch.arrays import apply
+from .._dispatch.arrays import apply, zeroed
 from .._dispatch.base import Adapter, Operation
 from .._dispatch.units import scale_of
 from .._errors import LaguerreError, warn
@@ -37,6 +37,9 @@ class XarrayAdapter(Adapter):
         current = data.dims[axis]
         data = data.drop_vars(current) if coordinates else data
         return data.rename({current: name} if name != current else {}).assign_coords(coordinates)
+
+    def zeroed(self, data: Any, where: Any) -> Any:
+        return data.copy(data=zeroed(data.data, where))
 
     def check_operand(self, data: Any, axis: int, other: Any, other_axis: int) -> None:
         dims = data.dims[:axis] + data.dims[axis + 1 :]

@@ -132,6 +132,11 @@ class TorchAdapter(Adapter):
             raise LaguerreError(f"a tensor must be on the CPU or on CUDA, not on {tensor.device}")
         return tensor.numpy()
 
+    def zeroed(self, data: Any, where: Any) -> Any:
+        if where.ndim > data.ndim:
+            raise LaguerreError("under vmap no trace can be set to zero; do that beforehand")
+        return data.masked_fill(_torch().as_tensor(where, device=data.device), 0)
+
     def check_operand(self, data: Any, axis: int, other: Any, other_axis: int) -> None:
         if _wrapped(data):
             raise LaguerreError("torch.func reaches only the coefficients; pass this as a constant")

@@ -1,8 +1,8 @@
 """The work on one block of a file: read, transform, write. It runs on any thread or worker."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, field
-from pathlib import Path
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -10,18 +10,20 @@ from numpy.typing import NDArray
 
 from .._choice.accuracy import Worst, needs_round_trip, round_trip_errors, start_errors
 from .._choice.parameters import Settings
+from .._choice.shots import DROPPED, Placing
 from .._dispatch import checks
 from .._dispatch.directions import Direction, run_rows
 from .._dispatch.engine import Engines
+from .._errors import LaguerreError
 from .._files.checksum import checksum
-from .._files.conversion import Conversion
-from .._files.ragged import dropped
+from .._files.records import Headed, Records
 from .._files.segy.samples import Bytes, Empty
 from .._files.store.reader import StoreReader
 from .._files.store.writer import StoreWriter
 from .._files.traces import Piece, TraceFile, naming
 from .._files.transposed import TransposedFile
-from .._threads import Lock, cached_property
+from .._threads import Lock
+from .outputs import Outputs
 
 _SAMPLED_SHARE = 64  # a lossless run measures the round trip of one trace in this many
 
@@ -38,6 +40,8 @@ class Record:
     error: float = 0.0
     worst: int = 0
     kernel: str = ""
+    dead: Sequence[int] = ()  # traces that were set to zero
+    doubts: Sequence[str] = ()
 
 
 @dataclass(frozen=True)
@@ -45,8 +49,7 @@ class Done:
     """What a block hands back."""
 
     record: Record
-    edges: list[Piece] | None = None  # bytes that are still to be written
-    doubts: tuple[str, ...] = ()
+    edges: list[Any] | None = None  # bytes that are still to be written
 
 
 class EngineSlot:
@@ -74,7 +77,7 @@ class Job(ABC):
     settings: Settings
     n_traces: int
     height: int
-    sink: TraceFile | StoreWriter
+    sink: Any  # it can `create` itself, and `write` and `checksum` a block
     shared: bool = field(default=False, kw_only=True)  # whether several machines write
 
     @property
@@ -90,95 +93,136 @@ class Job(ABC):
     @abstractmethod
     def input_checksum(self, index: int) -> int: ...
 
+    @abstractmethod
+    def narrowed(self, index: int) -> "Job":
+        """With no more files than the block needs, to be sent to a worker."""
 
-def read_traces(
-    source: TraceFile, engines: Engines, start: int, stop: int
-) -> tuple[NDArray[Any], Bytes | None, int]:
-    """Samples that the plan can take, their headers, and the checksum of the bytes."""
-    with naming(source.path):
-        raw = source.raw(start, stop)
-        traces, headers = source.split(
-            raw, start, engines.problem.dtype, engines.own.backend.host_empty
-        )
-        limit = Direction(engines, "forward").limit(engines.problem.dtype)
-        checks.require_finite(traces, "sample", start, limit=limit)
-    return traces, headers, checksum(raw)
+
+@dataclass(frozen=True)
+class Input:
+    """A file's traces as the plan takes them."""
+
+    file: TraceFile
+    zeroes: bool  # those that hold NaN or infinity
+    from_shot: bool
+
+    def read(self, engines: Engines, start: int, stop: int) -> "Traces":
+        problem, file = engines.problem, self.file
+        traces, headers, crc = file.read(start, stop, problem.dtype, engines.own.backend.host_empty)
+        dead = np.flatnonzero(~np.isfinite(traces).all(axis=1)) if self.zeroes else np.empty(0, int)
+        traces[dead] = 0
+        limit = Direction(engines, "forward").limit(problem.dtype)
+        try:
+            checks.require_finite(traces, "sample", limit=limit)
+        except LaguerreError:
+            for row in range(len(traces)):  # so that it is named by its place in its own file
+                path, number = file.where(start + row)
+                with naming(path):
+                    checks.require_finite(traces[row : row + 1], "sample", number, limit=limit)
+        block = Traces(traces, headers, crc, (start + dead).tolist())
+        if not self.from_shot:
+            return block
+        placing = Placing(Records.read(file, start, stop, headers).delay, problem.sampling.dt)
+        values = placing.on_grid(traces, problem.sampling.n_samples)
+        return replace(block, values=values, placing=placing, drops=placing.drops(traces))
+
+
+@dataclass(frozen=True)
+class Traces:
+    values: NDArray[Any]
+    headers: Bytes | None
+    checksum: int  # of the bytes
+    dead: list[int]
+    placing: Placing | None = None
+    drops: bool = False  # whether samples before the shot were not zero
 
 
 @dataclass(frozen=True)
 class Forward(Job):
-    source: TraceFile
+    source: Input
     checks_all: bool
 
     def run(self, engines: Engines, index: int) -> Done:
         start, stop = self.span(index)
-        traces, headers, read = read_traces(self.source, engines, start, stop)
+        block, settings = self.source.read(engines, start, stop), self.settings
+        traces = block.values
         series = run_rows(engines, "forward", traces, isinstance(self.sink, TransposedFile))
         stride = 1 if self.checks_all else _SAMPLED_SHARE
         errors = round_trip_errors(engines, traces[::stride], series[::stride])
         measured = len(errors), float(errors.max()), start + stride * int(errors.argmax())
-        if self.settings.alpha and not needs_round_trip(self.settings):
-            early = start_errors(self.settings, traces)  # cheap, so for every trace
+        if settings.alpha and not needs_round_trip(settings):
+            early = start_errors(settings, traces)  # cheap, so for every trace
             if early.max() > measured[1]:
                 measured = len(errors), float(early.max()), start + int(early.argmax())
+        if block.placing:
+            series = block.placing.to_the_shot(series, settings.eta, settings.alpha)
         edges: list[Piece] | None = [] if self.shared else None
         if isinstance(self.sink, StoreWriter):
-            written = self.sink.write(start, series, headers)
+            written = self.sink.write(start, series, block.headers)
         else:
             written = self.sink.write(start, series, None, 0.0, edges)
-        kernel = engines.own.backend.kernel
-        return Done(
-            Record(index, read, written, engines.device, *measured, kernel),
-            edges,
-            (Direction(engines, "forward").faint(traces, start),),
-        )
+        doubts = Direction(engines, "forward").faint(traces, start), DROPPED * block.drops
+        more = engines.own.backend.kernel, block.dead, list(filter(None, doubts))
+        return Done(Record(index, block.checksum, written, engines.device, *measured, *more), edges)
 
     def input_checksum(self, index: int) -> int:
-        return self.source.checksum(*self.span(index))
+        return self.source.file.checksum(*self.span(index))
+
+    def narrowed(self, index: int) -> Job:
+        return replace(
+            self, source=replace(self.source, file=self.source.file.narrowed(*self.span(index)))
+        )
 
     def rehearse(self, engines: Engines, index: int) -> Worst:
         """The block's worst round trips, with nothing written."""
-        return Worst.of(engines, read_traces(self.source, engines, *self.span(index))[0])
+        return Worst.of(engines, self.source.read(engines, *self.span(index)).values)
 
 
 @dataclass(frozen=True)
 class Inverse(Job):
-    sink: TraceFile
-    source: Path | TraceFile  # a store, or bare coefficients
-    conversion: Conversion
-    slack: float
-    name: Path  # of the output
+    sink: Outputs
+    source: StoreReader | TraceFile  # of the coefficients
+    headed: Headed | None  # whose headers and delays the traces take
+    own_samples: int | None  # of each trace, if time counts from the shot
 
-    @cached_property
-    def _store(self) -> StoreReader:
-        assert isinstance(self.source, Path)
-        return StoreReader(self.source)
-
-    def _read(self, index: int, empty: Empty = np.empty) -> tuple[NDArray[Any], Bytes | None, int]:
+    def _read(self, index: int, empty: Empty = np.empty) -> tuple[NDArray[Any], Records, int]:
         start, stop = self.span(index)
         if isinstance(self.source, TraceFile):
-            raw = self.source.raw(start, stop)
-            return *self.source.split(raw, start, self.settings.dtype, empty), checksum(raw)
-        series = self._store.read(start, stop, empty=empty)
-        headers = self._store.trace_headers(start, stop)
-        return series, headers, checksum(series, 0 if headers is None else checksum(headers))
+            series, _, crc = self.source.read(start, stop, self.settings.dtype, empty)
+            sums = [crc]
+        else:
+            series, sums = self.source.read(start, stop, empty=empty), []
+        records = (
+            Records.read(self.headed, start, stop)
+            if self.headed
+            else Records(None, None, np.zeros(len(series)))
+        )
+        crc = 0 if records.raw is None else checksum(records.raw)
+        return series, records, sums[0] ^ crc if sums else checksum(series, crc)
 
     def run(self, engines: Engines, index: int) -> Done:
-        start = self.span(index)[0]
-        with naming(self.source if isinstance(self.source, Path) else self.source.path):
-            series, headers, read = self._read(index, engines.own.backend.host_empty)
-            limit = Direction(engines, "inverse").limit(engines.problem.dtype)
-            checks.require_finite(series, "term", start, limit=limit)
-        traces = run_rows(engines, "inverse", series)
-        edges: list[Piece] | None = [] if self.shared else None
-        with naming(self.name):
-            own = self.conversion.trace_headers(headers, start, len(traces))
-            written = self.sink.write(start, traces, own, self.slack, edges)
-            lost = dropped(traces, own, self.sink.envelope, self.slack)
-        record = Record(index, read, written, engines.device, kernel=engines.own.backend.kernel)
-        faint = Direction(engines, "inverse").faint(series, start)
-        doubts = filter(None, (lost, faint, self.conversion.doubt(headers)))
-        return Done(record, edges, tuple(f"{self.name}: {doubt}" for doubt in doubts))
+        start, direction = self.span(index)[0], Direction(engines, "inverse")
+        series, records, read = self._read(index, engines.own.backend.host_empty)
+        with naming(self.source.path):
+            checks.require_finite(
+                series, "term", start, limit=direction.limit(engines.problem.dtype)
+            )
+        if self.own_samples:
+            traces = Placing(records.delay, self.settings.dt).back(
+                engines, series, self.own_samples
+            )
+        else:
+            traces = run_rows(engines, "inverse", series)
+        edges: list[Any] | None = [] if self.shared else None
+        written, doubts = self.sink.write(start, traces, records, edges)
+        doubts += filter(None, [direction.faint(series, start)])
+        kernel = engines.own.backend.kernel
+        return Done(
+            Record(index, read, written, engines.device, kernel=kernel, doubts=doubts), edges
+        )
 
     def input_checksum(self, index: int) -> int:
         return self._read(index)[2]
+
+    def narrowed(self, index: int) -> Job:
+        return replace(self, sink=self.sink.narrowed(*self.span(index)))

@@ -1,6 +1,9 @@
 """A file of any size to coefficients, block by block."""
 
+import re
 import time
+from collections.abc import Iterator
+from contextlib import nullcontext
 from dataclasses import asdict, replace
 from functools import reduce
 from pathlib import Path
@@ -9,21 +12,24 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike
 
-from .._api.gather import checked_reading, open_source
+from .._api.gather import Source, checked_reading, open_source
 from .._choice.accuracy import Worst, needs_round_trip, warn_if_lossy
 from .._choice.parameters import Settings, first_far_end
+from .._choice.shots import Placing, checked_policy, dead_warning
 from .._choice.tolerance import Search, checked_tolerance, sample_size
 from .._dispatch.directions import warn_if_rounded
-from .._errors import LaguerreError
+from .._errors import LaguerreError, warn
 from .._files.conversion import SUFFIXES, npy_envelope
+from .._files.records import in_blocks
 from .._files.segy.samples import value_type
 from .._files.sources.copies import is_stream
+from .._files.sources.opening import Reading, open_traces
 from .._files.staging import Staging
 from .._files.store.format import StoreHeader
 from .._files.store.writer import StoreWriter
 from .._files.traces import TraceFile, naming
 from .._files.transposed import TransposedFile
-from .blocks import Forward, read_traces
+from .blocks import Forward, Input
 from .journal import Journal
 from .runners import Runner, runner_for
 from .running import (
@@ -42,7 +48,7 @@ _CHECKED_IN_FULL = 1 << 22  # samples: below this, every trace's round trip is m
 
 
 def forward_file(
-    source: PathLike,
+    source: Source,
     target: PathLike,
     *,
     dt: float | None = None,
@@ -65,9 +71,12 @@ def forward_file(
     byte_order: str | None = None,
     allow_truncated: bool = False,
     far_end: str | None = None,
+    from_shot: bool = False,
+    nan_policy: str = "raise",
 ) -> Report:
     """Stream a file of traces to a Zarr store, or to bare coefficients in a ".npy".
 
+    A list of files goes into one store, with one η and one `tol`.
     Memory does not grow with the file, and `target` appears only when it is whole. `resume`
     finishes a run that was cut short. `scheduler` is a Dask scheduler's address or a `Client`.
     `progress` is called with the traces done and their total. `term_major` lays a ".npy" out with
@@ -91,9 +100,18 @@ def forward_file(
         folder=folder if folder.is_dir() else None,
         shared=bool(scheduler),
     )
-    file, precision = open_source(source, reading, dtype)
+    zeroes = checked_policy(nan_policy)
+    file, precision = open_source(_absolute(source) if scheduler else source, reading, dtype)
     n_samples, step = file.envelope.n_samples, file.required_dt()
-    staging = Staging(target, overwrite, file.path)
+    if from_shot:
+        with naming(file.path):
+            n_samples = max(Placing(own.delay, step).length(n_samples) for own in in_blocks(file))
+    if _is_another_input(Path(target), file, n_terms):
+        raise LaguerreError(
+            f"{target}: it looks like one more input, so it is never overwritten; if OUT is "
+            "missing, add it at the end, and otherwise remove this file first"
+        )
+    staging = Staging(target, overwrite, *(own.path for own in file.files))
     kind = SUFFIXES.get(staging.name.suffix.lower())
     if kind not in (None, "npy"):
         raise LaguerreError(f"{target}: coefficients are not written as {kind}; use .zarr or .npy")
@@ -101,7 +119,7 @@ def forward_file(
         raise LaguerreError(
             f"{target}: only bare coefficients are term-major; end the name in .npy"
         )
-    file = replace(file, path=file.path.absolute()) if scheduler else file
+    traces = Input(file, zeroes, from_shot)
     asked = Settings.checked(
         n_samples,
         step,
@@ -123,6 +141,7 @@ def forward_file(
     request |= {"method": method, "far end": far_end}
     request |= {"sample format": file.envelope.sample_format}
     request |= {"samples": reading.n_samples, "byte order": byte_order}
+    request |= {"from_shot": from_shot or None, "nan_policy": nan_policy if zeroes else None}
     request |= {"alpha": asked.alpha or None}
     request |= {"max_frequency": asked.max_frequency, "term-major": term_major or None}
 
@@ -145,7 +164,7 @@ def forward_file(
             file.n_traces,
             header.chunks[0],
             sink,
-            file,
+            traces,
             checks_all,
             shared=bool(scheduler),
         )
@@ -156,19 +175,20 @@ def forward_file(
 
             def check_all(settings: Settings) -> Worst:
                 job = placed(job_for(replace(settings, gpu_path="once")), asked)
-                blocks = runner.map(job.rehearse, job.settings, range(job.n_blocks))
+                blocks = runner.map(job, Forward.rehearse, job.settings, range(job.n_blocks))
                 return reduce(Worst.merged, blocks)
 
             search = Search(
                 replace(local, gpu_path="once"), tol, eta is not None, n_terms is not None, far_end
             )
-            with naming(file.path):
-                local, verified = search.run(_sample(file, local), file.n_traces, check_all)
+            sample = _sample(traces, local)
+            with naming(file.path) if len(file.files) == 1 else nullcontext():
+                local, verified = search.run(sample, file.n_traces, check_all)
         local = replace(local.with_method(file.n_traces), gpu_path=asked.gpu_path)
         return placed(job_for(local), asked), verified
 
     with runner_for(scheduler, asked.workers) as runner, staging.held(resumable=True):
-        journal = Journal(staging, file, request)
+        journal = Journal(staging, [file], request)
         if chosen := journal.earlier_choices(resume, overwrite):
             job, verified = job_for(resumed_settings(chosen, asked)), chosen["verified"]
         else:
@@ -181,16 +201,50 @@ def forward_file(
         n_checked = sum(r.checked for r in records) if verified is None else file.n_traces
         if isinstance(job.sink, StoreWriter):
             notes = job.settings.notes | ({} if tol is None else {"tol": tol})
-            job.sink.finish(round_trip_error=error, **notes)
+            notes |= {"recorded_samples": file.envelope.n_samples} if from_shot else {}
+            delays = file.own_delays(0, file.n_traces)
+            delays = delays if delays is not None and delays.any() else None
+            job.sink.finish(notes | {"round_trip_error": error}, delays, file.files)
+    if dead := sorted(trace for record in records for trace in record.dead):
+        several = len(file.files) > 1
+        places = ["{1} of {0}".format(*file.where(trace)) for trace in dead] if several else dead
+        warn(f"{file.path}: " * (not several) + dead_warning(places))
     if tol is None and (asked.alpha or not job.settings.holds_any_data):
         warn_if_lossy(job.settings, error, worst.worst)
     return report_of(job, records, started, n_resumed, n_checked, error)
 
 
-def _sample(file: TraceFile, settings: Settings) -> Any:
+def _absolute(source: Any) -> Any:
+    """A cluster's workers may be in other folders."""
+    if isinstance(source, list | tuple | Iterator):
+        return [_absolute(own) for own in source]
+    return source if is_stream(Path(source)) else Path(source).absolute()
+
+
+def _is_another_input(target: Path, file: TraceFile, n_terms: Any) -> bool:
+    """With OUT forgotten, the last of `shots/*` stands in its place."""
+    if target.suffix.lower() == ".zarr" or not target.is_file() or not target.stat().st_size:
+        return False
+    if any(target.samefile(own.path) for own in file.files if own.path.exists()):
+        return False  # which is refused in its own words
+    if target.suffix.lower() != ".npy":
+        return True
+    try:  # it may well be an earlier result
+        other = open_traces(target, Reading())
+    except LaguerreError:
+        return False
+    shape, last = (other.n_traces, other.envelope.n_samples), file.files[-1]
+    numbered = re.sub(r"\d+", "0", target.name) == re.sub(r"\d+", "0", last.path.name)
+    beside = target.absolute().parent == last.path.absolute().parent
+    alike = last.envelope.kind == "npy" and last.envelope.n_samples == shape[1] != n_terms
+    return (numbered and beside) or alike or (len(file.files) > 1 and file.n_traces not in shape)
+
+
+def _sample(traces: Input, settings: Settings) -> Any:
     """Traces from all over the file, or all of a small one."""
-    engines, count = settings.engines(), sample_size(file.n_traces, settings.n_samples)
-    if count == file.n_traces:
-        return read_traces(file, engines, 0, count)[0]
-    chosen = np.linspace(0, file.n_traces - 1, count).astype(int).tolist()
-    return np.vstack([read_traces(file, engines, trace, trace + 1)[0] for trace in chosen])
+    total = traces.file.n_traces
+    engines, count = settings.engines(), sample_size(total, settings.n_samples)
+    if count == total:
+        return traces.read(engines, 0, count).values
+    chosen = np.linspace(0, total - 1, count).astype(int).tolist()
+    return np.vstack([traces.read(engines, trace, trace + 1).values for trace in chosen])

@@ -1,7 +1,7 @@
 """What an unfinished run has done, so that another can finish it."""
 
 import json
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import asdict
 from pathlib import Path
@@ -12,34 +12,51 @@ import numpy as np
 from .._errors import LaguerreError
 from .._files.checksum import checksum
 from .._files.staging import Staging
+from .._files.store.reader import StoreReader
 from .._files.traces import TraceFile
 from .blocks import Job, Record
 
 _PROBES, _PROBE_BYTES = 64, 1 << 18
 
 
-def fingerprint(path: Path, timed: bool = True) -> list[int]:
-    """Size, time and a sample of the content. Finished blocks are compared in full besides."""
-    if path.is_dir():
-        path = path / (".zattrs" if (path / ".zattrs").exists() else "zarr.json")
-    status, crc = path.stat(), 0
+Source = StoreReader | TraceFile
+
+
+def _stamps(sources: Sequence[Source]) -> list[tuple[Path, list[int]]]:
+    """Each file that is read, with its size and its time. A copy is new in each run."""
+    stamps = []
+    for source in sources:
+        if isinstance(source, StoreReader):
+            old = source.path / ".zattrs"
+            files = [(old if old.exists() else source.path / "zarr.json", True)]
+        else:
+            files = [(file.data, file.copy is None) for file in source.files]
+        stamps += [(p, [(s := p.stat()).st_size, s.st_mtime_ns * timed]) for p, timed in files]
+    return stamps
+
+
+def _fingerprint(stamps: list[tuple[Path, list[int]]]) -> list[int]:
+    """With a sample of a lone file's content. Finished blocks are compared in full besides."""
+    if len(stamps) > 1:
+        return [len(stamps), checksum(np.array([stamp for _, stamp in stamps]))]
+    (path, stamp), crc = stamps[0], 0
     with path.open("rb") as file:
-        for offset in range(0, status.st_size, max(_PROBE_BYTES, status.st_size // _PROBES)):
+        for offset in range(0, stamp[0], max(_PROBE_BYTES, stamp[0] // _PROBES)):
             file.seek(offset)
             crc = checksum(np.frombuffer(file.read(_PROBE_BYTES), np.uint8), crc)
-    return [status.st_size, status.st_mtime_ns * timed, crc]
+    return [*stamp, crc]
 
 
 class Journal:
     """`job.json` says what was asked and chosen, and `blocks.jsonl` lists the finished blocks."""
 
-    def __init__(self, staging: Staging, source: Path | TraceFile, request: dict[str, Any]) -> None:
+    def __init__(
+        self, staging: Staging, sources: Sequence[Source], request: dict[str, Any]
+    ) -> None:
         self._staging = staging
         self._job, self._blocks = staging.folder / "job.json", staging.folder / "blocks.jsonl"
-        if isinstance(source, Path):
-            mark = fingerprint(source)
-        else:  # a copy is new in each run
-            mark = fingerprint(source.data, timed=source.copy is None)
+        self._sources, self._stamps = sources, _stamps(sources)
+        mark = _fingerprint(self._stamps)
         self._asked = json.loads(json.dumps({"input": mark, **request}))
 
     def earlier_choices(self, resume: bool, overwrite: bool) -> dict[str, Any] | None:
@@ -67,6 +84,13 @@ class Journal:
             f"{self._staging.name}: cannot resume, because {change}; restore that, or start again "
             "with --overwrite in place of --resume"
         )
+
+    def confirm(self) -> None:
+        """Refuse an input that has changed during the run."""
+        for (path, before), (_, now) in zip(self._stamps, _stamps(self._sources), strict=True):
+            if now != before:
+                self._staging.keeps = False
+                raise LaguerreError(f"{path}: it changed while it was being read; run this again")
 
     def begin(self, chosen: dict[str, Any]) -> None:
         self._job.write_text(json.dumps({"asked": self._asked, "chosen": chosen}))

@@ -19,7 +19,7 @@ from .._choice.parameters import Settings
 from .._dispatch.engine import Engines
 from .._errors import LaguerreError
 from .._threads import default_workers
-from .blocks import WORKER_SLOT, EngineSlot
+from .blocks import WORKER_SLOT, EngineSlot, Job
 
 T = TypeVar("T")
 
@@ -33,9 +33,13 @@ def local_threads(workers: int | None) -> int:
 
 
 def _run_block(
-    slot: EngineSlot, work: Callable[[Engines, int], T], settings: Settings, index: int
+    slot: EngineSlot,
+    job: Job,
+    work: Callable[[Any, Engines, int], T],
+    settings: Settings,
+    index: int,
 ) -> T:
-    return work(slot.get(settings), index)
+    return work(job, slot.get(settings), index)
 
 
 @dataclass(frozen=True)
@@ -46,7 +50,11 @@ class Runner:
     client: Any = None  # Dask's, if they run there
 
     def map(
-        self, work: Callable[[Engines, int], T], settings: Settings, blocks: Iterable[int]
+        self,
+        job: Job,
+        work: Callable[[Any, Engines, int], T],
+        settings: Settings,
+        blocks: Iterable[int],
     ) -> Generator[T, None, None]:
         """Yield the results as they finish. After a failure, no block is still being written."""
         waiting = iter(blocks)
@@ -54,7 +62,7 @@ class Runner:
         try:
             while True:
                 for index in islice(waiting, self.window - len(running)):
-                    running[self._submit(work, settings, index)] = index
+                    running[self._submit(job.narrowed(index), work, settings, index)] = index
                 if not running:
                     return
                 done = self._wait(running, FIRST_COMPLETED)

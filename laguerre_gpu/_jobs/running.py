@@ -10,7 +10,6 @@ from typing import Any
 from .._backends import resolve_device
 from .._choice.parameters import Settings
 from .._errors import warn
-from .._files.traces import TraceFile
 from .._threads import default_workers
 from .blocks import Job, Record
 from .journal import Journal
@@ -82,21 +81,21 @@ def finish(
 
     records = {record.index: record for record in journal.intact(job)}
     done = n_resumed = sum(map(traces_in, records))
-    doubts: set[str] = set()
     missing = [index for index in range(job.n_blocks) if index not in records]
     with closing(
-        runner.map(job.run, _on_the_same_path(job.settings, records.values()), missing)
+        runner.map(job, type(job).run, _on_the_same_path(job.settings, records.values()), missing)
     ) as finished:
         for block in finished:
-            if block.edges and isinstance(job.sink, TraceFile):
+            if block.edges:
                 job.sink.put(block.edges)
             journal.add(record := block.record)
-            doubts.update(block.doubts)
             records[record.index] = record
             done += traces_in(record.index)
             if progress:
                 progress(done, job.n_traces)
-    for doubt in sorted(doubts - {""})[:_MOST_DOUBTS]:
+    journal.confirm()
+    doubts = {doubt for record in records.values() for doubt in record.doubts}
+    for doubt in sorted(doubts)[:_MOST_DOUBTS]:
         warn(doubt)
     return list(records.values()), n_resumed
 

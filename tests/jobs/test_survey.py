@@ -225,11 +225,16 @@ def test_a_cluster_that_loses_a_worker_gives_the_same_values(tmp_path):
         assert killed[0] < 300
         assert built == {survivor: [1]}
         lg.inverse_file("a.zarr", "back.sgy", device="cpu", scheduler=client)
+        lg.forward_file(["in.sgy"] * 2, "two.zarr", device="cpu", scheduler=client)
+        lg.inverse_file("two.zarr", "two", device="cpu", scheduler=client)
         np.save("many.npy", np.tile(TRACES[:, :30], (4, 1)))
         assert (
             lg.forward_file("many.npy", "t.zarr", dt=0.004, tol=0.1, scheduler=client).error <= 0.1
         )
 
+    lg.forward_file(["in.sgy"] * 2, "both.zarr", device="cpu")
+    assert np.array_equal(values("two.zarr"), values("both.zarr"))
+    assert error(lg.read_gather("two/in-2.sgy").traces, TRACES) < 1e-5
     lg.forward_file("in.sgy", "alone.zarr", device="cpu")
     lg.inverse_file("alone.zarr", "alone.sgy", device="cpu")
     assert np.array_equal(values("a.zarr"), values("alone.zarr"))

@@ -28,6 +28,6 @@ def demo(
         Staging(path, overwrite)  # refuse before anything is written
     shot, store, back, picture = paths
     write_shot(shot, overwrite)
-    forward(shot, store, device=device, overwrite=overwrite)
-    inverse(store, back, device=device, overwrite=overwrite)
-    plot(store, picture, original=shot, overwrite=overwrite)
+    forward([str(shot)], str(store), device=device, overwrite=overwrite)
+    inverse(str(store), str(back), device=device, overwrite=overwrite)
+    plot(str(store), picture, original=str(shot), overwrite=overwrite)

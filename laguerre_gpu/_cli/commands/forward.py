@@ -12,9 +12,12 @@ from ..summary import summarise
 
 
 def forward(
-    source: o.Traces,
+    source: Annotated[
+        list[str],
+        Argument(metavar="IN...", help="Files of traces, a named pipe, or - for standard input."),
+    ],
     target: Annotated[
-        Path, Argument(metavar="OUT", help="A Zarr store, or a .npy for bare coefficients.")
+        str, Argument(metavar="OUT", help="A Zarr store, or a .npy for bare coefficients.")
     ],
     dt: o.Dt = None,
     tol: o.Tol = None,
@@ -23,6 +26,8 @@ def forward(
     terms: o.Terms = None,
     max_frequency: o.MaxFrequency = None,
     alpha: o.Alpha = 0.0,
+    from_shot: o.FromShot = False,
+    nan_policy: o.NanPolicy = "raise",
     term_major: o.TermMajor = False,
     method: o.Method = "auto",
     device: o.Device = "auto",
@@ -39,10 +44,10 @@ def forward(
     resume: o.Resume = False,
     scheduler: o.Scheduler = None,
 ) -> None:
-    """Expand the traces of a file in Laguerre functions."""
+    """Expand the traces of files in Laguerre functions."""
     with progress_bar("forward") as progress:
         report = forward_file(
-            source,
+            source if len(source) > 1 else source[0],
             target,
             dt=dt,
             tol=tol,
@@ -51,6 +56,8 @@ def forward(
             n_terms=terms,
             max_frequency=max_frequency,
             alpha=alpha,
+            from_shot=from_shot,
+            nan_policy=nan_policy,
             term_major=term_major,
             dtype=dtype,
             method=method,
@@ -66,7 +73,7 @@ def forward(
             progress=progress,
         )
     summarise(report, source, target)
-    if target.suffix.lower() == ".npy":
+    if Path(target).suffix.lower() == ".npy":
         needs = f"--dt {report.dt!r} --eta {report.eta!r} --samples {report.n_samples}"
         needs += f" --alpha {alpha!r}" * bool(alpha)
         needs += " --term-major" * term_major

@@ -4,10 +4,10 @@ import json
 from pathlib import Path
 from typing import Annotated, Any
 
-import numpy as np
 from typer import Option
 
-from ..._api.gather import checked_reading, delays_of
+from ..._api.gather import checked_reading
+from ..._files.records import Headed, Records, groups, headers_of
 from ..._files.sources.copies import is_stream
 from ..._files.sources.opening import Reading, open_traces
 from ..._files.store.reader import StoreReader
@@ -33,8 +33,8 @@ def info(
         byte_order=byte_order,
         allow_truncated=allow_truncated,
     )
-    holds_traces = source.is_file() or is_stream(source)
-    facts = _file_facts(source, reading) if holds_traces else _store_facts(source)
+    path = Path(source)
+    facts = _file_facts(path, reading) if path.is_file() or is_stream(path) else _store_facts(path)
     if as_json:
         say(json.dumps(facts, indent=2))
         return
@@ -42,25 +42,32 @@ def info(
     if facts["dt"] is None:
         facts["dt"] = f"unknown: {facts['dt_note']}; give --dt"
     facts.pop("dt_note", None)
+    if sizes := facts["shot_sizes"]:
+        facts["shot_sizes"] = " to ".join(map(str, sorted({min(sizes), max(sizes)}))) + " traces"
     say_fields({name: value for name, value in facts.items() if value is not None})
     if text:
         say("\n" + text)
+
+
+def _shots(place: Headed) -> dict[str, Any]:
+    headers = headers_of(place)
+    sizes = [len(own) for own in groups(headers, "FieldRecord").values()] if headers else None
+    return {"n_shots": sizes and len(sizes), "shot_sizes": sizes}
 
 
 def _file_facts(path: Path, reading: Reading) -> dict[str, Any]:
     file = open_traces(path, reading)
     envelope = file.envelope
     with naming(path):
-        headers = file.split(file.raw(0, 1), 0, np.float64)[1]
+        delay, shots = Records.read(file, 0, 1).delay[0], _shots(file)
     return {
         "format": file.origin or envelope.kind,
         "n_traces": file.n_traces,
         "n_samples": envelope.n_samples,
         "dt": envelope.dt,
         "dt_note": None if envelope.dt else file.dt_claims,
-        "first_delay": float(
-            (delays_of(envelope, headers, 1) if file.delays is None else file.delays)[0]
-        ),
+        "first_delay": float(delay),
+        **shots,
         "sample_format": envelope.sample_format,
         "byte_order": "big" if envelope.byte_order == ">" else "little",
         "text": envelope.text,
@@ -77,7 +84,10 @@ def _store_facts(path: Path) -> dict[str, Any]:
         "n_traces": header.n_traces,
         "n_samples": header.n_samples,
         "dt": header.dt,
-        "first_delay": float(delays_of(source, store.trace_headers(0, 1), 1)[0]),
+        "first_delay": float(Records.read(store, 0, 1).delay[0]),
+        **_shots(store),
+        "n_files": store.attributes.get("n_files"),
+        "from_shot": "recorded_samples" in store.notes or None,
         "eta": header.eta,
         "alpha": header.alpha,
         "n_terms": header.n_terms,

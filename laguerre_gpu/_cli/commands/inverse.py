@@ -1,6 +1,5 @@
 """The command `inverse`."""
 
-from pathlib import Path
 from typing import Annotated
 
 from typer import Argument, Option
@@ -12,9 +11,10 @@ from ..summary import summarise
 
 
 def inverse(
-    source: Annotated[Path, Argument(metavar="IN", help="A store, or bare .npy coefficients.")],
+    source: Annotated[str, Argument(metavar="IN", help="A store, or bare .npy coefficients.")],
     target: Annotated[
-        Path, Argument(metavar="OUT", help="A file of traces, or - for SU on stdout.")
+        str,
+        Argument(metavar="OUT", help="A file of traces, a folder for many, or - for SU on stdout."),
     ],
     format: Annotated[
         str | None,
@@ -24,12 +24,14 @@ def inverse(
         str | None,
         Option(metavar="F", help="Such as float32, ibm32 or int16. Default: the source's."),
     ] = None,
-    dt: Annotated[float | None, Option(metavar="S", help="For bare coefficients: dt.")] = None,
+    dt: Annotated[float | None, Option(metavar="S", help="The step to sample at.")] = None,
     eta: Annotated[float | None, Option(metavar="X", help="For bare coefficients: η.")] = None,
-    samples: Annotated[
-        int | None, Option(metavar="N", help="For bare coefficients: samples a trace.")
-    ] = None,
+    samples: Annotated[int | None, Option(metavar="N", help="The samples a trace.")] = None,
     alpha: Annotated[float | None, Option(metavar="A", help="For bare coefficients: α.")] = None,
+    like: Annotated[
+        str | None,
+        Option(metavar="SURVEY", help="A store or file whose headers and settings to take."),
+    ] = None,
     term_major: o.TermMajor = False,
     method: o.Method = "auto",
     device: o.Device = "auto",
@@ -49,6 +51,7 @@ def inverse(
             eta=eta,
             n_samples=samples,
             alpha=alpha,
+            like=like,
             term_major=term_major,
             method=method,
             device=device,
@@ -58,4 +61,4 @@ def inverse(
             scheduler=scheduler,
             progress=progress,
         )
-    summarise(report, source, target)
+    summarise(report, [source], target)

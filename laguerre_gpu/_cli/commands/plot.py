@@ -5,16 +5,18 @@ from pathlib import Path
 from typing import Annotated, Any
 
 import numpy as np
+from numpy.typing import NDArray
 from typer import Argument, Option
 
-from ..._api.gather import checked_reading, open_source
+from ..._api.gather import Gather, checked_reading, open_source, read_traces
 from ..._api.store import open_store
 from ..._api.transform import transform
+from ..._choice.shots import checked_policy, dead_warning
 from ..._dispatch import checks
-from ..._errors import LaguerreError
+from ..._errors import LaguerreError, warn
+from ..._files.records import Headed, groups, headers_of
 from ..._files.sources.copies import is_stream
-from ..._files.sources.opening import Reading
-from ..._files.traces import naming
+from ..._files.traces import TraceFile, naming
 from .. import options as o
 from ..console import say
 
@@ -27,7 +29,13 @@ def plot(
         Path | None, Argument(metavar="[OUT]", help="The picture. Default: IN's name with .png.")
     ] = None,
     original: Annotated[
-        Path | None, Option(metavar="FILE", help="For a store: its source, to draw the residual.")
+        str | None, Option(metavar="FILE", help="For a store: its source, to draw the residual.")
+    ] = None,
+    gather: Annotated[
+        str | None,
+        Option(
+            metavar="[FIELD=]N", help="Draw one gather: a FieldRecord, or another field's value."
+        ),
     ] = None,
     dt: o.Dt = None,
     tol: o.Tol = None,
@@ -35,6 +43,9 @@ def plot(
     terms: o.Terms = None,
     max_frequency: o.MaxFrequency = None,
     alpha: o.Alpha = 0.0,
+    far_end: o.FarEnd = None,
+    from_shot: o.FromShot = False,
+    nan_policy: o.NanPolicy = "raise",
     sample_format: o.SampleFormat = None,
     samples: o.Samples = None,
     byte_order: o.ByteOrder = None,
@@ -45,7 +56,8 @@ def plot(
     """Draw a gather, its Laguerre spectrum and the residual, for up to 1000 spaced traces."""
     from ... import _plots
 
-    target = target or Path(("stdin" if str(source) == "-" else source.stem) + ".png")
+    path = Path(source)
+    target = target or Path(("stdin" if source == "-" else path.stem) + ".png")
     reading = checked_reading(
         dt,
         samples,
@@ -53,50 +65,74 @@ def plot(
         byte_order=byte_order,
         allow_truncated=allow_truncated,
     )
-    if source.is_file() or is_stream(source):
+    if path.is_file() or is_stream(path):
         if original:
             raise LaguerreError("--original goes with a store, and this is a file of traces")
-        traces, numbers, step = _spaced_traces(source, reading)
+        file, dtype = open_source(path, reading)
+        numbers, chosen = _chosen(file, file.envelope.n_samples, gather)
+        traces = _read(file, chosen, dtype, checked_policy(nan_policy))
         series = transform(
             traces,
-            step,
             tol=tol,
             eta=eta,
             n_terms=terms,
             max_frequency=max_frequency,
             alpha=alpha,
+            far_end=far_end,
+            from_shot=from_shot,
             device=device,
         )
     else:
-        store, traces = open_store(source), None
-        if (dt, tol, eta, terms, max_frequency) != (None,) * 5 or alpha:
+        store, traces = open_store(path), None
+        if (dt, tol, eta, terms, max_frequency, far_end) != (None,) * 6 or alpha or from_shot:
             raise LaguerreError(
-                "a store holds its settings; leave out --dt, --tol, --eta, --terms, "
-                "--alpha and --max-frequency"
+                "a store holds its settings; leave out --dt, --tol, --eta, --terms, --alpha, "
+                "--max-frequency, --far-end and --from-shot"
             )
-        numbers = _spaced(store.n_traces, store.n_samples)
-        series = store[:: numbers.step]
+        numbers, chosen = _chosen(store._reader, store.n_samples, gather)
+        series = store[chosen]
         if original:
-            traces, own, _ = _spaced_traces(original, replace(reading, dt=store.dt))
-            if (own.stop, traces.shape[1]) != (store.n_traces, store.n_samples):
-                raise LaguerreError(
-                    f"{original} is not the source of {source}: their shapes differ"
-                )
-    _plots.save(_plots.draw(series, traces, numbers, source.name), target, overwrite, source)
+            file, dtype = open_source(original, replace(reading, dt=store.dt))
+            if (file.n_traces, file.envelope.n_samples) != (
+                len(store),
+                store._reader.recorded_samples,
+            ):
+                raise LaguerreError(f"{file.path} is not the source of {path}: their shapes differ")
+            traces = _read(file, chosen, dtype, checked_policy(nan_policy))
+    title = path.name + f", gather {gather}" * bool(gather)
+    _plots.save(
+        _plots.draw(series, None if traces is None else traces.traces, numbers, title),
+        target,
+        overwrite,
+        path,
+    )
     say(f"Saved {target}")
 
 
-def _spaced(n_traces: int, n_samples: int) -> range:
+def _chosen(place: Headed, n_samples: int, gather: str | None) -> tuple[range, NDArray[np.intp]]:
+    """Evenly spaced traces: their places in the gather, and among all."""
+    members = np.arange(place.n_traces)
+    if gather is not None:
+        field, _, value = gather.rpartition("=")
+        found = {
+            str(key): own for key, own in groups(headers_of(place), field or "FieldRecord").items()
+        }
+        if value not in found:
+            known = ", ".join(list(found)[:5]) + ", ..." * (len(found) > 5)
+            raise LaguerreError(f"no trace has {field or 'FieldRecord'} {value}; it has {known}")
+        members = found[value]
     most = max(1, min(_DRAWN_TRACES, _DRAWN_SAMPLES // n_samples))
-    return range(0, n_traces, -(-n_traces // most))
+    numbers = range(0, len(members), -(-len(members) // most))
+    return numbers, members[:: numbers.step]
 
 
-def _spaced_traces(path: Path, reading: Reading) -> tuple[Any, range, float]:
-    file, dtype = open_source(path, reading)
-    step, rows = file.required_dt(), []
-    numbers = _spaced(file.n_traces, file.envelope.n_samples)
-    with naming(path):
-        for number in numbers:
-            rows.append(file.split(file.raw(number, number + 1), number, dtype)[0])
-            checks.require_finite(rows[-1], "sample", number)
-    return np.vstack(rows), numbers, step
+def _read(file: TraceFile, numbers: NDArray[np.intp], dtype: Any, zeroes: bool) -> Gather:
+    gather = read_traces(file, numbers, dtype)
+    dead = np.flatnonzero(~np.isfinite(gather.traces).all(axis=1))
+    if len(dead) and not zeroes:
+        with naming(file.path):
+            checks.require_finite(gather.traces[dead[:1]], "sample", int(numbers[dead[0]]))
+    if len(dead):
+        gather.traces[dead] = 0
+        warn(dead_warning(numbers[dead].tolist()))
+    return gather

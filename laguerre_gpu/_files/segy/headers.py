@@ -1,9 +1,9 @@
 """Fields of SEG-Y and SU headers, under segyio's names."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import cache
 from itertools import pairwise
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -44,7 +44,7 @@ def _milliseconds(headers: Bytes, where: tuple[int, str], order: str, su: bool) 
     """A time field with its scalar applied. SU leaves those bytes unassigned."""
     scalars = field(headers, TIME_SCALAR, order).astype(float)
     # Revision 0 files may hold anything there, so only a power of ten counts.
-    scalars[~np.isin(scalars, _SCALARS) | su] = 1
+    scalars = np.where(np.isin(scalars, _SCALARS) & (not su), scalars, 1)
     values = field(headers, where, order)
     return np.where(scalars > 0, values * scalars, values / -scalars)
 
@@ -91,12 +91,59 @@ def trace_fields() -> dict[str, tuple[int, str]]:
 
 
 def swapped(headers: Bytes) -> Bytes:
-    """Trace headers in the other byte order."""
-    order = np.arange(TRACE_HEADER)
+    """Trace headers in the other byte order. Any extra headers stay as they are."""
+    order = np.arange(headers.shape[1])
     for offset, kind in trace_fields().values():
         span = slice(offset, offset + int(kind[1:]))
         order[span] = order[span][::-1].copy()
     return headers.take(order, axis=1)
+
+
+def new_headers(start: int, count: int, order: str) -> Bytes:
+    headers = np.zeros((count, TRACE_HEADER), np.uint8)
+    for offset in (0, 4):  # the trace's number in the line and in the file
+        field(headers, (offset, "i4"), order)[:] = np.arange(start, start + count) + 1
+    field(headers, (28, "i2"), order)[:] = 1  # seismic data
+    return headers
+
+
+def place_of(key: Any) -> tuple[int, str]:
+    """Of a field, by segyio's name or `segyio.TraceField` number."""
+    for name, where in trace_fields().items():
+        if key in (name, where[0] + 1):
+            return where
+    raise KeyError(key)
+
+
+def checked_place(key: Any) -> tuple[int, str]:
+    try:
+        return place_of(key)
+    except KeyError:
+        from difflib import get_close_matches
+
+        names = {name.lower(): name for name in trace_fields()}
+        close = get_close_matches(str(key).lower(), names, 1) or ["fieldrecord"]
+        raise LaguerreError(
+            f"there is no header field {key!r}; the names are segyio's, such as {names[close[0]]}"
+        ) from None
+
+
+def set_field(headers: Bytes, key: Any, given: Any, order: str) -> None:
+    """Refuse what the field cannot hold. `headers` has the traces' shape, and then the bytes."""
+    target, values = field(headers, checked_place(key), order), np.asarray(given)
+    if values.dtype.kind not in "biuf" or values.shape not in ((), target.shape):
+        raise LaguerreError(
+            f"the header field {key} takes one number, or one for each trace {target.shape}, not "
+            f"{values.dtype} of shape {values.shape}"
+        )
+    limits, numbers = np.iinfo(target.dtype.name), values.astype(float)
+    unfit = ~((numbers >= limits.min) & (numbers <= limits.max) & (numbers == np.rint(numbers)))
+    if unfit.any():
+        raise LaguerreError(
+            f"the header field {key} holds whole numbers from {limits.min} to {limits.max}, and "
+            f"trace {unfit.argmax()} has {values.flat[unfit.argmax()]}; round it, or use a scalar"
+        )
+    target[...] = values
 
 
 class TraceHeaders(Mapping[Any, NDArray[Any]]):
@@ -106,16 +153,56 @@ class TraceHeaders(Mapping[Any, NDArray[Any]]):
         self._raw, self._order = raw, order
 
     def __getitem__(self, key: Any) -> NDArray[Any]:
-        for name, where in trace_fields().items():
-            if key in (name, where[0] + 1):
-                return field(self._raw, where, self._order).astype(np.int64)
-        raise KeyError(key)
+        return field(self._raw, place_of(key), self._order).astype(np.int64)
+
+    def __contains__(self, key: Any) -> bool:
+        return any(key in (name, where[0] + 1) for name, where in trace_fields().items())
 
     def __iter__(self) -> Iterator[str]:
         return iter(trace_fields())
 
     def __len__(self) -> int:
         return len(trace_fields())
+
+
+class StreamedHeaders(TraceHeaders):
+    """The same for headers that are read block by block."""
+
+    def __init__(self, blocks: Callable[[], Iterable[Bytes]], order: str) -> None:
+        self._blocks, self._order = blocks, order
+
+    def __getitem__(self, key: Any) -> NDArray[Any]:
+        place_of(key)
+        return np.concatenate([TraceHeaders(raw, self._order)[key] for raw in self._blocks()])
+
+
+class Positions(Mapping[str, NDArray[np.float64]]):
+    """Coordinates and elevations in the file's own unit, with their scalars applied."""
+
+    # The field of each, any that is subtracted from it, and their scalar.
+    _FIELDS: ClassVar = {
+        "source_x": ("SourceX", None, "SourceGroupScalar"),
+        "source_y": ("SourceY", None, "SourceGroupScalar"),
+        "source_z": ("SourceSurfaceElevation", "SourceDepth", "ElevationScalar"),
+        "receiver_x": ("GroupX", None, "SourceGroupScalar"),
+        "receiver_y": ("GroupY", None, "SourceGroupScalar"),
+        "receiver_z": ("ReceiverGroupElevation", None, "ElevationScalar"),
+    }
+
+    def __init__(self, headers: Mapping[Any, NDArray[Any]]) -> None:
+        self._headers = headers
+
+    def __getitem__(self, key: str) -> NDArray[np.float64]:
+        name, less, scalar = self._FIELDS[key]
+        values = self._headers[name] - (self._headers[less] if less else 0)
+        scalars = self._headers[scalar]
+        return values * np.maximum(scalars, 1) / np.maximum(-scalars, 1)
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._FIELDS if self._headers else ())
+
+    def __len__(self) -> int:
+        return len(self._FIELDS) * bool(self._headers)
 
 
 def decoded(text: bytes) -> str:

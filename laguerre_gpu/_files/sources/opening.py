@@ -1,21 +1,25 @@
 """Opening a file of traces, whose format is known by its content and never by its name."""
 
-import os
 import re
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 import numpy as np
 
 from ..._errors import LaguerreError, warn
 from ..ragged import RaggedFile
+from ..segy import headers as h
 from ..segy import mislabelling, samples
+from ..segy.content import SAMPLING
 from ..segy.probe import Probe, UnknownFormatError, probe
+from ..segy.walking import STRIDE
 from ..traces import TraceFile, naming
 from . import signatures
 from .copies import Copy, drain, expand, is_stream
+from .joined import joined
 from .plain import Opened, open_headerless, open_npy
 from .seismograms import FORMATS, open_seismograms
 
@@ -35,6 +39,7 @@ class Reading:
     allow_truncated: bool = False
     folder: Path | None = None  # for a temporary copy
     shared: bool = False  # whether other machines must see that
+    named: bool = False  # whether there may be too many of those to hold open
 
     def __post_init__(self) -> None:
         names = *samples.SEGY_CODES, *samples.COMPLEX_FORMATS * bool(self.n_samples)
@@ -50,22 +55,71 @@ class Reading:
         if self.byte_order and not self.n_samples:
             raise LaguerreError("a byte order goes with --samples, for a file without headers")
 
+    def copy(self) -> Copy:
+        return Copy(self.folder, self.shared or self.named)
 
-def open_traces(path: str | os.PathLike[str], reading: Reading) -> TraceFile:
-    path, copy = Path(path), None
+
+def open_traces(given: Any, reading: Reading) -> TraceFile:
+    """One file, or a list of them as one."""
+    if not isinstance(given, list | tuple | Iterator):
+        return _open(Path(given), reading)
+    files: list[TraceFile] = []
+    paths, reading = list(given), replace(reading, named=True)
+    for path in map(Path, paths):
+        files.append((files and _alike(path, files[-1], reading)) or _open(path, reading))
+    if not files:
+        raise LaguerreError("the list of files is empty")
+    return joined(files) if len(files) > 1 else files[0]
+
+
+def _alike(path: Path, known: TraceFile, reading: Reading) -> TraceFile | None:
+    """The file, if its headers and its size repeat the layout that another has proved.
+
+    That takes a tenth of the time of a probe. Each trace's header is still checked as it is read.
+    """
+    envelope, size = known.envelope, known.envelope.trace_size
+    start, plain = len(envelope.prelude), not (envelope.ragged or envelope.trailer or known.copy)
+    if not (known.proven and plain and start in (0, h.FILE_HEADER) and path.is_file()):
+        return None
+    count, left = divmod(path.stat().st_size - start, size)
+    if (
+        left
+        or count < 2
+        or (count != known.n_traces and envelope.prelude[h.TRACE_COUNT[0] :][:8].strip(b"\0"))
+    ):
+        return None
+    with path.open("rb") as file:
+        prelude, samplings = file.read(start), set()
+        for trace in (0, 1, count - 1):
+            file.seek(start + trace * size)
+            samplings.add(file.read(h.TRACE_HEADER)[SAMPLING])
+    if prelude[h.INTERVAL[0] :] != envelope.prelude[h.INTERVAL[0] :] or samplings != {
+        known.sampling
+    }:
+        return None
+    source = replace(known, path=path, envelope=replace(envelope, prelude=prelude), batch=(count,))
+    with naming(path):
+        _warn_of_doubts(source, reading, 2)
+    return source
+
+
+def _open(path: Path, reading: Reading) -> TraceFile:
+    copy = None
     with naming(path):
         if is_stream(path):
-            drain(path, copy := Copy(reading.folder, reading.shared))
+            drain(path, copy := reading.copy())
         elif path.exists() and not path.is_file():
             raise LaguerreError("it is a folder or a device, not a file of traces")
         if name := signatures.compression(_head(packed := Path(copy or path))):
-            expanded = Copy(reading.folder, reading.shared)
+            expanded = reading.copy()
             with packed.open("rb") as file:
                 expand(file, packed.stat().st_size, name, expanded, reading.allow_truncated)
             copy = expanded
         with Path(copy or path).open("rb") as file:
             source, shortfall = _opened(path, Path(copy or path), file, reading)
         source = replace(source, copy=source.copy or copy)
+        if isinstance(source.copy, Copy) and reading.named:
+            source.copy.file.close()
 
         if shortfall and not (reading.allow_truncated and source.n_traces):
             option = ", or read those with --allow-truncated, or allow_truncated=True in Python"
@@ -87,10 +141,7 @@ def open_traces(path: str | os.PathLike[str], reading: Reading) -> TraceFile:
                 f"it has headers, which give {source.envelope.n_samples} samples a trace; leave "
                 "--samples out"
             )
-        if reading.dt is None and source.envelope.dt:
-            _warn_of_finer_units(source)
-        if source.envelope.kind != "npy":
-            _warn_if_mislabelled(source, reading)
+        _warn_of_doubts(source, reading, 16)
     return source
 
 
@@ -131,7 +182,7 @@ def _opened(path: Path, data: Path, file: BinaryIO, reading: Reading) -> Opened:
             raise
     if other not in FORMATS:
         raise signatures.refusal(other, head)
-    return open_seismograms(path, data, other, Copy(reading.folder, reading.shared)), None
+    return open_seismograms(path, data, other, reading.copy()), None
 
 
 def _seismic(path: Path, found: Probe) -> Opened:
@@ -139,14 +190,26 @@ def _seismic(path: Path, found: Probe) -> Opened:
         warn(f"{path}: {found.doubt}")
     arguments = path, found.envelope, (found.n_traces,), found.dt_claims
     if found.index is None:
-        return TraceFile(*arguments), found.shortfall
-    return RaggedFile(*arguments, index=found.index), found.shortfall
+        proven = found.proven and not (found.doubt or found.shortfall)
+        return TraceFile(*arguments, proven=proven), found.shortfall
+    return RaggedFile(
+        *arguments, index=found.index, marks=np.arange(0, found.n_traces, STRIDE)
+    ), found.shortfall
+
+
+def _warn_of_doubts(source: TraceFile, reading: Reading, n_traces: int) -> None:
+    if reading.dt is None and source.envelope.dt:
+        _warn_of_finer_units(source)
+    if source.envelope.kind != "npy":
+        _warn_if_mislabelled(source, reading, n_traces)
 
 
 def _warn_of_finer_units(source: TraceFile) -> None:
     """Radar codes write picoseconds or nanoseconds in the fields for microseconds."""
-    envelope = source.envelope
-    if unit := re.search(r"(pico|nano)[ -]?sec", envelope.text.lower()):
+    text = source.envelope.prelude[: h.TEXT]
+    if unit := re.search(
+        r"(pico|nano)[ -]?sec", (text.decode("latin-1") + text.decode("cp037")).lower()
+    ):
         dt = source.required_dt()
         warn(
             f"{source.path}: dt is read as {dt * 1e6:g} µs, but the text header speaks of "
@@ -155,11 +218,11 @@ def _warn_of_finer_units(source: TraceFile) -> None:
         )
 
 
-def _warn_if_mislabelled(source: TraceFile, reading: Reading) -> None:
+def _warn_if_mislabelled(source: TraceFile, reading: Reading, most: int) -> None:
     envelope, name = source.envelope, source.envelope.sample_format
     if samples.sample_size(name) != 4:
         return
-    count = max(1, min(source.n_traces, 16, (1 << 22) // envelope.trace_size))
+    count = max(1, min(source.n_traces, most, (1 << 22) // envelope.trace_size))
     chosen = np.linspace(0, source.n_traces - 1, count).astype(int)
     raw = np.vstack(
         [source.raw(i, i + 1)[:, envelope.trace_header_size :] for i in chosen.tolist()]

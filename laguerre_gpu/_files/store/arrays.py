@@ -126,7 +126,7 @@ class StoredArray:
 
     def _part(self, region: Region) -> NDArray[Any]:
         values = np.asarray(self._library[tuple(region[axis] for axis in self._axes)], self.dtype)
-        return values[None][region[0]] if self._axes == [1] else values.transpose(self._axes)
+        return values[None][region[0]] if self._axes in ([], [1]) else values.transpose(self._axes)
 
     def _present(self, region: Region) -> Iterator[tuple[str, Region]]:
         """The key and the extent of each chunk in the region. All must exist."""

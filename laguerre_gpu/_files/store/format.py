@@ -10,14 +10,16 @@ import numpy as np
 
 from ..._errors import LaguerreError
 
-FORMAT, VERSION = "laguerre_gpu", 2  # the latest
+FORMAT, VERSION = "laguerre_gpu", 3  # the latest
 DTYPES = "float32", "float64", "complex64", "complex128"
 COEFFICIENTS, TRACE_HEADERS = "coefficients", "trace_headers"
 FILE_HEADER, FILE_TRAILER = "file_header", "file_trailer"
 LABELS = "labels"
-NOTES = "max_frequency", "far_end"
+DELAYS, FILE_TABLE, FILE_BYTES = "delays", "file_table", "file_bytes"
+NOTES = "max_frequency", "far_end", "recorded_samples"
 
 _ENTRIES = {"zarr.json", COEFFICIENTS, TRACE_HEADERS, FILE_HEADER, FILE_TRAILER, LABELS}
+_ENTRIES |= {DELAYS, FILE_TABLE, FILE_BYTES}
 _BLOCK_BYTES = 16 << 20
 
 
@@ -53,12 +55,12 @@ class StoreHeader:
         height = block_height(self.n_traces, size * max(self.n_terms, 2 * self.n_samples))
         return height, -(-self.n_terms // columns)
 
-    def attributes(self, ragged: bool) -> dict[str, Any]:
+    def attributes(self, ragged: bool, newest: bool) -> dict[str, Any]:
         """In the oldest version whose readers would not misread the store."""
-        newer = ragged or self.alpha or self.dtype.startswith("complex")
+        newer = newest or ragged or self.alpha or self.dtype.startswith("complex")
         return ({"alpha": self.alpha} if newer else {}) | {
             "format": FORMAT,
-            "format_version": 2 if newer else 1,
+            "format_version": 3 if newest else 2 if newer else 1,
             "eta": self.eta,
             "dt": self.dt,
             "n_samples": self.n_samples,

@@ -30,8 +30,10 @@ def _plain(value: Any) -> Any:
     return str(value)
 
 
-def write_labels(store: Path, labels: Labels) -> None:
+def label_objects(labels: Labels) -> dict[str, Any]:
+    """What to write, by its path within the store."""
     import xarray
+    import zarr
 
     array, times = labels
     stacked = {
@@ -41,16 +43,20 @@ def write_labels(store: Path, labels: Labels) -> None:
     facts = {"dims": array.dims, "name": array.name, "attrs": array.attrs, "stacked": stacked}
     traces.attrs = {"series": json.dumps(facts | {"time": times and times[0]}, default=_plain)}
     groups = {"traces": traces, "times": xarray.Dataset(coords=times[1] if times else {})}
+    objects: dict[str, Any] = {}
     try:
         for name, group in groups.items():
+            own: dict[str, Any] = {}
             with _quietly():
                 group.drop_encoding().to_zarr(
-                    store / LABELS / name, zarr_format=3, consolidated=False
+                    zarr.storage.MemoryStore(own), zarr_format=3, consolidated=False
                 )
+            objects |= {f"{LABELS}/{name}/{key}": value for key, value in own.items()}
     except (TypeError, ValueError) as error:
         raise LaguerreError(
             f"the series' labels cannot be saved ({error}); drop that one"
         ) from None
+    return objects
 
 
 def read_labels(store: Path, values: Any) -> Labels:

@@ -3,6 +3,8 @@
 import errno
 import math
 import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -10,12 +12,32 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._errors import LaguerreError
-from ..layout import KINDS, Envelope
-from ..segy.samples import NUMPY_FORMATS, SEGY_CODES, Bytes, Empty
+from ..segy.samples import Bytes, Empty
 from ..traces import naming
 from . import format as form
 from .arrays import StoredArray
+from .files import Entry, envelope_of, unpacked
 from .format import StoreHeader
+
+
+@contextmanager
+def _damage_named(path: Path) -> Iterator[None]:
+    with naming(path):
+        try:
+            yield
+        except LaguerreError:
+            raise
+        except (
+            AttributeError,
+            KeyError,
+            TypeError,
+            ValueError,
+            FileNotFoundError,
+            NotADirectoryError,
+        ) as error:
+            raise LaguerreError(
+                f"the store is damaged: its metadata is missing or wrong ({error!r})"
+            ) from None
 
 
 class StoreReader:
@@ -35,14 +57,8 @@ class StoreReader:
                     f"its format_version is {version!r}, and this release reads up to "
                     f"{form.VERSION}; upgrade laguerre_gpu"
                 )
-            try:
-                self._open()
-            except LaguerreError:
-                raise
-            except (AttributeError, KeyError, TypeError, ValueError, OSError) as error:
-                raise LaguerreError(
-                    f"the store is damaged: its metadata is missing or wrong ({error!r})"
-                ) from None
+        with _damage_named(self.path):
+            self._open()
 
     def __getstate__(self) -> dict[str, Any]:
         return {"path": self.path}
@@ -77,35 +93,53 @@ class StoreReader:
         if not 0 <= header.alpha <= 8:
             raise ValueError("alpha")
 
-        self.source = None
+        self.n_traces, self.source = n_traces, None
+        self.recorded_samples = int(notes.get("recorded_samples", header.n_samples))
+        if self.recorded_samples < 1:
+            raise ValueError("recorded_samples")
+        shapes: dict[str, tuple[int, ...]] = {form.DELAYS: (n_traces * ("own_delays" in notes),)}
         if source:
-            kind, order, name = source["format"], source["byte_order"], source["sample_format"]
-            if (
-                kind not in KINDS
-                or order not in ("<", ">")
-                or name not in (*SEGY_CODES, *NUMPY_FORMATS, "float16")
-            ):
-                raise ValueError("source")
-            shapes = {
-                form.TRACE_HEADERS: (n_traces, source["trace_header_size"]),
-                form.FILE_HEADER: (source["file_header_size"],),
-                form.FILE_TRAILER: (source["file_trailer_size"],),
-            }
-            for array, shape in shapes.items():
-                if shape[-1]:
-                    self._arrays[array] = StoredArray(self.path, array, terms.saved_again)
-                    if self._arrays[array].shape != shape:
-                        raise ValueError(f"the shape of {array}")
-            prelude, trailer = (
+            shapes[form.TRACE_HEADERS] = n_traces, source["trace_header_size"]
+            shapes[form.FILE_HEADER] = (source["file_header_size"],)
+            shapes[form.FILE_TRAILER] = (source["file_trailer_size"],)
+        for array, shape in shapes.items():
+            if shape[-1]:
+                self._arrays[array] = StoredArray(self.path, array, terms.saved_again)
+                if self._arrays[array].shape != shape:
+                    raise ValueError(f"the shape of {array}")
+        if source:
+            around = (
                 self._arrays[array].read(slice(None)).tobytes() if array in self._arrays else b""
                 for array in (form.FILE_HEADER, form.FILE_TRAILER)
             )
-            sampling = header.n_samples, header.dt, source["trace_header_size"]
-            kind, ragged = (
-                "binary" if source.get("headerless") else kind,
-                "variable_length" in source,
+            # The headers of padded traces give other counts, so a writer must set them all.
+            n_samples = 0 if source.get("padded") else self.recorded_samples
+            self.source = envelope_of(source, n_samples, header.dt, *around)
+
+    def entries(self) -> list[Entry]:
+        """The files that it was made from."""
+        if self.source is None or (self.saved_again and "n_files" in self.attributes):
+            raise LaguerreError(
+                f"{self.path}: it does not know the files of its traces; name one file to write"
             )
-            self.source = Envelope(kind, order, name, *sampling, prelude, trailer, ragged)
+        if "n_files" not in self.attributes:
+            name = self.attributes["source"].get("name", f"{self.path.stem}.{self.source.kind}")
+            return [Entry(str(name), self.n_traces, self.source)]
+        with _damage_named(self.path):
+            names = form.FILE_TABLE, *[form.FILE_BYTES] * (self.source.kind == "segy")
+            table, *around = (StoredArray(self.path, n).read(slice(None)).tobytes() for n in names)
+            entries = unpacked(table, b"".join(around), self.header.dt)
+            sizes = {entry.envelope.trace_header_size for entry in entries}
+            if sum(e.n_traces for e in entries) != self.n_traces or sizes != {
+                self.source.trace_header_size
+            }:
+                raise ValueError("the table of files")
+        return entries
+
+    def own_delays(self, start: int, stop: int) -> NDArray[np.float64] | None:
+        if form.DELAYS not in self._arrays:
+            return None
+        return self._arrays[form.DELAYS].read(slice(start, stop))
 
     @property
     def notes(self) -> dict[str, Any]:
@@ -125,7 +159,8 @@ class StoreReader:
     def trace_headers(self, start: int, stop: int) -> Bytes | None:
         if form.TRACE_HEADERS not in self._arrays:
             return None
-        return self._arrays[form.TRACE_HEADERS].read(slice(start, stop), slice(None))
+        headers = self._arrays[form.TRACE_HEADERS].read(slice(start, stop), slice(None))
+        return np.ascontiguousarray(headers)
 
     def check_complete(self) -> None:
         for array in self._arrays.values():

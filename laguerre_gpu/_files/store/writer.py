@@ -4,7 +4,7 @@ import importlib
 import os
 import threading
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -16,11 +16,14 @@ from numpy.typing import NDArray
 from ..checksum import checksum
 from ..flushing import start_flush
 from ..layout import Envelope
+from ..records import Records, delays_of
 from ..segy.samples import Bytes
 from ..staging import Staging
+from ..traces import TraceFile, is_padded
 from . import format as form
+from .files import described, name_of, packed
 from .format import StoreHeader
-from .labels import Labels, write_labels
+from .labels import Labels, label_objects
 
 
 @dataclass(frozen=True)
@@ -78,26 +81,47 @@ class StoreWriter:
             sums.append(stored if checksum(raw[:-4]) == stored else -1)
         return checksum(np.array(sums))
 
-    def finish(self, **notes: Any) -> None:
+    def finish(
+        self,
+        notes: dict[str, Any],
+        delays: NDArray[np.float64] | None = None,
+        files: Sequence[TraceFile] = (),
+        labels: Labels | None = None,
+    ) -> None:
+        """Write all but the blocks, with the one file that makes it a store last."""
+        objects = self._metadata(notes, delays, files, labels)
+        for key in sorted(objects, key=lambda key: key == "zarr.json"):
+            (self.path / key).parent.mkdir(parents=True, exist_ok=True)
+            (self.path / key).write_bytes(objects[key].to_bytes())
+
+    def _metadata(
+        self, notes: dict[str, Any], delays: Any, files: Sequence[TraceFile], labels: Labels | None
+    ) -> dict[str, Any]:
         import zarr
         from zarr.codecs import Crc32cCodec
 
         header, source = self.header, self.source
-        attributes = header.attributes(bool(source and source.ragged)) | notes
+        padded = is_padded(files)
+        attributes = (
+            header.attributes(
+                bool(source and source.ragged),
+                padded or delays is not None or "recorded_samples" in notes,
+            )
+            | notes
+        )
+        whole: dict[str, bytes] = {}
         if source:
-            attributes["source"] = {
-                "format": "npy" if source.kind == "binary" else source.kind,
-                "byte_order": source.byte_order,
-                "sample_format": source.sample_format,
-                "trace_header_size": source.trace_header_size,
-                "file_header_size": len(source.prelude) * (source.kind == "segy"),
-                "file_trailer_size": len(source.trailer),
-            }
-            flags = {"headerless": source.kind == "binary", "variable_length": source.ragged}
-            attributes["source"] |= {name: True for name, on in flags.items() if on}
-        for stale in self.path.glob("**/zarr.json"):  # from a run that died while finishing
-            stale.unlink()
-        group = zarr.open_group(self.path, mode="a", zarr_format=3)
+            attributes["source"] = described(source) | ({"padded": True} if padded else {})
+            if source.kind == "segy":
+                whole = {form.FILE_HEADER: source.prelude, form.FILE_TRAILER: source.trailer}
+        if len(files) > 1:
+            whole[form.FILE_TABLE], whole[form.FILE_BYTES] = packed(files)
+            attributes["n_files"] = len(files)
+        elif files:
+            attributes["source"]["name"] = name_of(files[0])
+        objects: dict[str, Any] = {}
+        store = zarr.storage.MemoryStore(objects)
+        group = zarr.open_group(store, mode="w", zarr_format=3)
 
         def array(name: str, dims: tuple[str, ...], shape: Any, chunks: Any, dtype: str) -> Any:
             # Zarr reads a missing chunk as the fill value: NaN, so that nobody takes it for data.
@@ -112,23 +136,25 @@ class StoreWriter:
                 config={"write_empty_chunks": True},
             )
 
-        shape = header.n_traces, header.n_terms
-        array(form.COEFFICIENTS, ("trace", "term"), shape, self.chunks, header.dtype)
+        count = header.n_traces
+        array(
+            form.COEFFICIENTS, ("trace", "term"), (count, header.n_terms), self.chunks, header.dtype
+        )
         if source and (size := source.trace_header_size):
-            shape, chunks = (header.n_traces, size), (self.chunks[0], size)
-            array(form.TRACE_HEADERS, ("trace", "header_byte"), shape, chunks, "uint8")
-        if source and source.kind == "segy":
-            for name, data in (
-                (form.FILE_HEADER, source.prelude),
-                (form.FILE_TRAILER, source.trailer),
-            ):
-                if data:
-                    whole = array(name, (f"{name}_byte",), (len(data),), (len(data),), "uint8")
-                    whole[:] = np.frombuffer(data, np.uint8)
+            chunks = self.chunks[0], size
+            array(form.TRACE_HEADERS, ("trace", "header_byte"), (count, size), chunks, "uint8")
+        if delays is not None:
+            array(form.DELAYS, ("trace",), (count,), (min(count, 1 << 16),), "float64")[:] = delays
+            attributes["own_delays"] = True
+        for name, data in whole.items():
+            if data:
+                own = array(name, (f"{name}_byte",), (len(data),), (len(data),), "uint8")
+                own[:] = np.frombuffer(data, np.uint8)
         group.attrs.update(attributes)
         with warnings.catch_warnings():  # xarray looks for this, though the standard lacks it
             warnings.filterwarnings("ignore", "Consolidated metadata")
-            zarr.consolidate_metadata(self.path)
+            zarr.consolidate_metadata(store)
+        return objects | (label_objects(labels) if labels else {})
 
 
 def _write_chunk(path: Path, chunk: NDArray[Any]) -> int:
@@ -152,14 +178,19 @@ def save_store(
     overwrite: bool,
     notes: dict[str, Any],
     labels: Labels | None,
+    records: Records | None,
 ) -> None:
     """Write a store of the rows that `block(start, stop)` gives."""
-    staging = Staging(path, overwrite)
+    staging, height = Staging(path, overwrite), header.chunks[0]
+    records = records or Records(None, None, np.zeros(header.n_traces))
+    records = records.to_store(notes.get("recorded_samples", header.n_samples), header.dt)
+    raw, stated = records.raw, delays_of(records.envelope, records.raw, header.n_traces)
     with staging.held():
-        writer, height = StoreWriter(staging.result, header, header.chunks), header.chunks[0]
+        writer = StoreWriter(staging.result, header, header.chunks, records.envelope)
         writer.create()
         for start in range(0, header.n_traces, height):
-            writer.write(start, block(start, start + height))
-        writer.finish(**notes)
-        if labels:
-            write_labels(staging.result, labels)
+            headers = None if raw is None else raw[start : start + height]
+            writer.write(start, block(start, start + height), headers)
+        writer.finish(
+            notes, None if np.array_equal(stated, records.delay) else records.delay, (), labels
+        )
