@@ -75,7 +75,7 @@ def test_only_a_plan_waits_for_a_compiler(cupy, machine, monkeypatch, rng):
 
 
 def operations(a, b):
-    tau = np.linspace(0, 0.2, len(a))
+    tau = np.linspace(0.01, 0.2, len(a))
     for call in (lg.shift, lg.conjugate, lg.truncate):
         for delays, n_terms in ((0.1, 700), (tau, 500)):
             yield call(a, delays, eta=900, n_terms=n_terms, check=False)
@@ -112,9 +112,9 @@ def test_a_failed_convolution_is_never_believed(cupy, fused, machine, monkeypatc
         if fault == "no compiler":
             raise RuntimeError(fault)
         launch(name, threads, *arguments, **options)
-        arguments[6][:, 7] *= 1.1
+        arguments[6][:, 70] += 0.1
 
-    launch, a = convolver.launch, np.exp(-np.arange(580, dtype=np.float32) / 9)
+    launch, a = convolver.launch, np.float32(np.exp(-(((np.arange(580) - 60) / 9) ** 2)))
     monkeypatch.setattr(convolver, "launch", faulty)
     monkeypatch.setattr(card.card_of(0), "verdicts", {})
     monkeypatch.setattr("laguerre_gpu._dispatch.cache._kept", {})

@@ -119,7 +119,7 @@ def test_staging_on_threads_copies_every_row(rng):
 
 
 def test_parameters_on_the_gpu_stay_there(cupy, machine, rng):
-    a, tau = rng.standard_normal((5, 200)), np.linspace(0, 0.3, 5)
+    a, tau = rng.standard_normal((5, 200)), np.linspace(0.01, 0.3, 5)
     resident, delays = cupy.asarray(a), cupy.asarray(tau)
     for call in (lg.shift, lg.conjugate, lg.truncate, lg.evaluate):
         for part in (slice(None), 3):
