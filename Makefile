@@ -49,7 +49,7 @@ $(BIN)/python:
 	@touch $@
 
 .venv/test-$(TEST_CUDA).ready: .venv/base.ready
-	$(INSTALL) $(call extras,test bench dask)
+	$(INSTALL) $(call extras,test bench cloud dask)
 	$(if $(TEST_CUDA),$(INSTALL) $(call extras,$(TEST_CUDA)) || echo "The CUDA tests will skip: CuPy did not install.")
 	@touch $@
 

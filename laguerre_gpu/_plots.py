@@ -1,6 +1,6 @@
 """The picture of a gather, its Laguerre spectrum and its residual."""
 
-from pathlib import Path
+import io
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,8 @@ from numpy.typing import NDArray
 from ._api.series import Series
 from ._choice.accuracy import relative_errors
 from ._errors import LaguerreError
-from ._files.staging import Staging
+from ._files.places import Named
+from ._files.remote.staging import staging_for
 from ._math.basis import term_scales
 
 _DECADES = 6
@@ -64,14 +65,15 @@ def draw(
     return figure
 
 
-def picture_format(path: Path) -> str:
+def picture_format(path: Named) -> str:
     kind = path.suffix.lower().lstrip(".")
     if kind not in ("png", "pdf", "svg", "jpg"):
         raise LaguerreError(f"{path}: a picture's name must end in .png, .pdf, .svg or .jpg")
     return kind
 
 
-def save(figure: Figure, path: Path, overwrite: bool, source: Path | None = None) -> None:
-    kind, staging = picture_format(path), Staging(path, overwrite, source)
-    with staging.held():
-        figure.savefig(staging.result, format=kind, dpi=100)
+def save(figure: Figure, path: Named, overwrite: bool, source: Named | None = None) -> None:
+    kind, staging = picture_format(path), staging_for(path, overwrite, source)
+    figure.savefig(picture := io.BytesIO(), format=kind, dpi=100)
+    with staging.held(), staging.result.open("wb") as file:
+        file.write(picture.getvalue())

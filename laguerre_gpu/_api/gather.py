@@ -4,8 +4,7 @@ import math
 import os
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
-from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
@@ -18,17 +17,19 @@ from .._dispatch.units import plain
 from .._errors import LaguerreError, warn
 from .._files.conversion import Conversion, output_kind
 from .._files.layout import Envelope
+from .._files.places import Options, named
 from .._files.ragged import dropped, file_to_write
 from .._files.records import Records, chosen_traces, groups, headers_of, set_delays
+from .._files.remote.objects import Remote
+from .._files.remote.staging import staging_for
 from .._files.segy import headers as h
 from .._files.segy.samples import Bytes, holding_precision, value_type
 from .._files.sources.opening import Reading, open_traces
-from .._files.staging import Staging
 from .._files.store.format import block_height
 from .._files.traces import TraceFile, is_padded, naming
 from .._memory import require_memory
 
-Source = str | os.PathLike[str] | Sequence[Any]
+Source = str | os.PathLike[str] | bytes | IO[bytes] | Sequence[Any]
 
 
 @dataclass(frozen=True, eq=False, init=False)
@@ -179,14 +180,15 @@ def read_gather(
     n_samples: int | None = None,
     byte_order: str | None = None,
     allow_truncated: bool = False,
+    storage_options: Options = None,
 ) -> Gather:
     """Read a file of traces, whose format is detected from its content.
 
     Parameters
     ----------
     path
-        The file, a named pipe, or "-" for standard input. It may be compressed. A list of
-        files is read as one.
+        A path, a URL, an open binary file, bytes, or "-" for standard input. It may be compressed.
+        A list of them is read as one.
     dt
         In seconds. It overrides the headers, and is required where they give none.
     dtype
@@ -199,6 +201,8 @@ def read_gather(
         For such a file: "little", which is the default, or "big".
     allow_truncated
         Whether to read the whole traces of a file that is cut short, with a warning.
+    storage_options
+        For a URL: fsspec's options, such as credentials.
 
     Examples
     --------
@@ -212,6 +216,7 @@ def read_gather(
         sample_format=sample_format,
         byte_order=byte_order,
         allow_truncated=allow_truncated,
+        storage_options=storage_options,
     )
     source, precision = open_source(path, reading, dtype)
     return read_traces(source, np.arange(source.n_traces), precision)
@@ -227,6 +232,7 @@ def read_gathers(
     n_samples: int | None = None,
     byte_order: str | None = None,
     allow_truncated: bool = False,
+    storage_options: Options = None,
 ) -> Iterator[tuple[int, Gather]]:
     """Each value of a header field with its traces, in order of first appearance.
 
@@ -240,6 +246,7 @@ def read_gathers(
     Gather(shape=(240, 1000), dt=0.004)
     """
     options: Any = {"sample_format": sample_format, "byte_order": byte_order}
+    options["storage_options"] = storage_options
     reading = checked_reading(dt, n_samples, allow_truncated=allow_truncated, **options)
     source, precision = open_source(path, reading, dtype)
     source.required_dt()
@@ -265,6 +272,9 @@ def read_traces(source: TraceFile, numbers: NDArray[np.intp], precision: np.dtyp
             traces[done : done + stop - start], raw, _ = source.read(start, stop, precision)
             parts.append(Records.read(source, start, stop, raw))
             done += stop - start
+    for file in source.narrowed(numbers[0], numbers[-1] + 1).files:
+        if isinstance(file.data, Remote):
+            file.data.confirm()
     own = replace(envelope, n_samples=0) if is_padded(source.files) else envelope
     return Gather._of(traces, dt, replace(Records.joined(parts), envelope=own))
 
@@ -276,6 +286,7 @@ def write_gather(
     format: str | None = None,
     sample_format: str | None = None,
     overwrite: bool = False,
+    storage_options: Options = None,
 ) -> None:
     """Write a gather as "segy", "su", "npy" or "binary": by default as the name's suffix says.
 
@@ -290,7 +301,7 @@ def write_gather(
         raise LaguerreError(
             f"write_gather takes a Gather(traces, dt), not a {type(gather).__name__}"
         )
-    staging = Staging(path, overwrite)
+    staging = staging_for(named(path, storage_options), overwrite)
     with naming(staging.name):
         traces, axis = located("traces", gather.traces, None, "time")
         traces = np.moveaxis(to_host(bare("traces", traces)), axis, -1)
@@ -299,7 +310,7 @@ def write_gather(
         records = gather._records((len(rows),))
         source, given, delay = records.envelope, records.raw, records.delay
 
-        kind, dt = output_kind(Path(path), format, source), checks.positive("dt", gather.dt)
+        kind, dt = output_kind(staging.name, format, source), checks.positive("dt", gather.dt)
         held = checks.holding_type(traces.dtype).name
         conversion = Conversion.to(kind, source, traces.shape, dt, held, sample_format)
         target, height = conversion.target, block_height(len(rows), 8 * rows.shape[1])
@@ -317,4 +328,4 @@ def write_gather(
                 file.write(start, rows[part], headers, slack)
                 doubts |= {conversion.doubt(own), dropped(rows[part], headers, target, slack)}
     for doubt in sorted(doubts - {""}):
-        warn(f"{path}: {doubt}")
+        warn(f"{staging.name}: {doubt}")

@@ -29,6 +29,7 @@ from .._dispatch.cache import cached
 from .._dispatch.directions import Direction
 from .._dispatch.engine import Engines
 from .._errors import LaguerreError
+from .._files.places import Options, named
 from .._files.records import Records, chosen_traces
 from .._files.segy.headers import Positions
 from . import functions, saving
@@ -438,7 +439,13 @@ class Series(Generic[Kind]):
     def __bool__(self) -> bool:
         return True
 
-    def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+    def save(
+        self,
+        path: str | os.PathLike[str],
+        *,
+        overwrite: bool = False,
+        storage_options: Options = None,
+    ) -> None:
         """Write the values to a Zarr store, as `forward` does, with any headers and labels.
 
         Examples
@@ -446,10 +453,12 @@ class Series(Generic[Kind]):
         >>> series = lg.Series([0.5], eta=2, dt=0.5, n_samples=3)  # exp(−t)
         >>> series.save("decay.zarr")
         """
-        saving.save(self, path, overwrite)
+        saving.save(self, named(path, storage_options), overwrite)
 
     @classmethod
-    def load(cls, path: str | os.PathLike[str]) -> "Series[Any]":
+    def load(
+        cls, path: str | os.PathLike[str], *, storage_options: Options = None
+    ) -> "Series[Any]":
         """Read a whole store into memory. `open_store` reads parts of one.
 
         Examples
@@ -458,4 +467,4 @@ class Series(Generic[Kind]):
         >>> lg.Series.load("decay.zarr").coefficients
         array([0.5])
         """
-        return saving.load(cls, path)
+        return saving.load(cls, named(path, storage_options))

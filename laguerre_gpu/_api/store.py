@@ -11,7 +11,9 @@ from numpy.typing import NDArray
 
 from .._dispatch.arrays import on_host
 from .._errors import LaguerreError
+from .._files.places import Options, named
 from .._files.records import Records, chosen_traces, groups, headers_of
+from .._files.remote.objects import Remote
 from .._files.segy.headers import Positions
 from .._files.store.reader import StoreReader
 from .._files.traces import naming
@@ -37,8 +39,8 @@ class Store:
     (10, 1000)
     """
 
-    def __init__(self, path: str | os.PathLike[str]) -> None:
-        self._reader = reader = StoreReader(path)
+    def __init__(self, path: str | os.PathLike[str], storage_options: Options = None) -> None:
+        self._reader = reader = StoreReader(named(path, storage_options))
         header = reader.header
         self.eta, self.dt, self.n_samples = header.eta, header.dt, header.n_samples
         self.n_traces, self.n_terms = header.n_traces, header.n_terms
@@ -48,7 +50,8 @@ class Store:
         self._cache: tuple[tuple[int, range], NDArray[Any]] | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Store, (str(self._reader.path),)
+        path = self._reader.path
+        return Store, (path.url, path.options) if isinstance(path, Remote) else (str(path),)
 
     def __repr__(self) -> str:
         return (
@@ -202,12 +205,14 @@ class _Chunks:
         return self._reader.read(*block_info[None]["array-location"][0])
 
 
-def open_store(path: str | os.PathLike[str]) -> Store:
+def open_store(path: str | os.PathLike[str], *, storage_options: Options = None) -> Store:
     """Open a store that `forward_file` or `Series.save` wrote, without reading its coefficients.
+
+    `path` may be a URL, with `storage_options` for fsspec.
 
     Examples
     --------
     >>> len(lg.open_store("shot.zarr"))
     240
     """
-    return Store(path)
+    return Store(path, storage_options)

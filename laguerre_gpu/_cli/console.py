@@ -5,12 +5,12 @@ import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from functools import wraps
-from pathlib import Path
 from typing import Any
 
 import typer
 
 from .._errors import LaguerreError, LaguerreWarning
+from .._files.places import named
 
 REFUSED, FAILED, INTERRUPTED = 2, 1, 130
 _INPUT_FAULTS = FileNotFoundError, PermissionError, IsADirectoryError, NotADirectoryError
@@ -33,7 +33,7 @@ def say_fields(fields: Mapping[str, object], indent: str = "", error: bool = Fal
 def _files(options: dict[str, Any]) -> list[str]:
     """As messages name them, with the output last."""
     given = [options.get(name) or [] for name in ("source", "like", "target")]
-    return [str(Path(file)) for own in given for file in (own if isinstance(own, list) else [own])]
+    return [str(named(file)) for own in given for file in (own if isinstance(own, list) else [own])]
 
 
 def guarded(command: Callable[..., None]) -> Callable[..., None]:
@@ -60,15 +60,14 @@ def guarded(command: Callable[..., None]) -> Callable[..., None]:
             status, message = REFUSED, str(error) if named else f"{files[0]}: {error}"
         except _INPUT_FAULTS as error:
             status, message = REFUSED, f"{error.filename}: {error.strerror}; check the path"
+            message += " and the credentials" * ("://" in str(error.filename))
         except BrokenPipeError:
             raise  # Typer ends quietly
         except (OSError, MemoryError) as error:
             where = ["laguerre-gpu", *_files(options)][-1]
             cause = getattr(error, "strerror", None) or str(error) or "out of memory"
-            status, message = (
-                FAILED,
-                f"{where}: {cause}" + "; fix that and add --resume" * resumable,
-            )
+            status, message = FAILED, f"{where}: {cause}"
+            message += "; fix that and add --resume" * resumable
         except KeyboardInterrupt:
             status, message = INTERRUPTED, "interrupted" + "; add --resume to go on" * resumable
         say(f"error: {message}", error=True)

@@ -1,8 +1,12 @@
 """Options that several commands share."""
 
-from typing import Annotated
+import json
+from contextlib import suppress
+from typing import Annotated, Any
 
 from typer import Argument, Option
+
+from .._errors import LaguerreError
 
 Dt = Annotated[
     float | None,
@@ -59,3 +63,14 @@ ByteOrder = Annotated[
 AllowTruncated = Annotated[
     bool, Option("--allow-truncated", help="Read the whole traces of a file that is cut short.")
 ]
+StorageOptions = Annotated[
+    str | None, Option(metavar="JSON", help="For URLs: fsspec's options, such as an endpoint.")
+]
+
+
+def parsed(text: str | None) -> dict[str, Any] | None:
+    """Of `StorageOptions`, which may hold secrets and so are never quoted."""
+    with suppress(ValueError):
+        if isinstance(options := json.loads("{}" if text is None else text), dict):
+            return options
+    raise LaguerreError("""--storage-options must be a JSON object, such as '{"anon": true}\'""")

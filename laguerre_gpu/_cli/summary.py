@@ -1,6 +1,7 @@
 """What `forward` and `inverse` print when they are done."""
 
 from .._compiled import described
+from .._files.places import named
 from .._jobs.running import Report
 from .console import say, say_fields
 
@@ -8,7 +9,7 @@ from .console import say, say_fields
 def summarise(report: Report, sources: list[str], target: str) -> None:
     piped = str(target) == "-"
     more = f" and {len(sources) - 1} more" * (len(sources) > 1)
-    say(f"{sources[0]}{more} -> {target}", error=piped)
+    say(f"{named(sources[0])}{more} -> {named(target)}", error=piped)
     rate = (report.n_traces - report.n_resumed) / report.seconds
     fields = {
         "traces": f"{report.n_traces} of {report.n_samples} samples at {report.dt:g} s",

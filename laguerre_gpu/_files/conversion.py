@@ -3,19 +3,19 @@
 import math
 from dataclasses import dataclass, replace
 from io import BytesIO
-from pathlib import Path
 
 import numpy as np
 
 from .._errors import LaguerreError, warn
 from .layout import KINDS, Envelope
+from .places import Named
 from .segy import headers as h
 from .segy.samples import COMPLEX_FORMATS, NUMPY_FORMATS, SEGY_CODES, Bytes, holding_precision
 
 SUFFIXES = {".sgy": "segy", ".segy": "segy", ".su": "su", ".npy": "npy"}
 
 
-def output_kind(path: Path, asked: str | None, source: Envelope | None) -> str:
+def output_kind(path: Named, asked: str | None, source: Envelope | None) -> str:
     if path.suffix.lower() == ".zarr":
         raise LaguerreError(f"{path}: traces are not written as Zarr; use .sgy, .su or .npy")
     kind = asked or SUFFIXES.get(path.suffix.lower()) or (source and source.kind)

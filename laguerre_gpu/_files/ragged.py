@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -10,6 +9,7 @@ from numpy.typing import NDArray
 
 from .._errors import LaguerreError
 from .layout import Envelope
+from .places import Named
 from .segy import headers as h
 from .segy.samples import Bytes, sample_size
 from .traces import Piece, TraceFile
@@ -73,7 +73,7 @@ class RaggedFile(TraceFile):
 
 
 def file_to_write(
-    path: Path, envelope: Envelope, batch: tuple[int, ...], headers: Iterable[Any]
+    path: Named, envelope: Envelope, batch: tuple[int, ...], headers: Iterable[Any]
 ) -> TraceFile:
     """`headers` gives those of each block to come. It is read only if the lengths vary."""
     if not envelope.ragged:

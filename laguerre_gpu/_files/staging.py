@@ -13,9 +13,9 @@ from typing import IO
 
 from .._errors import LaguerreError
 from .flushing import flush, flush_tree
-from .store.format import foreign_content
+from .store.format import MARKER, foreign_content
 
-_MARKER = "laguerre_gpu.lock"
+JOB, _BLOCKS = "job.json", "blocks.jsonl"
 
 
 def exists(name: object) -> LaguerreError:
@@ -25,6 +25,8 @@ def exists(name: object) -> LaguerreError:
 
 
 class Staging:
+    contested = False  # the lock keeps other runs out
+
     def __init__(
         self,
         target: str | os.PathLike[str],
@@ -54,7 +56,7 @@ class Staging:
     def _is_ours(self) -> bool:
         if not self.folder.is_dir():
             return False
-        return (self.folder / _MARKER).exists() or not any(self.folder.iterdir())
+        return (self.folder / MARKER).exists() or not any(self.folder.iterdir())
 
     def _check_apart(self, source: Path) -> None:
         target = self._target
@@ -72,7 +74,8 @@ class Staging:
             return
         if self._names is not None:
             return self._check_folder(self._names)
-        if not target.is_file() and (reason := foreign_content(target)):
+        entries = os.listdir(target) if target.is_dir() else ()
+        if not target.is_file() and (reason := foreign_content(target, entries)):
             raise LaguerreError(
                 f"{self.name} exists and {reason}, so it is never overwritten; choose another name"
             )
@@ -96,7 +99,7 @@ class Staging:
         A failure removes the folder, unless the work is `resumable` and the input was not at fault.
         """
         self.folder.mkdir(exist_ok=True)
-        with (self.folder / _MARKER).open("a") as marker:
+        with (self.folder / MARKER).open("a") as marker:
             self._lock(marker)
             if self._aside.exists() and not self._target.exists():
                 self._aside.rename(self._target)  # an earlier run died between its two renames
@@ -111,9 +114,23 @@ class Staging:
             self._commit()
             self._remove()
 
+    def take(self) -> None:
+        """Go on with an earlier run's work, which is held already."""
+
+    def has_result(self) -> bool:
+        return self.result.exists()
+
+    def log(self, job: int, index: int, line: str) -> None:
+        with (self.folder / _BLOCKS).open("a") as file:
+            file.write("\n" + line)  # a torn line spoils only itself
+
+    def logged(self, job: int) -> list[str]:
+        path = self.folder / _BLOCKS
+        return path.read_text(errors="replace").splitlines() if path.exists() else []
+
     def clear(self) -> None:
         for entry in self.folder.iterdir():
-            if entry.name != _MARKER:
+            if entry.name != MARKER:
                 _delete(entry)
 
     def _remove(self) -> None:

@@ -5,7 +5,6 @@ work on different blocks of one file.
 """
 
 import math
-import os
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -21,6 +20,7 @@ from .._threads import cached_property
 from .checksum import checksum
 from .flushing import start_flush
 from .layout import Envelope
+from .places import Place, place, size_of
 from .segy import headers as h
 from .segy import samples
 from .segy.content import SAMPLING, lined_up
@@ -28,7 +28,7 @@ from .segy.samples import Bytes, Empty
 
 
 @contextmanager
-def naming(path: Path) -> Iterator[None]:
+def naming(path: Place) -> Iterator[None]:
     """Put the file's name before the message of a refusal."""
     try:
         yield
@@ -44,7 +44,7 @@ Block = tuple[NDArray[Any], Bytes | None, int]  # samples, headers, and the chec
 Piece = tuple[int, Bytes]  # an offset, and the bytes that go there
 
 
-def read_bytes(path: Path, offset: int, shape: tuple[int, ...]) -> Bytes:
+def read_bytes(path: Place, offset: int, shape: tuple[int, ...]) -> Bytes:
     raw = np.empty(shape, np.uint8)
     with path.open("rb") as file:
         file.seek(offset)
@@ -57,13 +57,13 @@ def read_bytes(path: Path, offset: int, shape: tuple[int, ...]) -> Bytes:
 class TraceFile:
     """A file of `batch` traces, in order."""
 
-    path: Path
+    path: Place
     envelope: Envelope
     batch: tuple[int, ...]
     dt_claims: str = "a .npy file has no header for it"
     dt_given: bool = False
     fortran: bool = False
-    copy: os.PathLike[str] | None = None  # holds the bytes, if `path` is compressed or a pipe, say
+    copy: Any = None  # holds the bytes, if `path` is compressed or a pipe, say
     origin: str | None = None  # the format that the copy was converted from
     delays: NDArray[np.float64] | None = None  # where there are no trace headers to give them
     proven: bool = (
@@ -71,8 +71,8 @@ class TraceFile:
     )
 
     @property
-    def data(self) -> Path:
-        return Path(self.copy or self.path)
+    def data(self) -> Place:
+        return place(self.copy or self.path)
 
     @property
     def n_traces(self) -> int:
@@ -102,17 +102,18 @@ class TraceFile:
         envelope, size = self.envelope, self.envelope.trace_header_size
         if not size:
             return None
+        data = self.data
         headers, height = (
             np.empty((stop - start, size), np.uint8),
             1 + _MAPPED // envelope.trace_size,
         )
         for first in range(start, stop, height):
             last = min(first + height, stop)
-            if envelope.ragged or self.size() < self._offset(last):
+            if envelope.ragged or not isinstance(data, Path) or size_of(data) < self._offset(last):
                 raw = self.raw(first, last)
             else:
                 raw = np.memmap(
-                    self.data,
+                    data,
                     np.uint8,
                     "r",
                     self._offset(first),
@@ -122,15 +123,12 @@ class TraceFile:
         self._check_headers(headers[:, : h.TRACE_HEADER], start)
         return headers
 
-    def size(self) -> int:
-        return self.data.stat().st_size
-
     def read(self, start: int, stop: int, dtype: Any, empty: Empty = np.empty) -> Block:
         with naming(self.path):
             raw = self.raw(start, stop)
             return *self.split(raw, start, dtype, empty), checksum(raw)
 
-    def where(self, trace: int) -> tuple[Path, int]:
+    def where(self, trace: int) -> tuple[Place, int]:
         """The file that holds a trace, and its number there."""
         return self.path, trace
 
@@ -147,7 +145,7 @@ class TraceFile:
         if not self.fortran:
             return read_bytes(self.data, self._offset(start), (stop - start, envelope.trace_size))
         where = np.unravel_index(np.arange(start, stop), self.batch)
-        return np.ascontiguousarray(np.load(self.data, mmap_mode="r")[where]).view(np.uint8)
+        return np.ascontiguousarray(np.load(str(self.data), mmap_mode="r")[where]).view(np.uint8)
 
     def split(
         self, raw: Bytes, start: int, dtype: Any, empty: Empty = np.empty
@@ -238,7 +236,8 @@ class TraceFile:
         """
         raw = self._encoded(start, values, headers, slack)
         pieces = self._pieces(start, raw)
-        self.put(pieces if edges is None else _whole_pages(pieces, edges))
+        paged = isinstance(self.path, Path)
+        self.put(_whole_pages(pieces, edges) if paged and edges is not None else pieces)
         return checksum(raw)
 
     def _encoded(
@@ -260,7 +259,7 @@ class TraceFile:
             for offset, data in pieces:
                 file.seek(offset)
                 file.write(data.data)
-                if len(data) > 4 * _PAGE:
+                if len(data) > 4 * _PAGE and isinstance(self.path, Path):
                     start_flush(file, offset, len(data))
 
     def checksum(self, start: int, stop: int) -> int:

@@ -2,7 +2,6 @@
 
 import re
 import time
-from collections.abc import Iterator
 from contextlib import nullcontext
 from dataclasses import asdict, replace
 from functools import reduce
@@ -20,11 +19,11 @@ from .._choice.tolerance import Search, checked_tolerance, sample_size
 from .._dispatch.directions import warn_if_rounded
 from .._errors import LaguerreError, warn
 from .._files.conversion import SUFFIXES, npy_envelope
+from .._files.places import Named, Options, beside, each, is_list, is_stream, named, place
 from .._files.records import in_blocks
+from .._files.remote.staging import staging_for
 from .._files.segy.samples import value_type
-from .._files.sources.copies import is_stream
 from .._files.sources.opening import Reading, open_traces
-from .._files.staging import Staging
 from .._files.store.format import StoreHeader
 from .._files.store.writer import StoreWriter
 from .._files.traces import TraceFile, naming
@@ -37,6 +36,7 @@ from .running import (
     Progress,
     Report,
     finish,
+    folder_for_copies,
     for_choosing,
     on_this_threads_device,
     placed,
@@ -73,12 +73,14 @@ def forward_file(
     far_end: str | None = None,
     from_shot: bool = False,
     nan_policy: str = "raise",
+    storage_options: Options = None,
 ) -> Report:
     """Stream a file of traces to a Zarr store, or to bare coefficients in a ".npy".
 
     A list of files goes into one store, with one η and one `tol`.
     Memory does not grow with the file, and `target` appears only when it is whole. `resume`
     finishes a run that was cut short. `scheduler` is a Dask scheduler's address or a `Client`.
+    Either end may be a URL, with `storage_options` for fsspec.
     `progress` is called with the traces done and their total. `term_major` lays a ".npy" out with
     the terms first. The other options are those of `read_gather` and `transform`.
 
@@ -87,38 +89,40 @@ def forward_file(
     >>> lg.forward_file("shot.sgy", "new.zarr", tol=1e-2).error < 1e-2
     True
     """
-    started = time.perf_counter()
-    if is_stream(Path(target)):
-        raise LaguerreError(f"{target}: coefficients cannot go to a pipe; name a .zarr or a .npy")
-    folder = Path(target).absolute().parent
+    started, name = time.perf_counter(), named(target, storage_options)
+    if is_stream(name):
+        raise LaguerreError(f"{name}: coefficients cannot go to a pipe; name a .zarr or a .npy")
+    if term_major and not isinstance(name, Path):
+        raise LaguerreError(f"{name}: a term-major file is written in place; name one on a disk")
     reading = checked_reading(
         dt,
         n_samples,
         sample_format=sample_format,
         byte_order=byte_order,
         allow_truncated=allow_truncated,
-        folder=folder if folder.is_dir() else None,
+        folder=folder_for_copies(name),
+        storage_options=(options := beside(name, storage_options)),
         shared=bool(scheduler),
     )
     zeroes = checked_policy(nan_policy)
-    file, precision = open_source(_absolute(source) if scheduler else source, reading, dtype)
+    file, precision = open_source(
+        _absolute(source, options) if scheduler else source, reading, dtype
+    )
     n_samples, step = file.envelope.n_samples, file.required_dt()
     if from_shot:
         with naming(file.path):
             n_samples = max(Placing(own.delay, step).length(n_samples) for own in in_blocks(file))
-    if _is_another_input(Path(target), file, n_terms):
+    if _is_another_input(name, file, n_terms):
         raise LaguerreError(
-            f"{target}: it looks like one more input, so it is never overwritten; if OUT is "
+            f"{name}: it looks like one more input, so it is never overwritten; if OUT is "
             "missing, add it at the end, and otherwise remove this file first"
         )
-    staging = Staging(target, overwrite, *(own.path for own in file.files))
-    kind = SUFFIXES.get(staging.name.suffix.lower())
+    kind = SUFFIXES.get(name.suffix.lower())
+    staging = staging_for(name, overwrite, *(own.path for own in file.files), store=kind is None)
     if kind not in (None, "npy"):
-        raise LaguerreError(f"{target}: coefficients are not written as {kind}; use .zarr or .npy")
+        raise LaguerreError(f"{name}: coefficients are not written as {kind}; use .zarr or .npy")
     if term_major and kind != "npy":
-        raise LaguerreError(
-            f"{target}: only bare coefficients are term-major; end the name in .npy"
-        )
+        raise LaguerreError(f"{name}: only bare coefficients are term-major; end the name in .npy")
     traces = Input(file, zeroes, from_shot)
     asked = Settings.checked(
         n_samples,
@@ -189,7 +193,10 @@ def forward_file(
 
     with runner_for(scheduler, asked.workers) as runner, staging.held(resumable=True):
         journal = Journal(staging, [file], request)
-        if chosen := journal.earlier_choices(resume, overwrite):
+        chosen = journal.earlier_choices(resume, overwrite)
+        if scheduler:
+            journal.share_copies()
+        if chosen:
             job, verified = job_for(resumed_settings(chosen, asked)), chosen["verified"]
         else:
             job, verified = choose(runner)
@@ -214,18 +221,18 @@ def forward_file(
     return report_of(job, records, started, n_resumed, n_checked, error)
 
 
-def _absolute(source: Any) -> Any:
+def _absolute(source: Any, options: Options) -> Any:
     """A cluster's workers may be in other folders."""
-    if isinstance(source, list | tuple | Iterator):
-        return [_absolute(own) for own in source]
-    return source if is_stream(Path(source)) else Path(source).absolute()
+    if is_list(source):
+        return [_absolute(own, options) for own in source]
+    return path if is_stream(path := place(source, options)) else path.absolute()
 
 
-def _is_another_input(target: Path, file: TraceFile, n_terms: Any) -> bool:
+def _is_another_input(target: Named, file: TraceFile, n_terms: Any) -> bool:
     """With OUT forgotten, the last of `shots/*` stands in its place."""
-    if target.suffix.lower() == ".zarr" or not target.is_file() or not target.stat().st_size:
+    if target.suffix.lower() == ".zarr" or _is_blank(target):
         return False
-    if any(target.samefile(own.path) for own in file.files if own.path.exists()):
+    if any(_is_same(target, own.path) for own in file.files):
         return False  # which is refused in its own words
     if target.suffix.lower() != ".npy":
         return True
@@ -235,9 +242,25 @@ def _is_another_input(target: Path, file: TraceFile, n_terms: Any) -> bool:
         return False
     shape, last = (other.n_traces, other.envelope.n_samples), file.files[-1]
     numbered = re.sub(r"\d+", "0", target.name) == re.sub(r"\d+", "0", last.path.name)
-    beside = target.absolute().parent == last.path.absolute().parent
+    folders = {str(path.absolute()).removesuffix(path.name) for path in (target, last.path)}
     alike = last.envelope.kind == "npy" and last.envelope.n_samples == shape[1] != n_terms
-    return (numbered and beside) or alike or (len(file.files) > 1 and file.n_traces not in shape)
+    return (
+        (numbered and len(folders) == 1)
+        or alike
+        or (len(file.files) > 1 and file.n_traces not in shape)
+    )
+
+
+def _is_blank(target: Named) -> bool:
+    if not isinstance(target, Path) and target.on_web:
+        return True  # which is refused in its own words
+    return not target.is_file() or not target.stat().st_size
+
+
+def _is_same(target: Named, source: Any) -> bool:
+    if isinstance(target, Path) and isinstance(source, Path):
+        return source.exists() and target.samefile(source)
+    return str(target) == str(source)
 
 
 def _sample(traces: Input, settings: Settings) -> Any:
@@ -247,4 +270,6 @@ def _sample(traces: Input, settings: Settings) -> Any:
     if count == total:
         return traces.read(engines, 0, count).values
     chosen = np.linspace(0, total - 1, count).astype(int).tolist()
-    return np.vstack([traces.read(engines, trace, trace + 1).values for trace in chosen])
+    return np.vstack(
+        each(traces.file.data, lambda i: traces.read(engines, i, i + 1).values, chosen)
+    )

@@ -16,12 +16,12 @@ from .._choice.parameters import Settings, resampled
 from .._choice.shots import Placing
 from .._errors import LaguerreError
 from .._files.conversion import Conversion, in_floats, output_kind
+from .._files.places import Named, Options, beside, holds_traces, is_stream, named, place
 from .._files.records import in_blocks
+from .._files.remote.staging import staging_for
 from .._files.segy.samples import holding_precision, value_type
-from .._files.sources.copies import is_stream
 from .._files.sources.joined import Spans
 from .._files.sources.opening import Reading, open_traces
-from .._files.staging import Staging
 from .._files.store.format import StoreHeader
 from .._files.store.reader import StoreReader
 from .._files.traces import TraceFile, naming
@@ -35,6 +35,7 @@ from .running import (
     Progress,
     Report,
     finish,
+    folder_for_copies,
     for_choosing,
     on_this_threads_device,
     placed,
@@ -46,7 +47,7 @@ _SUFFIXES = {"segy": ".sgy", "su": ".su", "npy": ".npy", "binary": ".bin"}
 
 
 def inverse_file(
-    source: PathLike,
+    source: Any,
     target: PathLike,
     *,
     format: str | None = None,
@@ -63,7 +64,8 @@ def inverse_file(
     progress: Progress | None = None,
     alpha: float | None = None,
     term_major: bool = False,
-    like: PathLike | None = None,
+    like: Any = None,
+    storage_options: Options = None,
 ) -> Report:
     """Stream a store back to "segy", "su", "npy" or "binary": by default as `target`'s suffix says.
 
@@ -81,9 +83,13 @@ def inverse_file(
     >>> lg.inverse_file("shot.zarr", "back.sgy").n_samples
     1000
     """
-    started, name = time.perf_counter(), Path(target)
-    reading = Reading(folder=name.absolute().parent if scheduler else None, shared=bool(scheduler))
-    terms = _opened(source, reading)
+    started, name = time.perf_counter(), named(target, storage_options)
+    reading = Reading(
+        folder=folder_for_copies(name) if scheduler else None,
+        shared=bool(scheduler),
+        storage_options=beside(name, storage_options),
+    )
+    terms = _opened(source, replace(reading, scattered=term_major))
     model = terms if like is None else _opened(like, reading)
     headed = model if like is not None or isinstance(model, StoreReader) else None
     if isinstance(terms, TraceFile):
@@ -126,7 +132,7 @@ def inverse_file(
 
     # What to write: for each file its name, the envelope that it came in, and its shape.
     names, wanted = None, [(name, headed.source if headed else None, (*header.batch, own_samples))]
-    if isinstance(model, StoreReader) and _is_folder(target, model):
+    if isinstance(model, StoreReader) and _is_folder(target, name, model):
         entries = model.entries()
         names = safe_names((e.name for e in entries), format and _SUFFIXES.get(format))
         wanted = [
@@ -139,7 +145,7 @@ def inverse_file(
         ]
     conversions = []
     for own, envelope, shape in wanted:
-        usual = envelope and envelope.kind if names else "su" if is_stream(name) else None
+        usual = envelope.kind if names and envelope else "su" if is_stream(name) else None
         kind = output_kind(name if names else own, format or usual, envelope)
         if envelope and (like is not None or step != recorded[1]):
             envelope = in_floats(envelope)
@@ -170,10 +176,13 @@ def inverse_file(
 
     sources = [terms] if like is None else [terms, model]
     with _destination(name, resume, scheduler) as output:
-        staging = Staging(output, overwrite, *(own.path for own in sources), names=names)
+        staging = staging_for(output, overwrite, *(own.path for own in sources), names=names)
         with runner_for(scheduler, asked.workers) as runner, staging.held(resumable=True):
             journal = Journal(staging, sources, request)
-            if chosen := journal.earlier_choices(resume, overwrite):
+            chosen = journal.earlier_choices(resume, overwrite)
+            if scheduler:
+                journal.share_copies()
+            if chosen:
                 job = job_for(resumed_settings(chosen, asked))
             else:
                 local = for_choosing(asked, scheduler).with_method(header.n_traces)
@@ -187,9 +196,9 @@ def inverse_file(
 
 
 def _opened(given: Any, reading: Reading) -> StoreReader | TraceFile:
-    path = Path(given)
+    path = place(given, reading.storage_options)
     path = path.absolute() if reading.shared and not is_stream(path) else path
-    return open_traces(path, reading) if path.is_file() or is_stream(path) else StoreReader(path)
+    return open_traces(path, reading) if holds_traces(path) else StoreReader(named(path))
 
 
 def _sampling(model: StoreReader | TraceFile) -> tuple[int, float]:
@@ -198,15 +207,14 @@ def _sampling(model: StoreReader | TraceFile) -> tuple[int, float]:
     return model.envelope.n_samples, model.required_dt()
 
 
-def _is_folder(target: Any, store: StoreReader) -> bool:
-    path = Path(target)
-    if str(target).endswith(("/", os.sep)) or (path.is_dir() and not path.suffix):
+def _is_folder(target: Any, path: Named, store: StoreReader) -> bool:
+    if str(target).endswith(("/", os.sep)) or (not path.suffix and path.is_dir()):
         return True
     return "n_files" in store.attributes and not path.suffix and not is_stream(path)
 
 
 @contextmanager
-def _destination(name: Path, resume: bool, scheduler: Any) -> Iterator[Path]:
+def _destination(name: Named, resume: bool, scheduler: Any) -> Iterator[Named]:
     """The file to write. A pipe gets it only when it is whole, and so never gets half a result."""
     if not is_stream(name):
         yield name

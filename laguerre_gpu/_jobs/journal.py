@@ -1,43 +1,52 @@
 """What an unfinished run has done, so that another can finish it."""
 
 import json
-from collections.abc import Iterator, Sequence
+import zlib
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import asdict
-from pathlib import Path
+from itertools import compress
 from typing import Any
 
 import numpy as np
 
 from .._errors import LaguerreError
 from .._files.checksum import checksum
-from .._files.staging import Staging
+from .._files.places import Place, each
+from .._files.remote.objects import Remote, at_once
+from .._files.remote.staging import BucketStaging
+from .._files.sources.copies import Copy
+from .._files.staging import JOB, Staging
 from .._files.store.reader import StoreReader
 from .._files.traces import TraceFile
 from .blocks import Job, Record
 
-_PROBES, _PROBE_BYTES = 64, 1 << 18
+_PROBES, _PROBE_BYTES, _CHECKED_AT_ONCE = 64, 1 << 18, 3
 
 
 Source = StoreReader | TraceFile
 
 
-def _stamps(sources: Sequence[Source]) -> list[tuple[Path, list[int]]]:
+def _stamps(sources: Sequence[Source], opened: bool = False) -> list[tuple[Place, list[int]]]:
     """Each file that is read, with its size and its time. A copy is new in each run."""
-    stamps = []
+    files: list[tuple[Place, bool]] = []
     for source in sources:
         if isinstance(source, StoreReader):
-            old = source.path / ".zattrs"
-            files = [(old if old.exists() else source.path / "zarr.json", True)]
+            root = source.path / "zarr.json"
+            files.append((root if root.exists() else source.path / ".zattrs", True))
         else:
-            files = [(file.data, file.copy is None) for file in source.files]
-        stamps += [(p, [(s := p.stat()).st_size, s.st_mtime_ns * timed]) for p, timed in files]
-    return stamps
+            files += [(file.data, file.copy is None) for file in source.files]
+
+    def stamp(file: tuple[Place, bool]) -> tuple[Place, list[int]]:
+        now = file[0].as_opened() if opened and isinstance(file[0], Remote) else file[0].stat()
+        return file[0], [now.st_size, now.st_mtime_ns * file[1]]
+
+    return each(files[0][0], stamp, files)
 
 
-def _fingerprint(stamps: list[tuple[Path, list[int]]]) -> list[int]:
+def _fingerprint(stamps: list[tuple[Place, list[int]]]) -> list[int]:
     """With a sample of a lone file's content. Finished blocks are compared in full besides."""
-    if len(stamps) > 1:
+    if len(stamps) > 1 or isinstance(stamps[0][0], Remote):
         return [len(stamps), checksum(np.array([stamp for _, stamp in stamps]))]
     (path, stamp), crc = stamps[0], 0
     with path.open("rb") as file:
@@ -48,23 +57,24 @@ def _fingerprint(stamps: list[tuple[Path, list[int]]]) -> list[int]:
 
 
 class Journal:
-    """`job.json` says what was asked and chosen, and `blocks.jsonl` lists the finished blocks."""
+    """`job.json` says what was asked and chosen, and a log lists the finished blocks."""
 
     def __init__(
-        self, staging: Staging, sources: Sequence[Source], request: dict[str, Any]
+        self, staging: Staging | BucketStaging, sources: Sequence[Source], request: dict[str, Any]
     ) -> None:
         self._staging = staging
-        self._job, self._blocks = staging.folder / "job.json", staging.folder / "blocks.jsonl"
-        self._sources, self._stamps = sources, _stamps(sources)
+        self._job, self._number = staging.folder / JOB, 0
+        self._sources, self._stamps = sources, _stamps(sources, opened=True)
         mark = _fingerprint(self._stamps)
         self._asked = json.loads(json.dumps({"input": mark, **request}))
 
     def earlier_choices(self, resume: bool, overwrite: bool) -> dict[str, Any] | None:
         """What the run being resumed chose, or None after clearing the way for a new run."""
         staging, earlier = self._staging, None
-        with suppress(OSError, ValueError):
-            earlier = json.loads(self._job.read_text())
-        if earlier is None or not staging.result.exists() or (overwrite and not resume):
+        with suppress(FileNotFoundError, ValueError):
+            earlier = json.loads(text := self._job.read_bytes())
+            self._number = zlib.crc32(text)
+        if earlier is None or not staging.has_result() or (overwrite and not resume):
             staging.clear()
             return None
         staging.keeps = True
@@ -77,6 +87,7 @@ class Journal:
             if (before := earlier["asked"].get(name)) != value:
                 change = f"{name} was {before} and is now {value}"
                 raise self._changed("the input has changed" if name == "input" else change)
+        staging.take()
         return dict(earlier["chosen"])
 
     def _changed(self, change: str) -> LaguerreError:
@@ -85,33 +96,44 @@ class Journal:
             "with --overwrite in place of --resume"
         )
 
-    def confirm(self) -> None:
-        """Refuse an input that has changed during the run."""
+    def share_copies(self) -> None:
+        """With an output in a bucket, a cluster's workers find our temporary copies there."""
+        files = [own for source in self._sources for own in getattr(source, "files", ())]
+        for number, file in enumerate(files):
+            if isinstance(file.copy, Copy) and isinstance(self._staging.folder, Remote):
+                file.copy.upload(self._staging.folder / f"input-{number}")
+
+    def confirm(self, job: Job, records: Iterable[Record]) -> None:
+        """Refuse an input that has changed during the run, or an output that another run wrote."""
+        for record in records if self._staging.contested else ():
+            if job.sink.checksum(*job.span(record.index)) != record.written:
+                raise OSError("an earlier run was still writing to it")
         for (path, before), (_, now) in zip(self._stamps, _stamps(self._sources), strict=True):
             if now != before:
                 self._staging.keeps = False
                 raise LaguerreError(f"{path}: it changed while it was being read; run this again")
 
     def begin(self, chosen: dict[str, Any]) -> None:
-        self._job.write_text(json.dumps({"asked": self._asked, "chosen": chosen}))
+        self._job.write_bytes(text := json.dumps({"asked": self._asked, "chosen": chosen}).encode())
+        self._number = zlib.crc32(text)
 
     def add(self, record: Record) -> None:
-        with self._blocks.open("a") as file:
-            file.write("\n" + json.dumps(asdict(record)))  # a torn line spoils only itself
+        self._staging.log(self._number, record.index, json.dumps(asdict(record)))
 
     def intact(self, job: Job) -> Iterator[Record]:
         """The finished blocks whose output is still as it was written."""
         records = {}
-        lines = (
-            self._blocks.read_text(errors="replace").splitlines() if self._blocks.exists() else []
-        )
-        for line in lines:
+        for line in self._staging.logged(self._number):
             with suppress(ValueError, TypeError):
                 record = Record(**json.loads(line))
                 records[record.index] = record
-        for index, record in records.items():
-            if job.input_checksum(index) != record.read:
+
+        def is_intact(record: Record) -> bool:
+            if job.input_checksum(record.index) != record.read:
                 raise self._changed("the input has changed")
             with suppress(OSError, LaguerreError):
-                if job.sink.checksum(*job.span(index)) == record.written:
-                    yield record
+                return bool(job.sink.checksum(*job.span(record.index)) == record.written)
+            return False
+
+        found = list(records.values())
+        return compress(found, at_once(is_intact, found, _CHECKED_AT_ONCE))

@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from itertools import pairwise
-from pathlib import Path, PurePosixPath
+from pathlib import PurePosixPath
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from .._errors import LaguerreError
 from .._files.checksum import checksum
 from .._files.conversion import SUFFIXES, Conversion
+from .._files.places import Named
 from .._files.ragged import dropped, file_to_write
 from .._files.records import Headed, Records, set_delays
 from .._files.segy import headers as h
@@ -22,7 +23,7 @@ from .._files.traces import Piece, naming
 
 @dataclass(frozen=True)
 class Output:
-    name: Path  # for messages
+    name: Named  # for messages
     conversion: Conversion
     file: Any
     first: int  # its first trace among all
@@ -30,8 +31,8 @@ class Output:
     @classmethod
     def of(
         cls,
-        name: Path,
-        path: Path,
+        name: Named,
+        path: Named,
         conversion: Conversion,
         batch: tuple[int, ...],
         first: int,

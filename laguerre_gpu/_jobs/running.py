@@ -5,6 +5,7 @@ import time
 from collections.abc import Callable, Iterable
 from contextlib import closing
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any
 
 from .._backends import resolve_device
@@ -47,6 +48,12 @@ class Report:
     error: float | None
     kernel: str = ""
     alpha: float = 0.0
+
+
+def folder_for_copies(target: object) -> Path | None:
+    """Beside the output there is room, and a cluster's workers can see it."""
+    folder = target.absolute().parent if isinstance(target, Path) else None
+    return folder if folder and folder.is_dir() else None
 
 
 def on_this_threads_device(asked: Settings, scheduler: Any) -> Settings:
@@ -93,7 +100,7 @@ def finish(
             done += traces_in(record.index)
             if progress:
                 progress(done, job.n_traces)
-    journal.confirm()
+    journal.confirm(job, records.values())
     doubts = {doubt for record in records.values() for doubt in record.doubts}
     for doubt in sorted(doubts)[:_MOST_DOUBTS]:
         warn(doubt)

@@ -30,4 +30,4 @@ def demo(
     write_shot(shot, overwrite)
     forward([str(shot)], str(store), device=device, overwrite=overwrite)
     inverse(str(store), str(back), device=device, overwrite=overwrite)
-    plot(str(store), picture, original=str(shot), overwrite=overwrite)
+    plot(str(store), str(picture), original=str(shot), overwrite=overwrite)

@@ -43,6 +43,7 @@ def forward(
     overwrite: o.Overwrite = False,
     resume: o.Resume = False,
     scheduler: o.Scheduler = None,
+    storage_options: o.StorageOptions = None,
 ) -> None:
     """Expand the traces of files in Laguerre functions."""
     with progress_bar("forward") as progress:
@@ -71,6 +72,7 @@ def forward(
             resume=resume,
             scheduler=scheduler,
             progress=progress,
+            storage_options=o.parsed(storage_options),
         )
     summarise(report, source, target)
     if Path(target).suffix.lower() == ".npy":

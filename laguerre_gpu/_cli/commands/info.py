@@ -7,13 +7,15 @@ from typing import Annotated, Any
 from typer import Option
 
 from ..._api.gather import checked_reading
+from ..._files.places import Named, holds_traces, named, size_of
 from ..._files.records import Headed, Records, groups, headers_of
-from ..._files.sources.copies import is_stream
 from ..._files.sources.opening import Reading, open_traces
 from ..._files.store.reader import StoreReader
 from ..._files.traces import naming
 from .. import options as o
 from ..console import say, say_fields
+
+_SMALL = 4 << 20
 
 
 def info(
@@ -24,6 +26,7 @@ def info(
     samples: o.Samples = None,
     byte_order: o.ByteOrder = None,
     allow_truncated: o.AllowTruncated = False,
+    storage_options: o.StorageOptions = None,
 ) -> None:
     """Describe a file of traces or a store of coefficients."""
     reading = checked_reading(
@@ -33,8 +36,8 @@ def info(
         byte_order=byte_order,
         allow_truncated=allow_truncated,
     )
-    path = Path(source)
-    facts = _file_facts(path, reading) if path.is_file() or is_stream(path) else _store_facts(path)
+    path = named(source, o.parsed(storage_options))
+    facts = _file_facts(path, reading) if holds_traces(path) else _store_facts(path)
     if as_json:
         say(json.dumps(facts, indent=2))
         return
@@ -49,17 +52,19 @@ def info(
         say("\n" + text)
 
 
-def _shots(place: Headed) -> dict[str, Any]:
-    headers = headers_of(place)
+def _shots(place: Headed, counts: bool = True) -> dict[str, Any]:
+    headers = headers_of(place) if counts else None
     sizes = [len(own) for own in groups(headers, "FieldRecord").values()] if headers else None
     return {"n_shots": sizes and len(sizes), "shot_sizes": sizes}
 
 
-def _file_facts(path: Path, reading: Reading) -> dict[str, Any]:
+def _file_facts(path: Named, reading: Reading) -> dict[str, Any]:
     file = open_traces(path, reading)
     envelope = file.envelope
     with naming(path):
-        delay, shots = Records.read(file, 0, 1).delay[0], _shots(file)
+        delay = Records.read(file, 0, 1).delay[0]
+        # To count the shots at a URL is to fetch the whole file.
+        shots = _shots(file, isinstance(file.data, Path) or size_of(file.data) <= _SMALL)
     return {
         "format": file.origin or envelope.kind,
         "n_traces": file.n_traces,
@@ -74,7 +79,7 @@ def _file_facts(path: Path, reading: Reading) -> dict[str, Any]:
     }
 
 
-def _store_facts(path: Path) -> dict[str, Any]:
+def _store_facts(path: Named) -> dict[str, Any]:
     store = StoreReader(path)
     store.check_complete()
     header, source = store.header, store.source

@@ -39,6 +39,7 @@ def inverse(
     overwrite: o.Overwrite = False,
     resume: o.Resume = False,
     scheduler: o.Scheduler = None,
+    storage_options: o.StorageOptions = None,
 ) -> None:
     """Sum the series back to traces, with the source's headers."""
     with progress_bar("inverse") as progress:
@@ -60,5 +61,6 @@ def inverse(
             resume=resume,
             scheduler=scheduler,
             progress=progress,
+            storage_options=o.parsed(storage_options),
         )
     summarise(report, [source], target)

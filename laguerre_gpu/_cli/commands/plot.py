@@ -1,7 +1,6 @@
 """The command `plot`."""
 
 from dataclasses import replace
-from pathlib import Path
 from typing import Annotated, Any
 
 import numpy as np
@@ -14,8 +13,8 @@ from ..._api.transform import transform
 from ..._choice.shots import checked_policy, dead_warning
 from ..._dispatch import checks
 from ..._errors import LaguerreError, warn
+from ..._files.places import Options, beside, holds_traces, named
 from ..._files.records import Headed, groups, headers_of
-from ..._files.sources.copies import is_stream
 from ..._files.traces import TraceFile, naming
 from .. import options as o
 from ..console import say
@@ -26,7 +25,7 @@ _DRAWN_TRACES, _DRAWN_SAMPLES = 1000, 1 << 22
 def plot(
     source: o.TracesOrStore,
     target: Annotated[
-        Path | None, Argument(metavar="[OUT]", help="The picture. Default: IN's name with .png.")
+        str | None, Argument(metavar="[OUT]", help="The picture. Default: IN's name with .png.")
     ] = None,
     original: Annotated[
         str | None, Option(metavar="FILE", help="For a store: its source, to draw the residual.")
@@ -52,20 +51,23 @@ def plot(
     allow_truncated: o.AllowTruncated = False,
     device: o.Device = "auto",
     overwrite: o.Overwrite = False,
+    storage_options: o.StorageOptions = None,
 ) -> None:
     """Draw a gather, its Laguerre spectrum and the residual, for up to 1000 spaced traces."""
     from ... import _plots
 
-    path = Path(source)
-    target = target or Path(("stdin" if source == "-" else path.stem) + ".png")
+    options: Options = o.parsed(storage_options)
+    picture = named(target or ("stdin" if source == "-" else named(source).stem) + ".png", options)
+    path = named(source, options := beside(picture, options))
     reading = checked_reading(
         dt,
         samples,
         sample_format=sample_format,
         byte_order=byte_order,
         allow_truncated=allow_truncated,
+        storage_options=options,
     )
-    if path.is_file() or is_stream(path):
+    if holds_traces(path):
         if original:
             raise LaguerreError("--original goes with a store, and this is a file of traces")
         file, dtype = open_source(path, reading)
@@ -83,7 +85,7 @@ def plot(
             device=device,
         )
     else:
-        store, traces = open_store(path), None
+        store, traces = open_store(source, storage_options=options), None
         if (dt, tol, eta, terms, max_frequency, far_end) != (None,) * 6 or alpha or from_shot:
             raise LaguerreError(
                 "a store holds its settings; leave out --dt, --tol, --eta, --terms, --alpha, "
@@ -102,11 +104,11 @@ def plot(
     title = path.name + f", gather {gather}" * bool(gather)
     _plots.save(
         _plots.draw(series, None if traces is None else traces.traces, numbers, title),
-        target,
+        picture,
         overwrite,
         path,
     )
-    say(f"Saved {target}")
+    say(f"Saved {picture}")
 
 
 def _chosen(place: Headed, n_samples: int, gather: str | None) -> tuple[range, NDArray[np.intp]]:

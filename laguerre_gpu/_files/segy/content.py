@@ -25,7 +25,7 @@ _PRINTABLE = [
 class Content:
     def __init__(self, file: BinaryIO) -> None:
         self.file = file
-        self.size = os.fstat(file.fileno()).st_size
+        self.size = file.seek(0, os.SEEK_END)
 
     def at(self, offset: int, count: int) -> Bytes:
         self.file.seek(min(offset, self.size))

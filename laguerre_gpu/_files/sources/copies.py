@@ -10,6 +10,8 @@ from typing import IO, Any
 
 from ..._errors import LaguerreError, warn
 from ..._memory import format_bytes
+from ..places import Place, named
+from ..remote.objects import Remote
 from .streams import expanded
 
 MOST_EXPANSION, ALWAYS_ALLOWED = 1000, 256 << 20
@@ -22,6 +24,7 @@ class Copy(os.PathLike[str]):
     def __init__(self, folder: Path | None, shared: bool) -> None:
         handle, self._path = tempfile.mkstemp(".input", ".laguerre-", folder)
         self.folder, self.file = Path(self._path).parent, os.fdopen(handle, "wb")
+        self._uploaded: Remote | None = None
         weakref.finalize(self, _remove, self.file, Path(self._path))
         if not shared and os.path.exists(unnamed := f"/proc/self/fd/{handle}"):
             os.unlink(self._path)
@@ -31,7 +34,12 @@ class Copy(os.PathLike[str]):
         return self._path
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Path, (self._path,)
+        return (Path, (self._path,)) if self._uploaded is None else (named, (self._uploaded,))
+
+    def upload(self, target: Remote) -> None:
+        """For workers that share no folder with us."""
+        target.ask(lambda system, path: system.put_file(self._path, path), patient=True)
+        self._uploaded = target
 
 
 def _remove(file: IO[bytes], path: Path) -> None:
@@ -39,12 +47,10 @@ def _remove(file: IO[bytes], path: Path) -> None:
     path.unlink(missing_ok=True)
 
 
-def is_stream(path: Path) -> bool:
-    return str(path) == "-" or path.is_fifo()
-
-
-def drain(path: Path, copy: Copy) -> None:
-    if str(path) != "-":
+def drain(path: Place, copy: Copy) -> None:
+    if not isinstance(path, Path):
+        path.download(copy.file)
+    elif str(path) != "-":
         with path.open("rb") as pipe:
             shutil.copyfileobj(pipe, copy.file, _CHUNK)
     elif sys.stdin is None or sys.stdin.isatty():

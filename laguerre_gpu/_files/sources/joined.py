@@ -4,7 +4,6 @@ from bisect import bisect_right
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from itertools import accumulate
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -13,6 +12,7 @@ from numpy.typing import NDArray
 from ..._errors import LaguerreError, warn
 from ..checksum import checksum
 from ..conversion import in_floats, with_count
+from ..places import Place
 from ..segy import headers as h
 from ..segy.samples import COMPLEX_FORMATS, Bytes, Empty, holding_precision, value_type
 from ..traces import Block, TraceFile, naming
@@ -90,7 +90,7 @@ class JoinedFiles(TraceFile):
     def checksum(self, start: int, stop: int) -> int:
         return checksum(np.array([f.checksum(a, b) for f, a, b, _ in self.spans.over(start, stop)]))
 
-    def where(self, trace: int) -> tuple[Path, int]:
+    def where(self, trace: int) -> tuple[Place, int]:
         file, number, _, _ = next(self.spans.over(trace, trace + 1))
         return file.path, number
 

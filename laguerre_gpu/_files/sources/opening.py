@@ -1,16 +1,17 @@
 """Opening a file of traces, whose format is known by its content and never by its name."""
 
 import re
-from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, BinaryIO
 
 import numpy as np
 
 from ..._errors import LaguerreError, warn
+from ..places import Options, Place, each, holds_traces, is_list, is_stream, place, size_of
 from ..ragged import RaggedFile
+from ..remote.ranges import Handle
 from ..segy import headers as h
 from ..segy import mislabelling, samples
 from ..segy.content import SAMPLING
@@ -18,7 +19,7 @@ from ..segy.probe import Probe, UnknownFormatError, probe
 from ..segy.walking import STRIDE
 from ..traces import TraceFile, naming
 from . import signatures
-from .copies import Copy, drain, expand, is_stream
+from .copies import Copy, drain, expand
 from .joined import joined
 from .plain import Opened, open_headerless, open_npy
 from .seismograms import FORMATS, open_seismograms
@@ -40,6 +41,8 @@ class Reading:
     folder: Path | None = None  # for a temporary copy
     shared: bool = False  # whether other machines must see that
     named: bool = False  # whether there may be too many of those to hold open
+    scattered: bool = False  # whether a block lies all over the file
+    storage_options: Options = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         names = *samples.SEGY_CODES, *samples.COMPLEX_FORMATS * bool(self.n_samples)
@@ -61,27 +64,36 @@ class Reading:
 
 def open_traces(given: Any, reading: Reading) -> TraceFile:
     """One file, or a list of them as one."""
-    if not isinstance(given, list | tuple | Iterator):
-        return _open(Path(given), reading)
-    files: list[TraceFile] = []
-    paths, reading = list(given), replace(reading, named=True)
-    for path in map(Path, paths):
-        files.append((files and _alike(path, files[-1], reading)) or _open(path, reading))
-    if not files:
+    if not is_list(given):
+        return _open(place(given, reading.storage_options), reading)
+    paths, reading = (
+        [place(own, reading.storage_options) for own in given],
+        replace(reading, named=True),
+    )
+    if not paths:
         raise LaguerreError("the list of files is empty")
+    last = [_open(paths[0], reading)]
+
+    def one(path: Place) -> TraceFile:
+        last[0] = file = _alike(path, last[0], reading) or _open(path, reading)
+        return file
+
+    files = [last[0], *each(paths[0], one, paths[1:])]
     return joined(files) if len(files) > 1 else files[0]
 
 
-def _alike(path: Path, known: TraceFile, reading: Reading) -> TraceFile | None:
+def _alike(path: Place, known: TraceFile, reading: Reading) -> TraceFile | None:
     """The file, if its headers and its size repeat the layout that another has proved.
 
     That takes a tenth of the time of a probe. Each trace's header is still checked as it is read.
     """
     envelope, size = known.envelope, known.envelope.trace_size
     start, plain = len(envelope.prelude), not (envelope.ragged or envelope.trailer or known.copy)
-    if not (known.proven and plain and start in (0, h.FILE_HEADER) and path.is_file()):
+    if not (
+        known.proven and plain and start in (0, h.FILE_HEADER) and path.is_file() and _seeks(path)
+    ):
         return None
-    count, left = divmod(path.stat().st_size - start, size)
+    count, left = divmod(size_of(path) - start, size)
     if (
         left
         or count < 2
@@ -103,20 +115,27 @@ def _alike(path: Path, known: TraceFile, reading: Reading) -> TraceFile | None:
     return source
 
 
-def _open(path: Path, reading: Reading) -> TraceFile:
-    copy = None
+def _seeks(path: Place) -> bool:
+    return not is_stream(path) if isinstance(path, Path) else path.seeks()
+
+
+def _open(path: Place, reading: Reading) -> TraceFile:
+    copy, local = None, isinstance(path, Path)
     with naming(path):
-        if is_stream(path):
-            drain(path, copy := reading.copy())
-        elif path.exists() and not path.is_file():
+        if not isinstance(path, Handle) and path.exists() and not holds_traces(path):
             raise LaguerreError("it is a folder or a device, not a file of traces")
-        if name := signatures.compression(_head(packed := Path(copy or path))):
+        private = reading.shared and isinstance(path, Handle)
+        if private or not _seeks(path) or (reading.scattered and not local):
+            drain(path, copy := reading.copy())
+        if name := signatures.compression(head := _head(packed := place(copy or path))):
             expanded = reading.copy()
             with packed.open("rb") as file:
-                expand(file, packed.stat().st_size, name, expanded, reading.allow_truncated)
-            copy = expanded
-        with Path(copy or path).open("rb") as file:
-            source, shortfall = _opened(path, Path(copy or path), file, reading)
+                expand(file, size_of(packed), name, expanded, reading.allow_truncated)
+            copy, head = expanded, _head(Path(expanded))
+        with (data := place(copy or path)).open("rb") as file:
+            source, shortfall = _opened(path, data, head, file, reading)
+        if source.fortran and not (local or copy):
+            drain(path, copy := reading.copy())
         source = replace(source, copy=source.copy or copy)
         if isinstance(source.copy, Copy) and reading.named:
             source.copy.file.close()
@@ -145,13 +164,13 @@ def _open(path: Path, reading: Reading) -> TraceFile:
     return source
 
 
-def _head(path: Path) -> bytes:
+def _head(path: Place) -> bytes:
     with path.open("rb") as file:
         return file.read(signatures.HEAD_BYTES)
 
 
-def _opened(path: Path, data: Path, file: BinaryIO, reading: Reading) -> Opened:
-    head, size = _head(data), data.stat().st_size
+def _opened(path: Place, data: Place, head: bytes, file: BinaryIO, reading: Reading) -> Opened:
+    size = size_of(data)
     if head.startswith(b"\x93NUMPY"):
         return open_npy(path, file)
     if signatures.compression(head):
@@ -185,7 +204,7 @@ def _opened(path: Path, data: Path, file: BinaryIO, reading: Reading) -> Opened:
     return open_seismograms(path, data, other, reading.copy()), None
 
 
-def _seismic(path: Path, found: Probe) -> Opened:
+def _seismic(path: Place, found: Probe) -> Opened:
     if found.doubt:
         warn(f"{path}: {found.doubt}")
     arguments = path, found.envelope, (found.n_traces,), found.dt_claims
@@ -224,9 +243,8 @@ def _warn_if_mislabelled(source: TraceFile, reading: Reading, most: int) -> None
         return
     count = max(1, min(source.n_traces, most, (1 << 22) // envelope.trace_size))
     chosen = np.linspace(0, source.n_traces - 1, count).astype(int)
-    raw = np.vstack(
-        [source.raw(i, i + 1)[:, envelope.trace_header_size :] for i in chosen.tolist()]
-    )
+    rows = each(source.data, lambda i: source.raw(i, i + 1), chosen.tolist())
+    raw = np.vstack([row[:, envelope.trace_header_size :] for row in rows])
     words = raw.view(envelope.byte_order + "u4").astype(np.uint32).ravel()[: 1 << 18]
     if envelope.kind == "binary" and name == "float32" and mislabelling.looks_swapped(words):
         other = "big" if envelope.byte_order == "<" else "little"

@@ -2,7 +2,6 @@
 
 import math
 import os
-from pathlib import Path
 from tokenize import TokenError
 from typing import BinaryIO
 
@@ -10,13 +9,14 @@ import numpy as np
 
 from ..._errors import LaguerreError
 from ..layout import Envelope
+from ..places import Place
 from ..segy import samples
 from ..traces import TraceFile
 
 Opened = tuple[TraceFile, str | None]  # and what it holds, if it is cut short
 
 
-def open_npy(path: Path, file: BinaryIO) -> Opened:
+def open_npy(path: Place, file: BinaryIO) -> Opened:
     form = np.lib.format
     try:
         old = form.read_magic(file) == (1, 0)
@@ -33,7 +33,7 @@ def open_npy(path: Path, file: BinaryIO) -> Opened:
     file.seek(0)
     order = ">" if dtype.str[0] == ">" else "<"
     envelope = Envelope("npy", order, dtype.name, shape[-1], None, prelude=file.read(start))
-    whole = (os.fstat(file.fileno()).st_size - start) // envelope.trace_size
+    whole = (file.seek(0, os.SEEK_END) - start) // envelope.trace_size
     fortran = fortran and len(shape) > 1
     if whole >= math.prod(shape[:-1]):
         return TraceFile(path, envelope, shape[:-1], fortran=fortran), None
@@ -42,7 +42,7 @@ def open_npy(path: Path, file: BinaryIO) -> Opened:
     return TraceFile(path, envelope, (held,)), shortfall
 
 
-def open_headerless(path: Path, size: int, n_samples: int, name: str, order: str) -> Opened:
+def open_headerless(path: Place, size: int, n_samples: int, name: str, order: str) -> Opened:
     envelope = Envelope("binary", order, name, n_samples, None)
     whole, left = divmod(size, envelope.trace_size)
     shortfall = (

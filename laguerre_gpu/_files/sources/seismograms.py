@@ -1,5 +1,6 @@
 """Formats that ObsPy reads, and its streams."""
 
+import io
 import warnings
 from pathlib import Path
 from typing import Any
@@ -9,6 +10,7 @@ from numpy.typing import NDArray
 
 from ..._errors import LaguerreError, warn
 from ..layout import Envelope
+from ..places import Place
 from ..segy.samples import NUMPY_FORMATS
 from ..traces import TraceFile
 from .copies import Copy
@@ -25,7 +27,7 @@ _HARMLESS = (
 )
 
 
-def open_seismograms(path: Path, data: Path, name: str, copy: Copy) -> TraceFile:
+def open_seismograms(path: Place, data: Place, name: str, copy: Copy) -> TraceFile:
     """ObsPy reads the file whole, and its samples go to the copy."""
     traces = _read(data, name)
     dt = common_dt(traces)
@@ -50,7 +52,7 @@ def open_seismograms(path: Path, data: Path, name: str, copy: Copy) -> TraceFile
     return TraceFile(path, envelope, (len(traces),), copy=copy, origin=name, delays=delays)
 
 
-def _read(data: Path, name: str) -> list[Any]:
+def _read(data: Place, name: str) -> list[Any]:
     try:
         import obspy
     except ImportError:
@@ -59,7 +61,8 @@ def _read(data: Path, name: str) -> list[Any]:
         ) from None
     # Left to guess the format, ObsPy could unpickle the file. Given a name, it would take it for a
     # pattern or an address.
-    with data.open("rb") as file, warnings.catch_warnings(record=True) as caught:
+    opened = data.open("rb") if isinstance(data, Path) else io.BytesIO(data.fetch(0, data.size()))
+    with opened as file, warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         try:
             options = {"format": FORMATS[name], "check_compression": False}

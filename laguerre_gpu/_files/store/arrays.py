@@ -4,7 +4,6 @@ Chunks as we write them are read directly, which takes a third of the CPU time t
 does and spares its import. Any other layout goes through that library.
 """
 
-import json
 import math
 from collections.abc import Iterator, Sequence
 from itertools import product
@@ -16,8 +15,9 @@ from numpy.typing import NDArray
 
 from ..._errors import LaguerreError
 from ..checksum import checksum
+from ..places import Named, each, for_zarr
 from ..segy.samples import Empty
-from .format import COEFFICIENTS, DTYPES, TRACE_HEADERS
+from .format import COEFFICIENTS, DTYPES, TRACE_HEADERS, read_metadata
 
 Region = tuple[slice, ...]
 
@@ -59,11 +59,10 @@ def _axes(name: str, dimensions: Sequence[str | None]) -> list[int] | None:
 
 
 class StoredArray:
-    def __init__(self, store: Path, name: str, saved_again: bool = False) -> None:
+    def __init__(self, store: Named, name: str, saved_again: bool = False) -> None:
         self._store, self._name = store, name
         self._library: Any = None
-        old = (store / name / ".zarray").is_file()
-        metadata = json.loads((store / name / (".zattrs" if old else "zarr.json")).read_bytes())
+        metadata, old = read_metadata(store / name)
         # xarray marks the arrays of floats that it saves.
         self.saved_again = saved_again or old or "_FillValue" in metadata.get("attributes", ())
         names = metadata.get("_ARRAY_DIMENSIONS" if old else "dimension_names") or ()
@@ -75,7 +74,9 @@ class StoredArray:
         else:
             import zarr
 
-            self._library = array = zarr.open_array(store / name, mode="r")
+            self._library = array = zarr.open_array(
+                for_zarr(store / name), mode="r", zarr_format=2 if old else 3
+            )
             self.dtype = np.dtype(array.dtype).newbyteorder("=")
             rank, self._axes = 1 + (name in _COLUMNS), axes or list(range(array.ndim))
             shape, chunks = [1] * max(rank, array.ndim), [1] * max(rank, array.ndim)
@@ -86,38 +87,47 @@ class StoredArray:
             raise ValueError(f"the chunks of {name}")
 
     def check_complete(self) -> None:
-        for _ in self._present((slice(None),) * len(self.shape)):
-            pass
+        self._require((slice(None),) * len(self.shape))
 
     def read(self, *region: slice, empty: Empty = np.empty) -> NDArray[Any]:
         if self._library is not None:
             return self._through_library(region)
         spans = [range(*part.indices(n)) for part, n in zip(region, self.shape, strict=True)]
-        chunks = list(self._present(region))
+        if isinstance(self._store, Path):
+            self._require(region)  # before memory is taken for a shape that may be damaged
         out = empty(tuple(map(len, spans)), self.dtype)
-        for key, extent in chunks:
-            within, into = [], []
+
+        def fill(chunk: tuple[str, Region]) -> None:
+            (key, extent), within, into = chunk, [], []
             for own, span in zip(extent, spans, strict=True):
                 start, stop = max(own.start, span.start), min(own.stop, span.stop)
                 within.append(slice(start - own.start, stop - own.start))
                 into.append(slice(start - span.start, stop - span.start))
             out[tuple(into)] = self._chunk(key)[tuple(within)]
+
+        each(self._store, fill, list(self._within(region)))
         return out
 
     def _chunk(self, key: str) -> NDArray[Any]:
-        with open(f"{self._store}/{key}", "rb", buffering=0) as file:
-            raw = np.frombuffer(file.read(), np.uint8)
-        whole = len(raw) == math.prod(self.chunks) * self.dtype.itemsize + 4
-        if not whole or checksum(raw[:-4]) != int.from_bytes(raw[-4:].tobytes(), "little"):
+        size = math.prod(self.chunks) * self.dtype.itemsize + 4
+        try:
+            if isinstance(self._store, Path):
+                with open(f"{self._store}/{key}", "rb", buffering=0) as file:
+                    raw = np.frombuffer(file.read(), np.uint8)
+            else:
+                raw = np.frombuffer((self._store / key).read_bytes(size), np.uint8)
+        except FileNotFoundError:
+            raise self._damaged(key, "is missing") from None
+        if len(raw) != size or checksum(raw[:-4]) != int.from_bytes(raw[-4:].tobytes(), "little"):
             raise self._damaged(key, "fails its checksum")
         return raw[:-4].view(self.dtype.newbyteorder("<")).reshape(self.chunks)
 
     def _through_library(self, region: Region) -> NDArray[Any]:
-        chunks = list(self._present(region))
+        self._require(region)
         try:
             return self._part(region)
         except (ValueError, RuntimeError):
-            for key, extent in chunks:
+            for key, extent in self._within(region):
                 try:
                     self._part(extent)
                 except (ValueError, RuntimeError):
@@ -128,8 +138,20 @@ class StoredArray:
         values = np.asarray(self._library[tuple(region[axis] for axis in self._axes)], self.dtype)
         return values[None][region[0]] if self._axes in ([], [1]) else values.transpose(self._axes)
 
-    def _present(self, region: Region) -> Iterator[tuple[str, Region]]:
-        """The key and the extent of each chunk in the region. All must exist."""
+    def _require(self, region: Region) -> None:
+        # Zarr leaves out a chunk that holds only its fill value, as blank headers may.
+        if self.saved_again and not self._library.fill_value:
+            return
+        keys, store = (key for key, _ in self._within(region)), self._store
+        if isinstance(store, Path):
+            missing = next((key for key in keys if not (store / key).is_file()), None)
+        else:
+            missing = store.lacks(self._name, keys)
+        if missing:
+            raise self._damaged(missing, "is missing")
+
+    def _within(self, region: Region) -> Iterator[tuple[str, Region]]:
+        """The key and the extent of each chunk in the region."""
         spans = []
         for part, extent, size in zip(region, self.shape, self.chunks, strict=True):
             start, stop, _ = part.indices(extent)
@@ -140,10 +162,6 @@ class StoredArray:
             else:
                 own = tuple(place[axis] for axis in self._axes)
                 key = f"{self._name}/{self._library.metadata.encode_chunk_key(own)}"
-            # Zarr leaves out a chunk that holds only its fill value, as blank headers may.
-            optional = self.saved_again and not self._library.fill_value
-            if not optional and not (self._store / key).is_file():
-                raise self._damaged(key, "is missing")
             sizes = zip(place, self.chunks, strict=True)
             yield key, tuple(slice(i * size, (i + 1) * size) for i, size in sizes)
 

@@ -2,6 +2,8 @@
 
 import json
 import math
+from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -9,16 +11,18 @@ from typing import Any
 import numpy as np
 
 from ..._errors import LaguerreError
+from ..places import Named
 
 FORMAT, VERSION = "laguerre_gpu", 3  # the latest
 DTYPES = "float32", "float64", "complex64", "complex128"
 COEFFICIENTS, TRACE_HEADERS = "coefficients", "trace_headers"
 FILE_HEADER, FILE_TRAILER = "file_header", "file_trailer"
-LABELS = "labels"
+ROOT, LABELS = "zarr.json", "labels"
 DELAYS, FILE_TABLE, FILE_BYTES = "delays", "file_table", "file_bytes"
+MARKER = "laguerre_gpu.lock"  # in the folder of unfinished work
 NOTES = "max_frequency", "far_end", "recorded_samples"
 
-_ENTRIES = {"zarr.json", COEFFICIENTS, TRACE_HEADERS, FILE_HEADER, FILE_TRAILER, LABELS}
+_ENTRIES = {ROOT, COEFFICIENTS, TRACE_HEADERS, FILE_HEADER, FILE_TRAILER, LABELS}
 _ENTRIES |= {DELAYS, FILE_TABLE, FILE_BYTES}
 _BLOCK_BYTES = 16 << 20
 
@@ -69,15 +73,24 @@ class StoreHeader:
         }
 
 
-def read_attributes(path: Path) -> dict[str, Any]:
+def read_metadata(node: Named) -> tuple[Any, bool]:
+    """Of a group or an array, and whether that was saved again in Zarr's version 2."""
+    with suppress(FileNotFoundError):
+        return json.loads((node / ROOT).read_bytes()), False
+    return json.loads((node / ".zattrs").read_bytes()), True
+
+
+def read_attributes(path: Named) -> dict[str, Any]:
     """The attributes of one of our stores, of any version."""
     try:
-        if (path / ".zattrs").is_file():  # saved again in Zarr's version 2
-            attributes = json.loads((path / ".zattrs").read_bytes())
-        else:
-            attributes = json.loads((path / "zarr.json").read_bytes())["attributes"]
+        metadata, old = read_metadata(path)
+        attributes = metadata if old else metadata["attributes"]
         ours = attributes["format"] == FORMAT
-    except (OSError, ValueError, KeyError, TypeError):
+    except (ValueError, KeyError, TypeError):
+        ours = False
+    except OSError as error:
+        if not isinstance(path, Path) and not isinstance(error, FileNotFoundError):
+            raise
         ours = False
     if not ours:
         unfinished = "; an unfinished run is completed by --resume" * (".partial" in str(path))
@@ -87,11 +100,15 @@ def read_attributes(path: Path) -> dict[str, Any]:
     return dict(attributes)
 
 
-def foreign_content(path: Path) -> str | None:
+def foreign_content(path: Named, entries: Iterable[str]) -> str | None:
     """Why a folder is not ours to delete, if it is not."""
     try:
         read_attributes(path)
     except LaguerreError:
         return "is not one of our stores"
-    others = sorted({entry.name for entry in path.iterdir()} - _ENTRIES - {".DS_Store"})
+    return foreign_entry(entries)
+
+
+def foreign_entry(entries: Iterable[str]) -> str | None:
+    others = sorted(set(entries) - _ENTRIES - {".DS_Store"})
     return f"holds {others[0]}, which is not part of a store" if others else None

@@ -1,16 +1,18 @@
 """The labels of an xarray series, as groups within its store that xarray itself writes."""
 
+import errno
 import json
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ..._errors import LaguerreError, warn
-from .format import LABELS
+from ..places import Named, for_zarr
+from ..remote.objects import Remote
+from .format import LABELS, ROOT
 
 # The coefficients as a `DataArray`, and the name and the coordinates of its time dimension.
 Labels = tuple[Any, tuple[str, dict[str, Any]] | None]
@@ -59,8 +61,12 @@ def label_objects(labels: Labels) -> dict[str, Any]:
     return objects
 
 
-def read_labels(store: Path, values: Any) -> Labels:
+def read_labels(store: Named, values: Any) -> Labels:
     """The values with their labels, or as they are if the store has none."""
+    if isinstance(store, Remote) and store.on_web:
+        if (store / LABELS / "traces" / ROOT).exists():
+            warn(f"{store}: a web server cannot list its labels, so they are left out")
+        return values, None
     if not (store / LABELS).is_dir():
         return values, None
     try:
@@ -71,7 +77,9 @@ def read_labels(store: Path, values: Any) -> Labels:
     try:
         with _quietly():
             traces, times = (
-                xarray.load_dataset(store / LABELS / name, engine="zarr", consolidated=False)
+                xarray.load_dataset(
+                    for_zarr(store / LABELS / name), engine="zarr", consolidated=False
+                )
                 for name in ("traces", "times")
             )
         facts = json.loads(traces.attrs["series"])
@@ -83,6 +91,8 @@ def read_labels(store: Path, values: Any) -> Labels:
             dict(times.variables),
         )
     except (KeyError, OSError, ValueError) as error:
+        if isinstance(error, OSError) and error.errno == errno.EIO:
+            raise
         raise LaguerreError(
             f"{store}: the store is damaged: its labels cannot be read ({error}); restore them, or "
             f"remove the folder {LABELS}"

@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._errors import LaguerreError
+from ..places import Named
 from ..segy.samples import Bytes, Empty
 from ..traces import naming
 from . import format as form
@@ -21,7 +22,7 @@ from .format import StoreHeader
 
 
 @contextmanager
-def _damage_named(path: Path) -> Iterator[None]:
+def _damage_named(path: Named) -> Iterator[None]:
     with naming(path):
         try:
             yield
@@ -40,17 +41,27 @@ def _damage_named(path: Path) -> Iterator[None]:
             ) from None
 
 
+def _attributes(path: Named) -> dict[str, Any]:
+    try:
+        return form.read_attributes(path)
+    except LaguerreError:
+        # In a bucket, an unfinished store has its chunks in place already.
+        if isinstance(path, Path) and path.exists():
+            raise
+        if (path.with_name(path.name + ".partial") / form.MARKER).exists():
+            raise LaguerreError("its run did not finish; complete it with --resume") from None
+        if path.exists():
+            raise
+    raise FileNotFoundError(errno.ENOENT, os.strerror(errno.ENOENT), str(path))
+
+
 class StoreReader:
     """Reads any part of a store, and refuses missing or damaged chunks."""
 
-    def __init__(self, path: str | os.PathLike[str]) -> None:
-        self.path = Path(path)
-        if not self.path.exists():
-            if Path(f"{path}.partial").exists():
-                raise LaguerreError(f"{path}: its run did not finish; complete it with --resume")
-            raise FileNotFoundError(errno.ENOENT, os.strerror(errno.ENOENT), str(path))
+    def __init__(self, path: Named) -> None:
+        self.path = path
         with naming(self.path):
-            self.attributes = form.read_attributes(self.path)
+            self.attributes = _attributes(path)
             version = self.attributes.get("format_version")
             if version not in range(1, form.VERSION + 1):
                 raise LaguerreError(
@@ -61,10 +72,10 @@ class StoreReader:
             self._open()
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"path": self.path}
+        return {"path": self.path} if isinstance(self.path, Path) else vars(self)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(vars(StoreReader(state["path"])))
+        vars(self).update(state if len(state) > 1 else vars(StoreReader(state["path"])))
 
     def _open(self) -> None:
         notes, source = self.attributes, self.attributes.get("source")

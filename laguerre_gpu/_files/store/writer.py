@@ -16,9 +16,11 @@ from numpy.typing import NDArray
 from ..checksum import checksum
 from ..flushing import start_flush
 from ..layout import Envelope
+from ..places import Named, each
 from ..records import Records, delays_of
+from ..remote.objects import Remote
+from ..remote.staging import staging_for
 from ..segy.samples import Bytes
-from ..staging import Staging
 from ..traces import TraceFile, is_padded
 from . import format as form
 from .files import described, name_of, packed
@@ -34,7 +36,7 @@ class StoreWriter:
     that the Zarr library does, and the write is the slowest stage of a survey.
     """
 
-    path: Path
+    path: Named
     header: StoreHeader
     chunks: tuple[int, int]
     source: Envelope | None = None
@@ -43,13 +45,15 @@ class StoreWriter:
         if self.header.n_traces > 8 * self.chunks[0]:  # `finish` needs it, and it loads slowly
             with suppress(RuntimeError):  # at the limit on threads
                 threading.Thread(target=importlib.import_module, args=["zarr"]).start()
+        if isinstance(self.path, Remote):
+            self.path.empty(first=form.ROOT)  # so that no mixture of two runs ever opens
         (self.path / form.COEFFICIENTS / "c").mkdir(parents=True)
         if self.source and self.source.trace_header_size:
             (self.path / form.TRACE_HEADERS / "c").mkdir(parents=True)
 
-    def _chunk_paths(self, start: int) -> list[Path]:
+    def _chunk_paths(self, start: int) -> list[Named]:
         height, width = self.chunks
-        row = Path("c", str(start // height))
+        row = f"c/{start // height}"
         columns = range(-(-self.header.n_terms // width))
         paths = [self.path / form.COEFFICIENTS / row / str(column) for column in columns]
         if self.source and self.source.trace_header_size:
@@ -59,27 +63,29 @@ class StoreWriter:
     def write(self, start: int, series: NDArray[Any], headers: Bytes | None = None) -> int:
         """Write one block of traces, and return a checksum of its chunks."""
         height, width = self.chunks
-        chunk = np.zeros((height, width), np.dtype(self.header.dtype).newbyteorder("<"))
-        sums = []
-        for column, path in enumerate(self._chunk_paths(start)):
+        paths, dtype = self._chunk_paths(start), np.dtype(self.header.dtype).newbyteorder("<")
+        self._check_claim()
+
+        def one(column: int) -> int:
             part = series[:, column * width : (column + 1) * width]
+            chunk = np.empty((height, width), dtype)
             if headers is not None and not part.size:
-                part, chunk = headers, np.zeros((height, headers.shape[1]), np.uint8)
+                part, chunk = headers, np.empty((height, headers.shape[1]), np.uint8)
             chunk[: len(part), : part.shape[1]] = part
-            chunk[:, part.shape[1] :] = 0
-            if column == 0 or part is headers:
+            chunk[len(part) :], chunk[:, part.shape[1] :] = 0, 0
+            if isinstance(path := paths[column], Path) and (column == 0 or part is headers):
                 path.parent.mkdir(exist_ok=True)
-            sums.append(_write_chunk(path, chunk))
-        return checksum(np.array(sums))
+            return _write_chunk(path, chunk)
+
+        return checksum(np.array(each(self.path, one, range(len(paths)))))
+
+    def _check_claim(self) -> None:
+        if isinstance(self.path, Remote):
+            self.path.check_claim()
 
     def checksum(self, start: int, stop: int) -> int:
         """What `write` returned, if the block is still intact."""
-        sums = []
-        for path in self._chunk_paths(start):
-            raw = np.fromfile(path, np.uint8)
-            stored = int.from_bytes(raw[-4:].tobytes(), "little")
-            sums.append(stored if checksum(raw[:-4]) == stored else -1)
-        return checksum(np.array(sums))
+        return checksum(np.array(each(self.path, _checksum, self._chunk_paths(start))))
 
     def finish(
         self,
@@ -90,9 +96,16 @@ class StoreWriter:
     ) -> None:
         """Write all but the blocks, with the one file that makes it a store last."""
         objects = self._metadata(notes, delays, files, labels)
-        for key in sorted(objects, key=lambda key: key == "zarr.json"):
-            (self.path / key).parent.mkdir(parents=True, exist_ok=True)
-            (self.path / key).write_bytes(objects[key].to_bytes())
+
+        def one(key: str) -> None:
+            if isinstance(path := self.path / key, Path):
+                path.parent.mkdir(parents=True, exist_ok=True)
+            path.write_bytes(objects[key].to_bytes())
+
+        self._check_claim()
+        each(self.path, one, [key for key in objects if key != form.ROOT])
+        self._check_claim()
+        one(form.ROOT)
 
     def _metadata(
         self, notes: dict[str, Any], delays: Any, files: Sequence[TraceFile], labels: Labels | None
@@ -157,8 +170,21 @@ class StoreWriter:
         return objects | (label_objects(labels) if labels else {})
 
 
-def _write_chunk(path: Path, chunk: NDArray[Any]) -> int:
+def _checksum(path: Named) -> int:
+    if isinstance(path, Remote):  # an object is written whole or not at all
+        return int.from_bytes(
+            path.ask(lambda system, key: system.cat_file(key, start=-4)), "little"
+        )
+    raw = np.fromfile(path, np.uint8)
+    stored = int.from_bytes(raw[-4:].tobytes(), "little")
+    return stored if checksum(raw[:-4]) == stored else -1
+
+
+def _write_chunk(path: Named, chunk: NDArray[Any]) -> int:
     crc = checksum(chunk)
+    if isinstance(path, Remote):
+        path.write_bytes(b"".join([chunk.data, crc.to_bytes(4, "little")]))
+        return crc
     # Dask may run a finished block again, so a chunk is overwritten in place, never emptied first.
     with open(
         path, "wb", opener=lambda name, flags: os.open(name, flags & ~os.O_TRUNC, 0o666)
@@ -172,7 +198,7 @@ def _write_chunk(path: Path, chunk: NDArray[Any]) -> int:
 
 
 def save_store(
-    path: str | os.PathLike[str],
+    path: Named,
     header: StoreHeader,
     block: Callable[[int, int], NDArray[Any]],
     overwrite: bool,
@@ -181,7 +207,12 @@ def save_store(
     records: Records | None,
 ) -> None:
     """Write a store of the rows that `block(start, stop)` gives."""
-    staging, height = Staging(path, overwrite), header.chunks[0]
+    staging, height = staging_for(path, overwrite, store=True), header.chunks[0]
+    if overwrite and isinstance(path, Remote):  # the old store goes first, so refuse before that
+        for start in range(0, header.n_traces, height):
+            block(start, start + height)
+        if labels:
+            label_objects(labels)
     records = records or Records(None, None, np.zeros(header.n_traces))
     records = records.to_store(notes.get("recorded_samples", header.n_samples), header.dt)
     raw, stated = records.raw, delays_of(records.envelope, records.raw, header.n_traces)

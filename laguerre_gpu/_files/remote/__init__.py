@@ -1,0 +1,1 @@
+"""What is not on a disk of this machine: URLs, open files and bytes."""
