@@ -14,14 +14,14 @@ import tempfile
 import time
 from pathlib import Path
 
-import numpy as np
 import s3fs
 from survey import COMMAND, generate
+from werkzeug.utils import send_file
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
 import servers
 
-TRACES, LATENCY, ROUNDS = 10_000, 0.03, 3
+TRACES, LATENCY = 30_000, 0.03
 
 PEER = """
 import sys, s3fs
@@ -38,25 +38,31 @@ def timed(*arguments: str) -> tuple[float, str]:
     return time.perf_counter() - start, printed
 
 
+def with_quick_ranges(app, path: Path):
+    """moto copies a whole object to serve a range of it, so those of the survey bypass it."""
+
+    def serve(request, start):
+        ranged = "HTTP_RANGE" in request and request["PATH_INFO"].endswith(path.name)
+        return (send_file(path, request) if ranged else app)(request, start)
+
+    return serve
+
+
 def main(folder: Path) -> None:
-    os.environ.update(servers.environment(servers.s3(LATENCY).url))
+    server = servers.s3(LATENCY)
+    os.environ.update(servers.environment(server.url))
     fs = s3fs.S3FileSystem(use_listings_cache=False)
     fs.mkdir("bench")
     generate(folder / "survey.sgy", TRACES)
     fs.put_file(str(folder / "survey.sgy"), "bench/survey.sgy")
+    server.app = with_quick_ranges(server.app, folder / "survey.sgy")
     source, store, back = (f"s3://bench/{name}" for name in ("survey.sgy", "a.zarr", "back.sgy"))
     for name, *ends in (("forward", source, store), ("inverse", store, back)):
-        rounds = []
-        for turn in range(ROUNDS):
-            if fs.exists(ends[1]):
-                fs.rm(ends[1], recursive=True)
-            seconds, printed = timed(COMMAND, name, *ends, "--device", "cpu")
-            if not turn:
-                fs.get(ends[1], str(folder / name / "written"), recursive=True)
-            peer = timed(PEER, ends[0], "s3://bench/copy", str(folder / name))[0]
-            fs.rm("bench/copy", recursive=True)
-            rounds.append((seconds, peer, int(printed.split()[-1]) / 1e3))
-        seconds, peer, peak = np.median(rounds, axis=0)
+        seconds, printed = timed(COMMAND, name, *ends, "--device", "cpu")
+        fs.get(ends[1], str(folder / name / "written"), recursive=True)
+        peer = timed(PEER, ends[0], "s3://bench/copy", str(folder / name))[0]
+        fs.rm("bench/copy", recursive=True)
+        peak = int(printed.split()[-1]) / 1e3
         print(f"{name}: {seconds / peer:.2f} times the peer's {peer:.1f} s. Peak {peak:.0f} MB")
 
 

@@ -35,7 +35,7 @@ class Server:
 
     def __init__(self, app, latency=0.0):
         logging.getLogger("werkzeug").setLevel(logging.CRITICAL)
-        self._app, self._latency, self.port = app, latency, 0
+        self.app, self._latency, self.port = app, latency, 0
         self.reset()
         self.start()
         self.url = f"http://127.0.0.1:{self.port}"
@@ -65,7 +65,7 @@ class Server:
         if fault == "drop":
             request["werkzeug.socket"].shutdown(socket.SHUT_RDWR)
             raise ConnectionResetError
-        reply = Response.from_app(self._app, request, buffered=True)
+        reply = Response.from_app(self.app, request, buffered=True)
         body = reply.get_data()
         self.log.append((method, path, len(body)))
         if fault == "short" and body:

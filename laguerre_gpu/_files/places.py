@@ -8,9 +8,9 @@ from typing import Any, TypeVar
 from urllib.parse import unquote
 
 from .._errors import LaguerreError
-from .remote.objects import Buffers, Remote, at_once
+from .remote.objects import Buffers, Remote
 from .remote.ranges import Handle
-from .remote.requests import is_by_protocol
+from .remote.requests import at_once, is_by_protocol
 
 T = TypeVar("T")
 Named = Path | Remote

@@ -13,7 +13,8 @@ import numpy as np
 from .._errors import LaguerreError
 from .._files.checksum import checksum
 from .._files.places import Place, each
-from .._files.remote.objects import Remote, at_once
+from .._files.remote.objects import Remote
+from .._files.remote.requests import at_once
 from .._files.remote.staging import BucketStaging
 from .._files.sources.copies import Copy
 from .._files.staging import JOB, Staging

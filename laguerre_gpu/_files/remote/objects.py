@@ -2,16 +2,15 @@
 
 import re
 import zlib
-from collections.abc import Callable, Iterator, Mapping, MutableMapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, MutableMapping
 from contextlib import suppress
 from itertools import chain, islice
 from typing import IO, Any, Self, TypeVar
 from urllib.parse import quote, unquote
 
 from ..._errors import LaguerreError
-from ..._threads import run_on_threads
 from .ranges import Ranged, Stat, redacted
-from .requests import AT_ONCE, WEB, ShortReadError, attempt, filesystem
+from .requests import AT_ONCE, WEB, ShortReadError, at_once, attempt, filesystem
 
 T = TypeVar("T")
 
@@ -20,16 +19,6 @@ _TAGS = "ETag", "etag", "Last-Modified", "LastModified", "mtime", "created"
 
 class DisplacedError(LaguerreError):
     """Another run has taken the output over, so this one must not even tidy up."""
-
-
-def at_once(work: Callable[[Any], T], items: Sequence[Any], most: int = AT_ONCE) -> list[T]:
-    results: list[Any] = [None] * len(items)
-
-    def one(index: int) -> None:
-        results[index] = work(items[index])
-
-    run_on_threads(one, len(items), most)
-    return results
 
 
 class Remote(Ranged):

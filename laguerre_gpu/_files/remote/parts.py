@@ -1,13 +1,15 @@
 """A file that grows in a bucket. An object cannot be written in place, so each write is one."""
 
+from collections import deque
 from collections.abc import Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
 from typing import Any
 
-from .objects import Remote, at_once
+from .objects import Remote
 from .ranges import Seeking
 
-_AHEAD = 6  # parts fetched at once
+_AHEAD = 8  # parts that are fetched while others are sent
 _UPLOAD, _MOST_UPLOADS = 16 << 20, 9000  # S3 joins up to 10,000 pieces, of 5 MiB or more
 
 
@@ -27,9 +29,13 @@ class Parts(Remote):
             end += sizes[offset]
 
         def parts() -> Iterator[bytes]:
-            for first in range(0, len(offsets), _AHEAD):
-                group = offsets[first : first + _AHEAD]
-                yield from at_once(lambda at: (self / str(at)).read_bytes(sizes[at]), group)
+            with ThreadPoolExecutor(_AHEAD) as pool:
+                coming: deque[Future[bytes]] = deque()
+                for at in offsets:
+                    coming.append(pool.submit((self / str(at)).read_bytes, sizes[at]))
+                    if len(coming) > _AHEAD:
+                        yield coming.popleft().result()
+                yield from (part.result() for part in coming)
 
         def upload(system: Any, path: str) -> None:
             size = max(_UPLOAD, end // _MOST_UPLOADS)

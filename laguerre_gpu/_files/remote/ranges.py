@@ -10,6 +10,7 @@ from typing import IO, Any, NamedTuple, Self
 
 from ..._errors import LaguerreError
 from ..._threads import Lock
+from .requests import at_once
 
 _PAGE, _MOST_AHEAD, _NEAR = 1 << 12, 4 << 20, 1 << 18
 _EXPANDING = "gzip", "bz2", "lzma", "zipfile"  # their files seek by reading from the start
@@ -116,6 +117,14 @@ class _File(Seeking):
             into[: stop - start] = data[start % _PAGE :][: stop - start]
         self._place = stop
         return stop - start
+
+    def prefetch(self, offsets: list[int], size: int) -> None:
+        def one(page: int) -> None:
+            stop = min((page + 1) * _PAGE, self._end())
+            self._pages[page] = self._source.fetch(page * _PAGE, stop)
+
+        ends = (at + step for at in offsets for step in (0, size - 1) if at + step < self._end())
+        at_once(one, sorted({int(end) // _PAGE for end in ends} - set(self._pages)))
 
     def _load(self, start: int, needed: range) -> None:
         self._steps = self._steps + 1 if 0 <= start - self._fetched <= _NEAR else 0

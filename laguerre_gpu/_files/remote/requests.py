@@ -7,11 +7,11 @@ import errno
 import os
 import random
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeVar
 
 from ..._errors import LaguerreError
-from ..._threads import Lock
+from ..._threads import Lock, run_on_threads
 
 T = TypeVar("T")
 
@@ -28,6 +28,16 @@ _systems: dict[Any, Any] = {}
 
 class ShortReadError(ConnectionError):
     pass
+
+
+def at_once(work: Callable[[Any], T], items: Sequence[Any], most: int = AT_ONCE) -> list[T]:
+    results: list[Any] = [None] * len(items)
+
+    def one(index: int) -> None:
+        results[index] = work(items[index])
+
+    run_on_threads(one, len(items), most)
+    return results
 
 
 def attempt(name: object, request: Callable[[], T], tries: int | None = None) -> T:

@@ -5,7 +5,7 @@ A file grows as parts in `OUT.partial`, and is then uploaded as one object.
 """
 
 import uuid
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -13,8 +13,9 @@ from typing import Any
 from ..._errors import LaguerreError
 from ..staging import JOB, Staging, exists
 from ..store.format import MARKER, ROOT, foreign_content, foreign_entry
-from .objects import DisplacedError, Remote, at_once
+from .objects import DisplacedError, Remote
 from .parts import Parts
+from .requests import at_once
 
 
 class BucketStaging:
@@ -42,11 +43,15 @@ class BucketStaging:
         self.keeps = False
         for source in sources:
             self._check_apart(f"{source}/")
-        self._found = self.folder.listing()
+        self._found, *there = at_once(lambda look: look(), [self.folder.listing, *self._looks()])
         if self._found and MARKER not in self._found:
             raise LaguerreError(f"{self.folder} is in the way, and is not our work; move it")
         self.contested = False  # whether a run that was displaced may still be writing
-        self._check_target()
+        self._check_target(there)
+
+    def _looks(self) -> list[Callable[[], Any]]:
+        name = Remote(self.name.url, self.name.options)  # which remembers nothing
+        return [name.listing, name.is_file]
 
     def _check_apart(self, source: str) -> None:
         target = f"{self.name}/"
@@ -56,9 +61,8 @@ class BucketStaging:
             relation = "is the input" if same else "lies in the input, or holds it"
             raise LaguerreError(f"{self.name}: the output {relation}; choose another name")
 
-    def _check_target(self, resumable: bool = True) -> None:
-        name = Remote(self.name.url, self.name.options)  # which remembers nothing
-        keys, is_file = name.listing(), name.is_file()
+    def _check_target(self, there: Any = None, resumable: bool = True) -> None:
+        name, (keys, is_file) = self.name, there or at_once(lambda look: look(), self._looks())
         if self._names is not None and not is_file:
             clashes, reason = [name / own for own in self._names if own in keys], None
         elif not self._store and self._names is None:
@@ -80,7 +84,7 @@ class BucketStaging:
     @contextmanager
     def held(self, resumable: bool = False) -> Iterator[None]:
         if JOB in self._found and not resumable:
-            self._check_target(resumable)
+            self._check_target(resumable=False)
         if resumable and JOB in self._found:
             self.keeps = True  # and a refusal must not displace a run that is at work
         else:

@@ -32,6 +32,8 @@ class Content:
         return np.frombuffer(self.file.read(min(count, self.size)), np.uint8)
 
     def headers(self, offsets: list[int]) -> Bytes:
+        if prefetch := getattr(self.file, "prefetch", None):  # from a server, all at once
+            prefetch(offsets, h.TRACE_HEADER)
         return np.array([self.at(offset, h.TRACE_HEADER) for offset in offsets])
 
     @cached_property

@@ -13,7 +13,7 @@ def suspicion(words: Words, name: str) -> tuple[str, str] | None:
     words = words[words & 0x7FFFFFFF != 0]
     if name == "ibm32":
         return _ieee_as_ibm(words)
-    distinct = np.unique(words & 0x7FFFFFFF)
+    distinct = _distinct(words & 0x7FFFFFFF)
     exponents = distinct >> 23
     if name == "float32":
         if len(distinct) > 8 and np.mean((exponents == 0) | (exponents == 255)) > 0.9:
@@ -38,13 +38,13 @@ def _ibm_as_ieee(distinct: Words) -> tuple[str, str] | None:
 
     IEEE values that spread over several octaves, and take most other digits, cannot skip that one.
     """
-    digits = np.unique(distinct >> 20 & 15)
+    digits = _distinct(distinct >> 20 & 15)
     if len(distinct) < _ENOUGH or digits[0] == 0 or len(digits) < 12:
         return None
     values = distinct.view(np.float32)
     with np.errstate(invalid="ignore"):
         whole = ((values == np.rint(values)) & (values < 2**24)).all()
-    if whole or len(np.unique(distinct >> 24)) < 2:
+    if whole or len(_distinct(distinct >> 24)) < 2:
         return None
     return "ibm32", "every one is a normalised IBM float, which one IEEE float in 16 is not"
 
@@ -54,3 +54,9 @@ def looks_swapped(words: Words) -> bool:
     words = words[words != 0]
     own, other = (np.abs(np.diff((w >> 23 & 255).astype(float))) for w in (words, words.byteswap()))
     return len(own) > 30 and bool(own.mean() > 20 + 4 * other.mean())
+
+
+def _distinct(words: NDArray[np.uint32]) -> NDArray[np.uint32]:
+    """`np.unique` hashes, which takes ten times as long."""
+    ordered = np.sort(words)
+    return ordered[np.r_[True, ordered[1:] != ordered[:-1]][: len(ordered)]]
