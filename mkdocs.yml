@@ -21,6 +21,7 @@ nav:
   - Other signals: signals.md
   - Command line: cli.md
   - Files and the store: files.md
+  - Buckets and URLs: cloud.md
   - GPU: gpu.md
   - Python reference: reference.md
   - Mathematics: mathematics.md
