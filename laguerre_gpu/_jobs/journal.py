@@ -102,6 +102,10 @@ class Journal:
         files = [own for source in self._sources for own in getattr(source, "files", ())]
         for number, file in enumerate(files):
             if isinstance(file.copy, Copy) and isinstance(self._staging.folder, Remote):
+                if file.fortran:
+                    raise LaguerreError(
+                        f"{file.path}: workers cannot map it in a bucket; save it in C order"
+                    )
                 file.copy.upload(self._staging.folder / f"input-{number}")
 
     def confirm(self, job: Job, records: Iterable[Record]) -> None:

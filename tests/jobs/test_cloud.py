@@ -175,6 +175,19 @@ def test_layouts_that_are_not_read_in_order(web):
     assert error(lg.read_gather("t.sgy").traces, TRACES) < 1e-5
 
 
+def test_other_protocols():
+    import zipfile
+
+    expected, store = on_disk(), f"memory://{uuid.uuid4().hex}#1.zarr"
+    with zipfile.ZipFile("a.zip", "w") as archive:
+        archive.write("in.sgy")
+    for _ in range(2):
+        lg.forward_file(f"zip://in.sgy::file://{os.getcwd()}/a.zip", store, overwrite=True, **TERMS)
+    assert np.array_equal(terms(store), expected)
+    lg.inverse_file(store, f"{store}.sgy")
+    assert np.array_equal(lg.read_gather(f"{store}.sgy").traces, lg.read_gather("disk.sgy").traces)
+
+
 def test_a_server_that_ignores_ranges_is_read_once(web):
     web.ranges = False
     lg.forward_file(f"{web.url}/in.sgy", "a.zarr", **TERMS)

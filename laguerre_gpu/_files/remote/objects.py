@@ -52,8 +52,11 @@ class Remote(Ranged):
     def __truediv__(self, key: str) -> Self:
         return self._at(f"{self._base}/{quote(key) if self.on_web else key}")
 
-    def with_name(self, name: str) -> Self:
-        return self._at(self._base.rpartition("/")[0]) / name
+    @property
+    def partial(self) -> Self | None:
+        """Where its unfinished work lies. Beside a bucket or a host would be somebody else's."""
+        within = self._base.count("/") > 2 or self.protocol == "memory"
+        return self._at(self._base + ".partial") if within else None
 
     def system(self, patient: bool = False) -> Any:
         if "::" in self.url.partition("://")[0] or self._chain:
@@ -83,10 +86,11 @@ class Remote(Ranged):
         return False
 
     def is_file(self) -> bool:
-        """A web server shows a folder as a page."""
+        """A web server may show a store's folder as a page."""
         info = self._described() if self.exists() else {}
-        page = info.get("mimetype") == "text/html" and not self.name.endswith((".sgy", ".segy"))
-        return info.get("type") == "file" and not page
+        if self.on_web and info.get("mimetype") == "text/html":
+            return not any((self / root).exists() for root in ("zarr.json", ".zattrs"))
+        return info.get("type") == "file"
 
     def is_dir(self) -> bool:
         return self.exists() and not self.is_file()

@@ -18,7 +18,8 @@ _EXPANDING = "gzip", "bz2", "lzma", "zipfile"  # their files seek by reading fro
 
 def redacted(url: str) -> str:
     """Without a user, a password, a query or a fragment."""
-    return re.sub(r"://[^/]*@", "://", re.sub(r"\?.*|(?<=[^/])#[^/]*$", "", url, flags=re.DOTALL))
+    end = "[?#]" if url.startswith("http") else "[?]"
+    return re.sub("://[^/]*@", "://", re.split(end, url)[0])
 
 
 class Stat(NamedTuple):
@@ -144,7 +145,8 @@ class Handle(Ranged):
         given = isinstance(file, bytes | bytearray | memoryview)
         self._file, self._lock = io.BytesIO(file) if given else file, Lock()
         name = getattr(file, "name", None)
-        name = re.split(r"[/\\]", redacted(name))[-1] if isinstance(name, str) else ""
+        name = name if isinstance(name, str) else ""
+        name = re.split(r"[/\\]", redacted(name) if "://" in name else name)[-1]
         self.name = name or ("bytes" if given else "file object")
         try:
             binary = isinstance(self._file.read(0), bytes)

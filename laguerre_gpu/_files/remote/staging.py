@@ -29,12 +29,12 @@ class BucketStaging:
         names: Sequence[str] | None = None,
         store: bool = False,
     ) -> None:
-        if target.on_web or target.query or "::" in target.url or str(target).count("/") < 3:
+        if target.on_web or target.query or "::" in target.url or not target.partial:
             raise LaguerreError(
                 f"{target}: an output's URL must name a place within a bucket, without a query"
             )
         self.name, self._overwrite, self._names, self._store = target, overwrite, names, store
-        url = target.with_name(target.name + ".partial").url
+        url = target.partial.url
         self._claim = Remote(url, target.options) / MARKER, uuid.uuid4().hex.encode()
         self.folder = Remote(url, target.options, self._claim)
         self.result: Remote = Parts(url, target.options, self._claim) / "result"

@@ -1,5 +1,7 @@
 """Telling from their bits that four-byte samples are not in the format that they claim."""
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -56,7 +58,7 @@ def looks_swapped(words: Words) -> bool:
     return len(own) > 30 and bool(own.mean() > 20 + 4 * other.mean())
 
 
-def _distinct(words: NDArray[np.uint32]) -> NDArray[np.uint32]:
+def _distinct(words: NDArray[Any]) -> NDArray[Any]:
     """`np.unique` hashes, which takes ten times as long."""
     ordered = np.sort(words)
     return ordered[np.r_[True, ordered[1:] != ordered[:-1]][: len(ordered)]]

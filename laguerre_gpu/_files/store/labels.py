@@ -5,6 +5,7 @@ import json
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -63,11 +64,15 @@ def label_objects(labels: Labels) -> dict[str, Any]:
 
 def read_labels(store: Named, values: Any) -> Labels:
     """The values with their labels, or as they are if the store has none."""
-    if isinstance(store, Remote) and store.on_web:
-        if (store / LABELS / "traces" / ROOT).exists():
-            warn(f"{store}: a web server cannot list its labels, so they are left out")
+    try:
+        if not (
+            store / LABELS if isinstance(store, Path) else store / LABELS / "traces" / ROOT
+        ).exists():
+            return values, None
+    except PermissionError:  # as a bucket calls a missing object, to those who may not list it
         return values, None
-    if not (store / LABELS).is_dir():
+    if isinstance(store, Remote) and store.on_web:
+        warn(f"{store}: a web server cannot list its labels, so they are left out")
         return values, None
     try:
         import xarray

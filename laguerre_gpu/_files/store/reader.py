@@ -48,7 +48,8 @@ def _attributes(path: Named) -> dict[str, Any]:
         # In a bucket, an unfinished store has its chunks in place already.
         if isinstance(path, Path) and path.exists():
             raise
-        if (path.with_name(path.name + ".partial") / form.MARKER).exists():
+        partial = Path(f"{path}.partial") if isinstance(path, Path) else path.partial
+        if partial and (partial / form.MARKER).exists():
             raise LaguerreError("its run did not finish; complete it with --resume") from None
         if path.exists():
             raise
