@@ -14,14 +14,17 @@ TEST_CUDA := $(or $(CUDA),$(HARNESS))
 
 KERNELS := $(wildcard kernels/*/*)
 
-.PHONY: demo test lint docs bench sanitize
+.PHONY: demo test thorough lint docs bench sanitize
 
 demo: .venv/base.ready
 	$(BIN)/laguerre-gpu demo --overwrite
 
 test: .venv/test-$(TEST_CUDA).ready
 	$(if $(TEST_CUDA),,@echo "The CUDA tests will skip: they need a GPU, or Linux with g++.")
-	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist loadgroup
+	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist loadgroup -m 'not thorough'
+
+thorough: .venv/test-$(TEST_CUDA).ready
+	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist load -m thorough
 
 lint: .venv/lint.ready
 	$(BIN)/ruff check .

@@ -35,7 +35,7 @@ def assert_agrees(cupy, gpu, cpu):
     ("sizes", "dtype"),
     [
         ((1500, 0.008, 1800, 8192), "float32"),
-        ((1500, 0.008, 1800, 8192), "float64"),
+        pytest.param((1500, 0.008, 1800, 8192), "float64", marks=pytest.mark.thorough),
         ((257, 0.004, 1700, 1301), "float32"),
         ((1, 1.0, 5, 1), "float32"),
         ((333, 0.004, 45, 97), "float64"),
@@ -47,6 +47,7 @@ def test_it_agrees_with_the_cpu(cupy, fused, dtype, sizes):
     assert_agrees(cupy, gpu, cpu)
 
 
+@pytest.mark.parametrize("dtype", ["float32", pytest.param("float64", marks=pytest.mark.thorough)])
 def test_each_direction_is_one_launch(cupy, fused, machine, dtype):
     plan = lg.Plan(1500, 0.008, 1800, 8192, dtype)
     assert warm_launches(machine, plan.forward, cupy.ones((2, 1500), dtype)) == ["to_terms"]
@@ -114,7 +115,10 @@ def test_a_failed_convolution_is_never_believed(cupy, fused, machine, monkeypatc
         launch(name, threads, *arguments, **options)
         arguments[6][:, 70] += 0.1
 
-    launch, a = convolver.launch, np.float32(np.exp(-(((np.arange(580) - 60) / 9) ** 2)))
+    launch, a = (
+        convolver.launch,
+        np.float32(np.exp(-(((np.arange(580) - 60) / 9) ** 2)) * (-1) ** np.arange(580)),
+    )
     monkeypatch.setattr(convolver, "launch", faulty)
     monkeypatch.setattr(card.card_of(0), "verdicts", {})
     monkeypatch.setattr("laguerre_gpu._dispatch.cache._kept", {})

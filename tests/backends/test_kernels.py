@@ -20,6 +20,10 @@ pytestmark = pytest.mark.xdist_group("kernels")  # so that one process records t
 _recorded = []
 
 
+def thorough(*values):
+    return pytest.param(*values, marks=pytest.mark.thorough)
+
+
 @pytest.fixture
 def recorded(cupy, monkeypatch):
     """Real launches of every kernel, at awkward sizes."""
@@ -70,7 +74,7 @@ def assert_no_spills(launches, architecture):
         assert f"sm_{architecture}" in log
 
 
-@pytest.mark.parametrize("architecture", [75, 80, 90, 100, 120])
+@pytest.mark.parametrize("architecture", [75, *(thorough(n) for n in (80, 90, 100, 120))])
 def test_nvrtc_compiles_them_without_spills(recorded, architecture):
     """One plan of each fused kernel. `benchmarks/gpu/occupancy.py` does so at full size."""
     assert_no_spills(list({launch.instance: launch for launch in recorded}.values()), architecture)
@@ -117,9 +121,16 @@ def replay(launches, sanitizer, folder, fault=("", "")):
     )
 
 
-@pytest.mark.parametrize("sanitizer", ["address,undefined", "thread"])
-def test_the_sanitizers_find_nothing(recorded, tmp_path, sanitizer):
-    clean = replay(recorded, sanitizer, tmp_path)
+@pytest.mark.parametrize(
+    ("sanitizer", "reals"),
+    [
+        ("address,undefined", "<float>"),
+        thorough("address,undefined", "<double>"),
+        thorough("thread", ">"),
+    ],
+)
+def test_the_sanitizers_find_nothing(recorded, tmp_path, sanitizer, reals):
+    clean = replay([own for own in recorded if own.instance.endswith(reals)], sanitizer, tmp_path)
     assert (clean.returncode, clean.stderr.decode()) == (0, "")
 
 

@@ -232,6 +232,7 @@ def test_forward_mode_and_torch_func(torch):
 
 
 @pytest.mark.filterwarnings("ignore::DeprecationWarning")
+@pytest.mark.thorough
 def test_under_torch_compile(torch):
     plan, x = lg.Plan(30, DT), torch.linspace(0, 1, 60).reshape(2, 30).requires_grad_()
 
