@@ -4,6 +4,7 @@ python benchmarks/alpha.py
 """
 
 import timeit
+import warnings
 
 import numpy as np
 from scipy.special import roots_legendre
@@ -23,6 +24,7 @@ def miss(found: np.ndarray, exact: np.ndarray) -> str:
 
 
 def main() -> None:
+    warnings.filterwarnings("ignore", "with alpha")  # of the very loss that this measures
     nodes, weights = roots_legendre(20)
     t = (0.3 + 0.004 * (np.arange(100)[:, None] + (nodes + 1) / 2)).ravel()
     samples, weighted = wavelet(DT * np.arange(501)), wavelet(t) * np.tile(weights, 100) * 0.002

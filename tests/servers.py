@@ -85,7 +85,8 @@ def web():
 
     def app(request, start):
         try:
-            reply = send_from_directory(Path.cwd(), request["PATH_INFO"].lstrip("/"), request)
+            name = request["PATH_INFO"].encode("latin-1").decode().lstrip("/")
+            reply = send_from_directory(Path.cwd(), name, request)
         except NotFound as error:
             reply = error
         return reply(request, start)

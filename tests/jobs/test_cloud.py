@@ -178,6 +178,8 @@ def test_layouts_that_are_not_read_in_order(web):
 def test_other_protocols():
     import zipfile
 
+    import fsspec
+
     expected, store = on_disk(), f"memory://{uuid.uuid4().hex}#1.zarr"
     with zipfile.ZipFile("a.zip", "w") as archive:
         archive.write("in.sgy")
@@ -185,6 +187,7 @@ def test_other_protocols():
         lg.forward_file(f"zip://in.sgy::file://{os.getcwd()}/a.zip", store, overwrite=True, **TERMS)
     assert np.array_equal(terms(store), expected)
     lg.inverse_file(store, f"{store}.sgy")
+    assert not fsspec.filesystem("memory").exists(f"{store}.partial")
     assert np.array_equal(lg.read_gather(f"{store}.sgy").traces, lg.read_gather("disk.sgy").traces)
 
 
@@ -403,13 +406,16 @@ def test_secrets_stay_secret(web, fs, b):
         assert SECRET not in "".join(traceback.format_exception(caught.value))
 
 
-def test_a_name_in_a_store_is_never_a_url(web):
+def test_a_name_in_a_store_is_never_a_url(web, fs, b):
     on_disk()
     root = json.loads(Path("disk.zarr/zarr.json").read_text())
     root["attributes"]["source"]["name"] = f"{web.url}/x.sgy"
     Path("disk.zarr/zarr.json").write_text(json.dumps(root))
     lg.inverse_file("disk.zarr", "out/")
-    assert (os.listdir("out"), web.log) == (["x.sgy"], [])
+    lg.Series.load("disk.zarr").save(f"{b}/a.zarr")
+    fs.pipe_file(odd := f"{b}/a.zarr/coefficients/x::{web.url}", b"odd")
+    lg.Series.load("disk.zarr").save(f"{b}/a.zarr", overwrite=True)
+    assert (os.listdir("out"), web.log, fs.exists(odd)) == (["x.sgy"], [], False)
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs SIGKILL")

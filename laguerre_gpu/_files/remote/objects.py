@@ -4,6 +4,7 @@ import re
 import zlib
 from collections.abc import Callable, Iterator, Mapping, MutableMapping
 from contextlib import suppress
+from copy import copy
 from itertools import chain, islice
 from typing import IO, Any, Self, TypeVar
 from urllib.parse import quote, unquote
@@ -27,16 +28,23 @@ class Remote(Ranged):
     def __init__(
         self, url: str, options: Mapping[str, Any], claim: "tuple[Remote, bytes] | None" = None
     ) -> None:
-        self.url, self.options, self._claim = url, options, claim
-        first, self._chain = re.split("(?=::[a-z][\\w+.-]*:)|$", url, maxsplit=1)
-        base, mark, query = first.partition("?")
-        self._base, self.query = base.rstrip("/"), mark + query
+        self.options, self._claim = options, claim
         self.protocol = url.partition(":")[0]
         self.on_web = self.protocol in WEB
-        name = redacted(self._base).rpartition("/")[2]
-        self.name = unquote(name) if self.on_web else name
+        first, self._chain = re.split("$" if self.on_web else r"(?=::\w+://)|$", url, maxsplit=1)
+        base, mark, query = first.partition("?")
+        self._base, self.query = base.rstrip("/"), mark + query
         self._info: dict[str, Any] | None = None
         self._system: Any = None
+
+    @property
+    def url(self) -> str:
+        return self._base + self.query + self._chain
+
+    @property
+    def name(self) -> str:
+        name = redacted(self._base).rpartition("/")[2]
+        return unquote(name) if self.on_web else name
 
     def __str__(self) -> str:
         return redacted(self._base) + redacted(self._chain)
@@ -45,8 +53,9 @@ class Remote(Ranged):
         return vars(self) | {"_system": None}
 
     def _at(self, base: str) -> Self:
-        other = type(self)(base + self.query + self._chain, self.options, self._claim)
-        other._system = self._system
+        """The URL is not parsed again, so no key from a listing can chain another one to it."""
+        other = copy(self)
+        other._base, other._info, other._system = base, None, self._system
         return other
 
     def __truediv__(self, key: str) -> Self:
@@ -207,6 +216,17 @@ class Remote(Ranged):
         if first in keys:
             (self / first).unlink()
         at_once(lambda key: (self / key).unlink(), [key for key in keys if key != first])
+
+    def prune(self) -> None:
+        """Remove the empty folders, where a protocol has real ones."""
+
+        def request(system: Any, path: str) -> None:
+            folders = () if system.async_impl else {path, *system.find(path, withdirs=True)}
+            for folder in sorted(folders, reverse=True):
+                with suppress(OSError):
+                    system.rmdir(folder)
+
+        self.ask(request)
 
     def check_claim(self) -> None:
         """A bucket has no lock. The last run to start writes its token, and the others stop."""

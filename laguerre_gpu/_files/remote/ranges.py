@@ -28,7 +28,9 @@ class Stat(NamedTuple):
 
 
 class Ranged(ABC):
-    name: str
+    @property
+    @abstractmethod
+    def name(self) -> str: ...
 
     @abstractmethod
     def stat(self) -> Stat:
@@ -147,7 +149,7 @@ class Handle(Ranged):
         name = getattr(file, "name", None)
         name = name if isinstance(name, str) else ""
         name = re.split(r"[/\\]", redacted(name) if "://" in name else name)[-1]
-        self.name = name or ("bytes" if given else "file object")
+        self._name = name or ("bytes" if given else "file object")
         try:
             binary = isinstance(self._file.read(0), bytes)
         except (OSError, ValueError):
@@ -155,8 +157,12 @@ class Handle(Ranged):
         if not binary:
             raise LaguerreError(f'{self}: it is not open for reading bytes; open it with "rb"')
 
+    @property
+    def name(self) -> str:
+        return self._name
+
     def __str__(self) -> str:
-        return self.name
+        return self._name
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Path, (self.name,)  # a worker reads a copy, and needs only the name

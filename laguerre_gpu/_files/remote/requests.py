@@ -56,7 +56,7 @@ def attempt(name: object, request: Callable[[], T], tries: int | None = None) ->
 
 def _verdict(name: str, error: BaseException) -> Exception | str:
     """What to raise, or the name of a fault that may pass."""
-    while error.__cause__ and not _status(error) and isinstance(error, FileNotFoundError):
+    while name.startswith(WEB) and error.__cause__ and isinstance(error, FileNotFoundError):
         error = error.__cause__  # on the web, `info` calls every fault a missing file
     status = _status(error) or _status(error.__cause__)
     kinds = {kind.__name__ for kind in type(error).__mro__}

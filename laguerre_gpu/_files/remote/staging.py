@@ -99,6 +99,7 @@ class BucketStaging:
                 with suppress(OSError, DisplacedError):
                     if self._store and not (self.result / ROOT).exists():
                         self.result.empty()
+                        self.result.prune()
                     self._remove()
             raise
         if not self._store:
@@ -125,6 +126,7 @@ class BucketStaging:
     def _remove(self) -> None:
         self.folder.empty(JOB, MARKER)
         self._claim[0].unlink()
+        self.folder.prune()
 
     def log(self, job: int, index: int, line: str) -> None:
         (self.folder / f"blocks-{job}/{index}").write_bytes(line.encode())
