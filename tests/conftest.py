@@ -98,3 +98,14 @@ def data():
     if not DATA.is_dir():
         unavailable("the public seismic files are not in ../shared/data")
     return DATA
+
+
+@pytest.fixture
+def read(tmp_path):
+    import laguerre_gpu as lg  # only once the harness is in place
+
+    def read(content, **options):
+        (tmp_path / "file").write_bytes(content)
+        return lg.read_gather(tmp_path / "file", **options)
+
+    return read

@@ -29,15 +29,6 @@ def expected(folder):
 
 
 @pytest.fixture
-def read(tmp_path):
-    def read(content, **options):
-        (tmp_path / "file").write_bytes(content)
-        return lg.read_gather(tmp_path / "file", **options)
-
-    return read
-
-
-@pytest.fixture
 def obspy():
     return pytest.importorskip("obspy")
 

@@ -19,15 +19,6 @@ FORMATS, GATHERS = expected_of("formats"), expected_of("gathers")
 TRACES = np.random.default_rng(1).standard_normal((7, 45), np.float32)
 
 
-@pytest.fixture
-def read(tmp_path):
-    def read(content, **options):
-        (tmp_path / "file").write_bytes(content)
-        return lg.read_gather(tmp_path / "file", **options)
-
-    return read
-
-
 @pytest.mark.parametrize("name", FORMATS)
 def test_public_files(data, name):
     path, expected, options = data / "formats" / name, FORMATS[name], {}
