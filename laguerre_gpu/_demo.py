@@ -1,13 +1,11 @@
 """A synthetic marine shot gather, for the demo and the benchmarks."""
 
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ._api.gather import Gather, read_gather, write_gather
-from ._files.segy import headers as h
+from ._api.gather import Gather, write_gather
 
 # Zero-offset time in seconds, RMS velocity in m/s, and reflection strength.
 _SEA_FLOOR = 0.55, 1500, 0.35
@@ -47,11 +45,5 @@ def shot(offsets: NDArray[np.float64], n_samples: int, dt: float) -> NDArray[np.
 def write_shot(path: Path, overwrite: bool) -> None:
     """240 channels of 4 s at 4 ms, with their geometry in the trace headers."""
     offsets, dt = 100 + 12.5 * np.arange(240), 0.004
-    write_gather(path, Gather(shot(offsets, 1000, dt), dt), overwrite=overwrite)
-    gather = read_gather(path)
-    assert gather._headers is not None
-    headers = gather._headers.copy()
     geometry = {"FieldRecord": 1, "TraceNumber": np.arange(1, 241), "offset": np.rint(offsets)}
-    for name, values in geometry.items():
-        h.field(headers, h.trace_fields()[name], ">")[:] = values
-    write_gather(path, replace(gather, _headers=headers), overwrite=True)
+    write_gather(path, Gather(shot(offsets, 1000, dt), dt, headers=geometry), overwrite=overwrite)

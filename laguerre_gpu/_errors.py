@@ -32,6 +32,10 @@ class TooLargeError(LaguerreError, MemoryError):
     """The request needs more memory than there is."""
 
 
+class ReadOnlyError(LaguerreError, TypeError):
+    """An assignment to something that cannot be changed in place."""
+
+
 class LaguerreWarning(UserWarning):
     """The call went through, but its result may not be what was meant.
 

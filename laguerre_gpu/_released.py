@@ -1,6 +1,7 @@
 """The private names in pickles of released versions, and where they lead now."""
 
 import sys
+from functools import partial
 from types import ModuleType
 from typing import Any
 
@@ -9,9 +10,10 @@ from ._choice.parameters import Settings
 from ._dispatch import operations
 from ._dispatch.directions import Direction
 from ._files import layout
-from ._files.segy import headers
 from ._files.store import format as store_format
 from ._jobs import running
+from ._recording.fields import TraceHeaders
+from ._recording.positions import Positions
 
 
 def _lazy_plan(settings: Settings) -> plan.Plan:
@@ -25,6 +27,18 @@ class _Direction(Direction):
         Direction.__init__(self, state["plan"]._engines, state["direction"])
 
 
+class _TraceHeaders(TraceHeaders):
+    """A gather's `headers`, pickled apart from it."""
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_raw" not in state:  # it has been loaded and pickled again
+            vars(self).update(state)
+            return
+        raw = state["_raw"]
+        blocks = partial(iter, [raw.reshape(-1, raw.shape[-1])])
+        TraceHeaders.__init__(self, blocks, state["_order"], raw.shape[:-1])
+
+
 def register() -> None:
     moved: dict[str, dict[str, Any]] = {
         "_interface.plan": {"lazy_plan": _lazy_plan, "Direction": _Direction},
@@ -36,9 +50,11 @@ def register() -> None:
         "_jobs.stored": {"Store": store.Store},
         "_jobs.survey": {"Report": running.Report},
         "_files.envelope": {"Envelope": layout.Envelope},
-        "_files.headers": {"TraceHeaders": headers.TraceHeaders},
+        "_files.headers": {"TraceHeaders": _TraceHeaders},
+        "_files.segy.headers": {"TraceHeaders": _TraceHeaders, "Positions": Positions},
         "_files.store_format": {"StoreHeader": store_format.StoreHeader},
     }
     for name, members in moved.items():
-        module = sys.modules[f"{__package__}.{name}"] = ModuleType(f"{__package__}.{name}")
+        path = f"{__package__}.{name}"
+        module = sys.modules.setdefault(path, ModuleType(path))
         vars(module).update({key: value for key, value in members.items() if callable(value)})

@@ -270,7 +270,8 @@ def fade(a: Kind | Nested, *, axis: Axis = None, alpha: float = 0.0) -> Kind:
     """The coefficients with their last eighth, and at least 64 of them, faded out smoothly.
 
     A solver's waves go on after the record ends, so its terms do not decay, and an abrupt last term
-    rings through the whole trace. Fading removes only the latest times.
+    rings through the whole trace. Fading removes only the latest times. In a series with few
+    terms those are part of the record, which `Series.fade` can tell and this function cannot.
 
     Examples
     --------

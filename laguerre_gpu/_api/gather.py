@@ -3,7 +3,8 @@
 import math
 import os
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import asdict, dataclass, field, replace
+from contextlib import suppress
+from dataclasses import dataclass, field
 from typing import IO, Any
 
 import numpy as np
@@ -13,21 +14,24 @@ from .._backends import to_host
 from .._choice.accuracy import BOUNDS
 from .._dispatch import checks
 from .._dispatch.arrays import as_rows, bare, indexed, located, on_host
-from .._dispatch.units import plain
+from .._dispatch.units import has_unit, plain
 from .._errors import LaguerreError, warn
 from .._files.conversion import Conversion, output_kind
-from .._files.layout import Envelope
 from .._files.places import Options, named
-from .._files.ragged import dropped, file_to_write
-from .._files.records import Records, chosen_traces, groups, headers_of, set_delays
 from .._files.remote.objects import Remote
 from .._files.remote.staging import staging_for
 from .._files.segy import headers as h
-from .._files.segy.samples import Bytes, holding_precision, value_type
+from .._files.segy.samples import holding_precision, value_type
 from .._files.sources.opening import Reading, open_traces
+from .._files.store.files import entries_of
 from .._files.store.format import block_height
-from .._files.traces import TraceFile, is_padded, naming
+from .._files.traces import TraceFile, naming
 from .._memory import require_memory
+from .._recording import Recording
+from .._recording.fields import is_word, word_of
+from .._recording.gathers import Grouping, gathers_of
+from .._recording.selection import selected_traces
+from .._steps.writing import Output
 
 Source = str | os.PathLike[str] | bytes | IO[bytes] | Sequence[Any]
 
@@ -36,8 +40,9 @@ Source = str | os.PathLike[str] | bytes | IO[bytes] | Sequence[Any]
 class Gather:
     """Traces of shape (trace, sample), `dt` in seconds, and each trace's delay in seconds.
 
-    `headers` sets fields by segyio's names, to one whole number or one for each trace. Indexing
-    selects traces with their headers. ``dataclasses.replace(gather, traces=new)`` keeps them too.
+    The delay is the time from the shot to the first sample. `headers` sets fields by segyio's
+    names, to one number or one for each trace. Indexing selects traces with their headers.
+    ``dataclasses.replace`` changes `traces`, `dt`, `delay` or some `headers`, and keeps the rest.
 
     Examples
     --------
@@ -49,8 +54,8 @@ class Gather:
     traces: Any = field(repr=False)
     dt: float
     delay: Any = field(default=0.0, repr=False)
-    _envelope: Envelope | None = field(default=None, repr=False, kw_only=True)
-    _headers: Bytes | None = field(default=None, repr=False, kw_only=True)
+    # What the gather came with. The fields above may have been replaced since, so ask `_recorded`.
+    _recording: Recording = field(default=Recording.blank(), repr=False, kw_only=True)
 
     def __init__(
         self,
@@ -59,73 +64,94 @@ class Gather:
         delay: Any = 0.0,
         *,
         headers: Mapping[Any, Any] | None = None,
-        _envelope: Envelope | None = None,
-        _headers: Bytes | None = None,
+        _recording: Recording | None = None,
     ) -> None:
-        vars(self).update(traces=traces, dt=plain("dt", dt), delay=plain("delay", delay))
-        vars(self).update(_envelope=_envelope, _headers=_headers)
         if headers is not None and not isinstance(headers, Mapping):
             raise LaguerreError(
                 f"headers must map names to values, not be a {type(headers).__name__}"
             )
+        object.__setattr__(self, "traces", traces)
+        object.__setattr__(self, "dt", plain("dt", dt))
+        object.__setattr__(self, "delay", plain("delay", delay))
+        object.__setattr__(self, "_recording", _recording or Recording.blank())
         if headers:
-            before = self._records()
-            records = before.with_fields({key: to_host(values) for key, values in headers.items()})
-            if (
-                _headers is None
-                and before.delay.any()
-                and not np.allclose(before.delay, records.delay)
-            ):
-                raise LaguerreError(
-                    "delay and the header field DelayRecordingTime differ; give one"
-                )
-            vars(self).update(vars(Gather._of(traces, self.dt, records)))
+            recording = self._with_headers(headers)
+            object.__setattr__(self, "delay", recording.delay)
+            object.__setattr__(self, "_recording", recording)
+        elif self._recording.has_headers:
+            with suppress(LaguerreError):  # traces that do not match are refused when they are used
+                object.__setattr__(self, "_recording", self._recorded())
 
     @classmethod
-    def _of(cls, traces: Any, dt: float, records: Records) -> "Gather":
-        raw = records.shaped((-1,)).raw
-        return cls(traces, dt, records.delay, _envelope=records.envelope, _headers=raw)
+    def _of(cls, traces: Any, dt: float, recording: Recording) -> "Gather":
+        return cls(traces, dt, recording.delay, _recording=recording)
+
+    def _with_headers(self, headers: Mapping[Any, Any]) -> Recording:
+        """The gather's recording with these fields set. A delay among them becomes the gather's."""
+        before = self._recorded()
+        after = _with_fields(before, headers)
+        if not np.allclose(before.delay, after.delay):
+            conflict = "delay and the header field DelayRecordingTime differ"
+            if not before.has_headers and before.has_delays:
+                raise LaguerreError(f"{conflict}; give one")
+            if before.has_headers and (before.delay.ravel() != self._recording.delay.ravel()).any():
+                warn(f"{conflict}, and the field is used; give one")
+        return after
+
+    def _recorded(self, axis: int | None = None) -> Recording:
+        """The recording of the traces as they are now, with time along `axis`.
+
+        It refuses headers or delays that do not match the traces.
+        """
+        traces, axis = located("traces", self.traces, axis, "time")
+        batch = tuple(traces.shape[:axis] + traces.shape[axis + 1 :])
+        count, recording = math.prod(batch), self._recording
+        if recording.has_headers and recording.n_traces != count:
+            raise LaguerreError(
+                f"the gather has {count} traces and {recording.n_traces} trace headers; index the "
+                "gather to keep them in step, or write Gather(traces, dt) for new headers"
+            )
+        delay = checks.parameter("delay", self.delay, signed=True).ravel()
+        if len(delay) != count and (delay != delay[:1]).any():
+            raise LaguerreError(f"the gather has {count} traces and {len(delay)} delays")
+        recording = recording.shaped(batch).with_sampling(traces.shape[axis], self.dt)
+        return recording.with_delay(np.resize(delay, count).reshape(batch))
+
+    def _recorded_or_as_it_came(self) -> Recording:
+        """Headers can be read even where they no longer match the traces."""
+        with suppress(LaguerreError):
+            return self._recorded()
+        return self._recording
 
     @property
     def _batch(self) -> tuple[int, ...]:
         traces, axis = located("traces", self.traces, None, "time")
         return tuple(traces.shape[:axis] + traces.shape[axis + 1 :])
 
-    def _records(self, batch: tuple[int, ...] | None = None) -> Records:
-        """For traces of this shape. It refuses headers or delays that do not match them."""
-        batch = self._batch if batch is None else batch
-        count, given = math.prod(batch), self._headers
-        if given is not None and len(given) != count:
-            raise LaguerreError(
-                f"the gather has {count} traces and {len(given)} trace headers; index the gather "
-                "to keep them in step, or write Gather(traces, dt) for new headers"
-            )
-        delay = checks.parameter("delay", self.delay, signed=True).ravel()
-        if len(delay) != count and (delay != delay[:1]).any():
-            raise LaguerreError(f"the gather has {count} traces and {len(delay)} delays")
-        return Records(self._envelope, given, np.resize(delay, count)).shaped(batch)
-
     @property
     def headers(self) -> Mapping[Any, NDArray[Any]]:
-        """Trace header fields by segyio's names, such as ``headers["offset"]``. Read-only."""
-        raw, batch = self._headers, np.shape(self.traces)[:-1]
-        if raw is not None and math.prod(batch) == len(raw):
-            raw = raw.reshape(*batch, -1)
-        return Records(self._envelope, raw, np.zeros(0)).headers
+        """Trace header fields by segyio's names, such as ``headers["offset"]``.
+
+        ``headers[201, "f4"]`` is any word, by its first byte from 1 and its NumPy type. Each field
+        is a copy; ``dataclasses.replace(gather, headers={...})`` gives a gather with new values.
+        """
+        return self._recorded_or_as_it_came().headers
 
     @property
     def positions(self) -> Mapping[str, NDArray[np.float64]]:
         """`source_x`, `_y` and `_z`, and the same for `receiver`, with their scalars applied.
 
-        They are in the file's own unit. z is the elevation, so a source's depth lowers it.
+        They are in the file's own unit. z is the elevation, so a source's depth lowers it. It
+        warns of a scalar that the standard does not allow, and of coordinates that are angles.
         """
-        return h.Positions(self.headers)
+        return self._recorded_or_as_it_came().positions
 
     def __getitem__(self, index: Any) -> "Gather":
         """Select traces by a number, a slice, a list or a mask."""
         traces, axis = located("traces", self.traces, None, "time")
-        records = self._records().take(chosen_traces(on_host(index), self._batch))
-        return Gather._of(indexed(traces, axis, index)[0], self.dt, records)
+        recording = self._recorded()
+        selected = recording.take(selected_traces(on_host(index), recording.batch))
+        return Gather._of(indexed(traces, axis, index)[0], self.dt, selected)
 
     def __len__(self) -> int:
         if not self._batch:
@@ -141,18 +167,41 @@ class Gather:
     @property
     def text(self) -> str:
         """A SEG-Y file's text header, as plain lines."""
-        return self._envelope.text if self._envelope else ""
+        envelope = self._recording.envelope
+        return envelope.text if envelope else ""
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_envelope": self._envelope and asdict(self._envelope)}
+        return vars(self) | {"_recording": self._recording.state()}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
-        if isinstance(self._envelope, dict):
-            vars(self)["_envelope"] = Envelope(**state["_envelope"])
+        recording = Recording.of_pickled_gather(state)
+        Gather.__init__(self, state["traces"], state["dt"], state["delay"], _recording=recording)
 
     def __repr__(self) -> str:
         return f"Gather(shape={np.shape(self.traces)}, dt={self.dt:g})"
+
+
+def _with_fields(recording: Recording, headers: Mapping[Any, Any]) -> Recording:
+    """Set a user's header fields. A delay with a unit is converted, and any other unit refused."""
+    if isinstance(headers, type(recording.headers)):  # another gather's, which have no units
+        return recording.with_fields(headers)
+    fields, delay = {}, None
+    for key, values in headers.items():
+        if not has_unit(values):
+            fields[key] = to_host(plain("a header field", values))
+        elif word_of(key) == h.DELAY and not is_word(key):
+            delay = checks.parameter("delay", values, signed=True)
+        else:
+            raise LaguerreError(
+                f"the header field {key} holds plain numbers, in the file's own unit and under its "
+                "scalar, and these have a unit; convert them, and give the numbers alone"
+            )
+    recording = recording.with_fields(fields)
+    if delay is None:
+        return recording
+    if delay.shape not in ((), recording.batch):
+        raise LaguerreError(f"the gather has {recording.n_traces} traces and {delay.size} delays")
+    return recording.with_delay(delay)
 
 
 def checked_reading(dt: Any, n_samples: Any, **options: Any) -> Reading:
@@ -224,7 +273,7 @@ def read_gather(
 
 def read_gathers(
     path: Source,
-    field: str = "FieldRecord",
+    field: Grouping = "FieldRecord",
     *,
     dt: float | None = None,
     dtype: DTypeLike | None = None,
@@ -233,11 +282,11 @@ def read_gathers(
     byte_order: str | None = None,
     allow_truncated: bool = False,
     storage_options: Options = None,
-) -> Iterator[tuple[int, Gather]]:
-    """Each value of a header field with its traces, in order of first appearance.
+) -> Iterator[tuple[Any, Gather]]:
+    """Each gather of a file with its key, in order of first appearance.
 
-    The file need not be sorted, and one gather is in memory at a time. The options are those of
-    `read_gather`.
+    `field` says which traces belong together, as for `Store.gathers`. The file need not be sorted,
+    and one gather is in memory at a time. The options are those of `read_gather`.
 
     Examples
     --------
@@ -245,38 +294,42 @@ def read_gathers(
     ...     print(gather)
     Gather(shape=(240, 1000), dt=0.004)
     """
-    options: Any = {"sample_format": sample_format, "byte_order": byte_order}
-    options["storage_options"] = storage_options
-    reading = checked_reading(dt, n_samples, allow_truncated=allow_truncated, **options)
+    reading = checked_reading(
+        dt,
+        n_samples,
+        sample_format=sample_format,
+        byte_order=byte_order,
+        allow_truncated=allow_truncated,
+        storage_options=storage_options,
+    )
     source, precision = open_source(path, reading, dtype)
     source.required_dt()
     with naming(source.path):
-        found = groups(headers_of(source), field)
-    return ((value, read_traces(source, numbers, precision)) for value, numbers in found.items())
+        gathers = gathers_of(Recording.of_file(source), field, entries_of(source))
+    return ((key, read_traces(source, numbers, precision)) for key, numbers in gathers.items())
 
 
 def read_traces(source: TraceFile, numbers: NDArray[np.intp], precision: np.dtype[Any]) -> Gather:
-    """Those of these rising numbers."""
+    """Read the traces with the given numbers, which must be in rising order."""
     envelope, dt, count = source.envelope, source.required_dt(), len(numbers)
-    kind, parts, done = value_type(envelope.sample_format, precision), [], 0
+    kind = value_type(envelope.sample_format, precision)
     with naming(source.path):
         needed = count * (2 * envelope.trace_header_size + envelope.n_samples * kind.itemsize)
         require_memory(needed, "reading it whole", "stream it with forward_file or read_gathers")
-    traces, height = (
-        np.empty((count, envelope.n_samples), kind),
-        block_height(count, envelope.trace_size),
-    )
+    traces = np.empty((count, envelope.n_samples), kind)
+    recording, height = Recording.of_file(source), block_height(count, envelope.trace_size)
+    parts: list[Recording] = []
+    done = 0
     for run in np.split(numbers, np.flatnonzero(np.diff(numbers) != 1) + 1):
         for start in range(run[0], run[-1] + 1, height):
             stop = min(start + height, int(run[-1]) + 1)
-            traces[done : done + stop - start], raw, _ = source.read(start, stop, precision)
-            parts.append(Records.read(source, start, stop, raw))
+            traces[done : done + stop - start], headers, _ = source.read(start, stop, precision)
+            parts.append(recording.span_from(headers, start, stop))
             done += stop - start
     for file in source.narrowed(numbers[0], numbers[-1] + 1).files:
         if isinstance(file.data, Remote):
             file.data.confirm()
-    own = replace(envelope, n_samples=0) if is_padded(source.files) else envelope
-    return Gather._of(traces, dt, replace(Records.joined(parts), envelope=own))
+    return Gather._of(traces, dt, Recording.stacked(parts))
 
 
 def write_gather(
@@ -307,25 +360,27 @@ def write_gather(
         traces = np.moveaxis(to_host(bare("traces", traces)), axis, -1)
         rows, precision = as_rows(traces, traces.ndim - 1), checks.precision_for(traces.dtype)
         checks.require_finite(rows, "sample")
-        records = gather._records((len(rows),))
-        source, given, delay = records.envelope, records.raw, records.delay
+        recording = gather._recorded()
 
-        kind, dt = output_kind(staging.name, format, source), checks.positive("dt", gather.dt)
-        held = checks.holding_type(traces.dtype).name
-        conversion = Conversion.to(kind, source, traces.shape, dt, held, sample_format)
-        target, height = conversion.target, block_height(len(rows), 8 * rows.shape[1])
-        slack, doubts = BOUNDS[precision.name], {""}
+        kind = output_kind(staging.name, format, recording.envelope)
+        dt, held = checks.positive("dt", gather.dt), checks.holding_type(traces.dtype).name
+        conversion = Conversion.to(kind, recording.envelope, traces.shape, dt, held, sample_format)
+        height, warnings = block_height(len(rows), 8 * rows.shape[1]), set()
         with staging.held():
-            blocks = np.split(given, range(height, len(rows), height)) if given is not None else ()
-            file = file_to_write(staging.result, target, traces.shape[:-1], blocks)
-            file.create()
+            output = Output.laid_out(
+                staging.name,
+                staging.result,
+                conversion,
+                recording,
+                batch=traces.shape[:-1],
+                height=height,
+                slack=BOUNDS[precision.name],
+            )
+            output.file.create()
             for start in range(0, len(rows), height):
-                part = slice(start, start + height)
-                own = None if given is None else given[part]
-                headers = conversion.trace_headers(own, start, len(rows[part]))
-                if headers is not None:
-                    set_delays(headers, target, delay[part])
-                file.write(start, rows[part], headers, slack)
-                doubts |= {conversion.doubt(own), dropped(rows[part], headers, target, slack)}
-    for doubt in sorted(doubts - {""}):
-        warn(f"{staging.name}: {doubt}")
+                block = rows[start : start + height]
+                warnings.update(
+                    output.write(start, block, recording.span(start, start + height))[1]
+                )
+    for warning in sorted(warnings):
+        warn(warning)

@@ -1,51 +1,89 @@
 """A whole series to a store, and back."""
 
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from .._backends import selecting, to_host
 from .._dispatch import checks
 from .._dispatch.arrays import as_rows, bare
-from .._files.records import Records
+from .._files.places import Named
+from .._files.remote.objects import Remote
+from .._files.remote.staging import staging_for
 from .._files.store.format import StoreHeader
-from .._files.store.labels import read_labels
+from .._files.store.labels import label_objects, read_labels
 from .._files.store.reader import StoreReader
-from .._files.store.writer import save_store
+from .._files.store.writer import Metadata, StoreWriter
 from .._memory import require_memory
+from .._recording import Recording
+
+SeriesType = TypeVar("SeriesType")  # `Series`, which imports this module, or a user's subclass
 
 
-def save(series: Any, path: Any, overwrite: bool) -> None:
+def save(series: Any, path: Named, overwrite: bool) -> None:
     a = bare("coefficients", series.coefficients)
-    axis = series.axis % a.ndim
     with selecting(a):
-        rows, dtype = as_rows(a, axis), checks.holding_type(a.dtype)
+        rows = as_rows(a, series.axis % a.ndim)
+    header = StoreHeader(
+        eta=series.eta,
+        dt=series.dt,
+        n_samples=series.n_samples,
+        n_terms=series.n_terms,
+        batch=series._batch,
+        axis=series.axis % a.ndim,
+        dtype=checks.holding_type(a.dtype).name,
+        alpha=series.alpha,
+        max_frequency=series._max_frequency,
+        far_end=series.far_end,
+    )
+    is_labelled = hasattr(series.coefficients, "coords")
+    labels = (series.coefficients, series._times) if is_labelled else None
+    height = header.chunks[0]
+    starts = range(0, header.n_traces, height)
 
-    def block(start: int, stop: int) -> Any:
-        values = to_host(rows[start:stop])
+    def block(start: int) -> Any:
+        values = to_host(rows[start : start + height])
         checks.require_finite(values, "term", start)
         return values
 
-    sizes = series.n_samples, series.n_terms, series._batch, axis
-    header = StoreHeader(series.eta, series.dt, *sizes, dtype.name, series.alpha)
-    labels = (
-        (series.coefficients, series._times) if hasattr(series.coefficients, "coords") else None
-    )
-    notes = dict(series._made)
-    if series._records is None:  # without delays, its samples are those from time zero
-        notes.pop("recorded_samples", None)
-    save_store(path, header, block, overwrite, notes, labels, series._records)
+    staging = staging_for(path, overwrite, store=True)
+    if overwrite and isinstance(path, Remote):  # the old store goes first, so refuse before that
+        for start in starts:
+            block(start)
+        if labels:
+            label_objects(labels)
+    recording = series._sampled_recording.for_store()
+    with staging.held():
+        writer = StoreWriter(staging.result, header, header.chunks, recording.envelope)
+        writer.create()
+        for start in starts:
+            writer.write(start, block(start), recording.span(start, start + height).header_bytes)
+        writer.finish(recording.in_metadata(Metadata(labels=labels)))
 
 
-def load(kind: Any, path: Any) -> Any:
+def load(kind: type[SeriesType], path: Named) -> SeriesType:
     store = StoreReader(path)
     header = store.header
     size = header.n_traces * header.n_terms * np.dtype(header.dtype).itemsize
     require_memory(size, f"loading {store.path}", "read parts of it with open_store")
     a = store.read(0, header.n_traces).reshape(*header.batch, header.n_terms)
     labelled, times = read_labels(store.path, np.moveaxis(a, -1, header.axis))
-    records = Records.read(store, 0, header.n_traces).shaped(header.batch)
-    sizes = header.eta, header.dt, header.n_samples, header.axis
-    series = kind(labelled, *sizes, alpha=header.alpha, _notes=store.notes, _records=records)
-    vars(series).update(_times=times)
+    recording = Recording.of_store(store).span(0, header.n_traces).shaped(header.batch)
+    series = series_of(kind, header, labelled, header.axis, recording)
+    object.__setattr__(series, "_times", times)
     return series
+
+
+def series_of(kind: Any, header: StoreHeader, terms: Any, axis: int, recording: Recording) -> Any:
+    """A series of the class `kind`, for terms that were read from a store."""
+    return kind(
+        terms,
+        header.eta,
+        header.dt,
+        header.n_samples,
+        axis,
+        alpha=header.alpha,
+        _max_frequency=header.max_frequency,
+        _far_end=header.far_end,
+        _recording=recording,
+    )

@@ -11,10 +11,10 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from .._backends import selecting, to_host
-from .._choice.parameters import Settings, resampled
-from .._choice.shots import Placing
+from .._choice.parameters import Settings, enough_terms, resampled
 from .._dispatch import checks, operations
 from .._dispatch.arrays import (
+    accepted,
     adapter_of,
     apply_along,
     as_rows,
@@ -24,14 +24,16 @@ from .._dispatch.arrays import (
     located,
     on_host,
 )
-from .._dispatch.base import Kind, Operation
+from .._dispatch.base import Axis, Kind, Operation
 from .._dispatch.cache import cached
 from .._dispatch.directions import Direction
 from .._dispatch.engine import Engines
-from .._errors import LaguerreError
+from .._errors import LaguerreError, warn
 from .._files.places import Options, named
-from .._files.records import Records, chosen_traces
-from .._files.segy.headers import Positions
+from .._recording import Recording, combining
+from .._recording.selection import selected_traces
+from .._steps import time_zero
+from .._steps.fading import CheckedFade
 from . import functions, saving
 from .gather import Gather
 from .plan import Plan
@@ -44,7 +46,8 @@ class Series(Generic[Kind]):
     """Laguerre series of traces: ``f(t) = η Σ a_m l_m(ηt)``, with the terms along `axis`.
 
     Indexing selects traces, and `len` counts them. Series of one `eta` can be added and subtracted,
-    with the shorter one padded, and multiplied by numbers.
+    with the shorter one padded, and multiplied by numbers. A series of a `Gather` or a `Store`
+    keeps the traces' headers and times through all of that.
 
     Parameters
     ----------
@@ -76,8 +79,9 @@ class Series(Generic[Kind]):
     alpha: float = field(default=0.0, kw_only=True)
     _plan: Plan | None = field(default=None, init=False)
     _times: Any = field(default=None, init=False)
-    _notes: Mapping[str, Any] | None = field(default=None, kw_only=True)  # as a store keeps them
-    _records: Records | None = field(default=None, kw_only=True)
+    _max_frequency: float | None = field(default=None, kw_only=True)
+    _far_end: str = field(default="bounded", kw_only=True)
+    _recording: Recording = field(default=Recording.blank(), kw_only=True)
 
     __array_ufunc__ = None  # so that `numpy.float64(2) * series` comes here
 
@@ -91,28 +95,92 @@ class Series(Generic[Kind]):
             n_samples=checks.count("n_samples", self.n_samples, checks.MAX_SAMPLES),
             axis=axis - a.ndim,
         )
-        if self._records and self._records.delay.shape != self._batch:
-            vars(self).update(_records=None)  # they were those of other traces
+        recording = self._recording
+        if recording.batch != self._batch:
+            if recording.has_headers or recording.has_delays:
+                warn(
+                    f"the series had the traces {recording.batch} and now has {self._batch}, so it "
+                    "loses their headers and delays; with_coefficients(a, axis=...) keeps them"
+                )
+            object.__setattr__(self, "_recording", Recording.blank(self._batch))
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_records": self._records and self._records.state()}
+        return vars(self) | {"_recording": self._recording.state()}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state, _records=(own := state.get("_records")) and Records.restored(own))
+        vars(self).update(
+            {name: state[name] for name in self.__dataclass_fields__ if name in state}
+        )
+        recording = Recording.of_pickled_series(state)
+        object.__setattr__(self, "_recording", recording.shaped(self._batch))
+        if "_far_end" not in state:  # an earlier release kept these two in its notes, or its plan
+            notes = state.get("_notes") or (vars(self._plan._settings) if self._plan else {})
+            object.__setattr__(self, "_max_frequency", notes.get("max_frequency"))
+            object.__setattr__(self, "_far_end", notes.get("far_end", "bounded"))
 
     @classmethod
-    def _made_by(cls, plan: Plan, coefficients: Kind, axis: int, **private: Any) -> "Series[Kind]":
-        """From parts that are checked already. `axis` counts from the end."""
-        series = cls.__new__(cls)
-        vars(series).update(coefficients=coefficients, axis=axis, _plan=plan, **private)
-        vars(series).update(eta=plan.eta, dt=plan.dt, n_samples=plan.n_samples, alpha=plan.alpha)
+    def _made_by(
+        cls, plan: Plan, coefficients: Kind, axis: int, recording: Recording, times: Any
+    ) -> "Series[Kind]":
+        """The series from parts that are checked already. `axis` counts from the end."""
+        series, settings = cls.__new__(cls), plan._settings
+        vars(series).update(
+            coefficients=coefficients,
+            eta=settings.eta,
+            dt=settings.dt,
+            n_samples=settings.n_samples,
+            axis=axis,
+            alpha=settings.alpha,
+            _plan=plan,
+            _times=times,
+            _max_frequency=settings.max_frequency,
+            _far_end=settings.far_end,
+            _recording=recording,
+        )
         return series
 
     def _with(self, coefficients: Any, **changes: Any) -> "Series[Kind]":
-        changes.setdefault("_records", self._records and self._records.floating())
+        changes.setdefault("_recording", self._recording.of_changed_values())
         series = replace(self, coefficients=coefficients, **changes)
         vars(series).update(_plan=self._plan, _times=self._times)
         return series
+
+    def with_coefficients(self, coefficients: Any, *, axis: Axis = None) -> "Series[Any]":
+        """Other terms for the same traces, such as a solver's, with this series' headers and times.
+
+        Parameters
+        ----------
+        coefficients
+            An array of any kind, with any number of terms at this series' `eta` and `alpha`.
+        axis
+            The axis of its terms: by default a "term" dimension, or else as in this series.
+
+        Raises
+        ------
+        LaguerreError
+            If the array holds another count of traces.
+
+        Examples
+        --------
+        >>> data = lg.transform(lg.read_gather("shot.sgy"), max_frequency=30)
+        >>> solved = np.zeros((data.n_terms, 240))
+        >>> data.with_coefficients(solved, axis=0).headers["offset"][:3]
+        array([100, 112, 125])
+        """
+        if axis is None and "term" not in getattr(coefficients, "dims", ()):
+            axis = max(self.axis, -accepted("coefficients", coefficients).ndim)
+        a, number = located("coefficients", coefficients, axis, "term")
+        batch = tuple(a.shape[:number] + a.shape[number + 1 :])
+        in_a_row = min(len(batch), len(self._batch)) <= 1
+        if batch != self._batch and not (in_a_row and math.prod(batch) == math.prod(self._batch)):
+            raise LaguerreError(
+                f"the series has the traces {self._batch}, and these coefficients of shape "
+                f"{tuple(a.shape)} have {batch}, with their terms along axis {number}; give the "
+                "axis of the terms, or index the series to match"
+            )
+        return self._with(
+            a, axis=number, _recording=self._recording.of_changed_values().shaped(batch)
+        )
 
     def _applied(self, operation: Operation) -> Kind:
         return apply_along(operation, self.coefficients, self.axis % self.coefficients.ndim)
@@ -130,21 +198,34 @@ class Series(Generic[Kind]):
     @property
     def far_end(self) -> str:
         """How the traces were continued after their last sample, as `Plan` takes it."""
-        return str(self._made.get("far_end", "bounded"))
+        return self._far_end
 
     @property
-    def _made(self) -> Mapping[str, Any]:
-        return self._notes or (self._plan._settings.notes if self._plan else {})
+    def delay(self) -> NDArray[np.float64]:
+        """The time from the shot to each trace's first sample as it was recorded, in seconds."""
+        delay = self._recording.delay
+        delay.flags.writeable = False
+        return delay
+
+    @property
+    def from_shot(self) -> bool:
+        """Whether time zero is the shot. Otherwise it is each trace's first sample."""
+        return self._recording.from_shot
 
     @property
     def headers(self) -> Mapping[Any, NDArray[Any]]:
         """As on the `Gather` that it came from, and otherwise empty."""
-        return self._records.headers if self._records else {}
+        return self._sampled_recording.headers
 
     @property
     def positions(self) -> Mapping[str, NDArray[np.float64]]:
         """As on a `Gather`."""
-        return Positions(self.headers)
+        return self._recording.positions
+
+    @property
+    def _sampled_recording(self) -> Recording:
+        """The recording of the traces that `to_gather` gives."""
+        return self._recording.for_series(self.n_samples, self.dt)
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> NDArray[Any]:
         a = bare("coefficients", self.coefficients)
@@ -201,28 +282,28 @@ class Series(Generic[Kind]):
     def to_gather(self) -> Gather:
         """The samples, with the headers and the delays, and each trace at its own times again.
 
+        With `from_shot`, each trace lasts as long as it was recorded, whatever `n_samples` is.
+
         Examples
         --------
         >>> lg.transform(lg.read_gather("shot.sgy"))[:3].to_gather().headers["offset"]
         array([100, 112, 125])
         """
-        records = self._records or Records(None, None, np.zeros(self._batch))
-        if (count := self._made.get("recorded_samples")) is None or self._records is None:
+        recording = self._sampled_recording
+        if not recording.from_shot:  # `inverse` keeps the array's kind and its labels
             traces: Any = self.inverse()
             if self.axis != -1 and "time" not in getattr(traces, "dims", ()):
                 traces = np.moveaxis(bare("traces", traces), self.axis, -1)
-            return Gather._of(traces, self.dt, records)
-        a, placing = (
-            bare("coefficients", self.coefficients),
-            Placing(records.delay.ravel(), self.dt),
-        )
-        with selecting(a), cached(self._engines(placing.length(count), self.dt)) as engines:
+            return Gather._of(traces, self.dt, recording)
+        a = bare("coefficients", self.coefficients)
+        n_samples = time_zero.samples_from_time_zero(recording)
+        with selecting(a), cached(self._engines(n_samples, self.dt)) as engines:
             rows = as_rows(np.asarray(a) if is_lazy(a) else a, self.axis % a.ndim)
-            traces = placing.back(engines, rows, count).reshape(*self._batch, count)
-        return Gather._of(traces, self.dt, records)
+            traces = time_zero.at_own_times(rows, recording, engines).reshape(*self._batch, -1)
+        return Gather._of(traces, self.dt, recording)
 
     def evaluate(self, t: ArrayLike, *, check: bool = True) -> Kind:
-        """The values at any times, in seconds from the first sample.
+        """The values at any times, in seconds from time zero.
 
         Examples
         --------
@@ -327,8 +408,11 @@ class Series(Generic[Kind]):
         operation = operations.Integral(self.eta, _INTEGRAL_FADE, self.alpha)
         return self._with(self._applied(operation))
 
-    def fade(self) -> "Series[Kind]":
-        """With its last terms faded out. See `laguerre_gpu.fade`.
+    def fade(self, *, check: bool = True) -> "Series[Kind]":
+        """The series with its last terms faded out. See `laguerre_gpu.fade`.
+
+        With `check`, it warns if those terms hold part of the record, as they do after `tol`.
+        Unless the terms are enough for any data, that takes an inverse, and waits for a GPU.
 
         Examples
         --------
@@ -336,10 +420,20 @@ class Series(Generic[Kind]):
         >>> step.fade().inverse().round(4)
         array([1., 1., 1.])
         """
-        return self._with(self._applied(operations.Fade()))
+        if not check or self.n_terms >= self._enough_terms:
+            return self._with(self._applied(operations.Fade()))
+        with cached(self._engines(self.n_samples, self.dt)) as engines:
+            return self._with(self._applied(CheckedFade(engines)))
+
+    @property
+    def _enough_terms(self) -> int:
+        return enough_terms(self.n_samples, self.dt, self.eta, self._max_frequency)
 
     def convolve(self, other: "Series[Kind]", n_terms: int | None = None) -> "Series[Kind]":
         """The convolution in time, sampled as this series is. See `laguerre_gpu.convolve`.
+
+        The delays of two series that count from their first samples add. If the series that gives
+        the traces counts from the shot, so does the result, and what falls before that is dropped.
 
         Examples
         --------
@@ -348,17 +442,32 @@ class Series(Generic[Kind]):
         array([0.   , 0.303, 0.368])
         """
         axis = self._shared_axis(other)
+        result = combining.of_convolution(self._recording, other._recording)
+        moves = result.lag.any()
+        # Terms past those asked for may move into them, so all are made.
+        wanted = self.n_terms + other.n_terms if moves else n_terms
         a = functions.convolve(
-            self.coefficients, other.coefficients, n_terms=n_terms, axis=axis, alpha=self.alpha
+            self.coefficients, other.coefficients, n_terms=wanted, axis=axis, alpha=self.alpha
         )
-        return self._combined(other, a, axis)
+        if moves:
+            kept = max(self.n_terms, other.n_terms) if n_terms is None else n_terms
+            kept = checks.count("n_terms", kept)
+            a = time_zero.delayed(a, axis % a.ndim, result.lag, self.eta, self.alpha, kept)
+        return self._combined(other, a, axis, result.recording)
 
-    def _combined(self, other: "Series[Kind]", a: Any, axis: Any) -> "Series[Kind]":
-        """With the headers of the first of the two that has them for all traces."""
-        own = self._with(a, axis=axis)
-        if own._records or not other._records:
-            return own
-        return self._with(a, axis=axis, _records=other._records.floating(), _notes=other._made)
+    def _combined(
+        self, other: "Series[Kind]", a: Any, axis: Axis, recording: Recording
+    ) -> "Series[Kind]":
+        """The result of two series. The one with more traces says how its terms were made."""
+        takes_other = self._recording.is_blank and not other._recording.is_blank
+        made = other if takes_other or len(other._batch) > len(self._batch) else self
+        return self._with(
+            a,
+            axis=axis,
+            _recording=recording,
+            _max_frequency=made._max_frequency,
+            _far_end=made._far_end,
+        )
 
     def _shared_axis(self, other: "Series[Kind]") -> int:
         if not isinstance(other, Series):
@@ -381,20 +490,7 @@ class Series(Generic[Kind]):
         if not isinstance(other, Series):
             return NotImplemented
         axis, n_terms = self._shared_axis(other), max(self.n_terms, other.n_terms)
-        try:
-            np.broadcast_shapes(self._batch, other._batch)
-        except ValueError:
-            raise LaguerreError(f"the traces differ: {self._batch} and {other._batch}") from None
-
-        origins = {
-            "recorded_samples" in s._made
-            for s in (self, other)
-            if s._records and s._records.delay.any()
-        }
-        if len(origins) > 1:
-            raise LaguerreError(
-                "only one of the series counts time from the shot; give both from_shot"
-            )
+        recording = combining.of_sum(self._recording, other._recording)
 
         def aligned(series: "Series[Kind]") -> Any:
             a: Any = series.coefficients
@@ -406,7 +502,7 @@ class Series(Generic[Kind]):
 
         with selecting(self.coefficients):
             total = aligned(self) + aligned(other)
-        return self._combined(other, total, "term" if hasattr(total, "dims") else axis)
+        return self._combined(other, total, "term" if hasattr(total, "dims") else axis, recording)
 
     def __mul__(self, factor: complex) -> "Series[Kind]":
         if not isinstance(factor, numbers.Complex):
@@ -427,9 +523,9 @@ class Series(Generic[Kind]):
 
     def __getitem__(self, index: Any) -> "Series[Kind]":
         """Select traces. The index applies to the axes other than the terms', one by one."""
-        numbers = chosen_traces(on_host(index), self._batch)
+        recording = self._recording.take(selected_traces(on_host(index), self._batch))
         a, axis = indexed(self.coefficients, self.axis % self.coefficients.ndim, index)
-        return self._with(a, axis=axis, _records=self._records and self._records.take(numbers))
+        return self._with(a, axis=axis, _recording=recording)
 
     def __len__(self) -> int:
         if not self._batch:

@@ -7,20 +7,25 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
+from numpy.lib.mixins import NDArrayOperatorsMixin
 from numpy.typing import NDArray
 
 from .._dispatch.arrays import on_host
-from .._errors import LaguerreError
+from .._errors import LaguerreError, ReadOnlyError, warn
 from .._files.places import Options, named
-from .._files.records import Records, chosen_traces, groups, headers_of
 from .._files.remote.objects import Remote
-from .._files.segy.headers import Positions
+from .._files.store.files import Entry
 from .._files.store.reader import StoreReader
 from .._files.traces import naming
 from .._memory import require_memory
+from .._recording import Recording
+from .._recording.gathers import Grouping, asks_for_files, gathers_of
+from .._recording.selection import selected_traces, spans
+from .saving import series_of
 from .series import Series
 
 _LARGEST_CACHE_BYTES = 256 << 20
+_DELAYS_AT_ONCE = 1 << 12
 
 
 class Store:
@@ -44,14 +49,18 @@ class Store:
         header = reader.header
         self.eta, self.dt, self.n_samples = header.eta, header.dt, header.n_samples
         self.n_traces, self.n_terms = header.n_traces, header.n_terms
-        self.max_frequency: float | None = reader.attributes.get("max_frequency")
+        self.max_frequency: float | None = header.max_frequency
         self.dtype, self.alpha = np.dtype(header.dtype), header.alpha
-        self._all: Records | None = None
+        self._recording = Recording.of_store(reader)
         self._cache: tuple[tuple[int, range], NDArray[Any]] | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
         path = self._reader.path
         return Store, (path.url, path.options) if isinstance(path, Remote) else (str(path),)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """The first release pickled the store's attributes."""
+        Store.__init__(self, state["_reader"].path)
 
     def __repr__(self) -> str:
         return (
@@ -63,32 +72,60 @@ class Store:
         return self.n_traces
 
     def __getitem__(self, traces: Any) -> Series[NDArray[Any]]:
-        numbers = chosen_traces(on_host(traces), (self.n_traces,))
+        numbers = selected_traces(on_host(traces), (self.n_traces,))
         rows = self._rows(numbers.ravel(), slice(0, self.n_terms)).reshape(*numbers.shape, -1)
-        private: Any = {"_notes": self._reader.notes, "_records": self._records(numbers)}
-        return Series(rows, self.eta, self.dt, self.n_samples, alpha=self.alpha, **private)
+        return series_of(Series, self._reader.header, rows, -1, self._recording.take(numbers))
+
+    def _recording_at_hand(self) -> Recording:
+        """The recording, which is read once and kept if it is not too large."""
+        source = self._reader.source
+        if source and 0 < source.trace_header_size * self.n_traces <= _LARGEST_CACHE_BYTES:
+            self._recording = self._recording.span(0, self.n_traces)
+        return self._recording
 
     @property
     def headers(self) -> Mapping[Any, NDArray[Any]]:
         """As on a `Gather`. No coefficient is read for them."""
-        source = self._reader.source
-        if (
-            self._all is None
-            and source
-            and 0 < source.trace_header_size * self.n_traces <= _LARGEST_CACHE_BYTES
-        ):
-            self._all = Records.read(self._reader, 0, self.n_traces)
-        return self._all.headers if self._all else headers_of(self._reader)
+        return self._recording_at_hand().headers
 
     @property
     def positions(self) -> Mapping[str, NDArray[np.float64]]:
         """As on a `Gather`."""
-        return Positions(self.headers)
+        return self._recording_at_hand().positions
 
-    def gathers(self, field: str = "FieldRecord") -> Iterator[tuple[int, Series[NDArray[Any]]]]:
-        """Each value of a header field with its traces, in order of first appearance.
+    @property
+    def delay(self) -> "_Delays":
+        """The time from the shot to each trace's first sample, in seconds.
 
-        The store need not be sorted, and one gather is in memory at a time.
+        It acts as a read-only array, and reads only what is asked of it. ``store.delay()`` gives a
+        NumPy array of all delays, and ``store.delay(traces)`` one for a slice of the traces.
+
+        Examples
+        --------
+        >>> lg.open_store("shot.zarr").delay[:2]
+        array([0., 0.])
+        """
+        return _Delays(self._recording)
+
+    @property
+    def from_shot(self) -> bool:
+        """Whether time zero of the series is the shot. Otherwise it is each first sample."""
+        return self._recording.from_shot
+
+    def gathers(
+        self, field: Grouping = "FieldRecord"
+    ) -> Iterator[tuple[Any, Series[NDArray[Any]]]]:
+        """Each gather with its key, in order of first appearance.
+
+        The store need not be sorted, and one gather is in memory at a time. It warns if the traces
+        of one `FieldRecord` come from different sources or files.
+
+        Parameters
+        ----------
+        field
+            What the traces of a gather share. A header field's name gives its value as the key,
+            and "file" the name of the input file. A list of those gives a tuple. An array with one
+            label for each trace gives the label.
 
         Examples
         --------
@@ -96,13 +133,25 @@ class Store:
         [240]
         """
         with naming(self._reader.path):
-            found = groups(self.headers, field)
-        return ((value, self[numbers]) for value, numbers in found.items())
+            files = self._files(needed=asks_for_files(field, self.n_traces))
+            gathers = gathers_of(self._recording_at_hand(), field, files)
+        return ((key, self[numbers]) for key, numbers in gathers.items())
+
+    def _files(self, needed: bool) -> list[Entry]:
+        """The files that the store was made from, if it lists them or they are needed."""
+        reader = self._reader
+        if not (needed or reader.lists_files):
+            return []
+        files = reader.entries()
+        if not reader.names_files:
+            warn(f"{reader.path}: it does not name the files of its traces, so they count as one")
+        return files
 
     def to_xarray(self) -> Any:
-        """A lazy `DataArray` of (trace, term), with the header fields and positions as coordinates.
+        """A lazy `DataArray` of (trace, term), with coordinates for each trace.
 
-        It needs xarray and Dask.
+        Those are the header fields, the positions and `delay`, in seconds. It needs xarray and
+        Dask.
 
         Examples
         --------
@@ -131,7 +180,8 @@ class Store:
             name=f"terms-{uuid.uuid4()}",
         )
         facts = {name: getattr(self, name) for name in ("eta", "dt", "n_samples", "alpha")}
-        coordinates = {name: ("trace", values) for name, values in coords.items()}
+        coordinates: dict[str, Any] = {name: ("trace", values) for name, values in coords.items()}
+        coordinates["delay"] = "trace", self._recording.delay, {"units": "s"}
         return xarray.DataArray(lazy, coordinates, ("trace", "term"), "coefficients", facts)
 
     def term(self, m: int, traces: slice = slice(None)) -> NDArray[Any]:
@@ -155,44 +205,59 @@ class Store:
             self._cache = cache = (first, span), self._rows(np.array(span, int), terms)
         return cache[1][:, m - first].copy()
 
-    def delay(self, traces: slice = slice(None)) -> NDArray[np.float64]:
-        """The time of each trace's first sample in seconds, from its header.
-
-        Examples
-        --------
-        >>> store = lg.open_store("shot.zarr")
-        >>> store.delay(slice(2))
-        array([0., 0.])
-        """
-        numbers = np.array(range(self.n_traces)[traces], int)
-        delays = np.empty(len(numbers))
-        for start, stop, places in self._spans(numbers):
-            delays[places] = Records.read(self._reader, start, stop).delay[numbers[places] - start]
-        return delays
-
     def _rows(self, numbers: NDArray[np.intp], terms: slice) -> NDArray[Any]:
         shape = len(numbers), terms.stop - terms.start
         size = shape[0] * shape[1] * self.dtype.itemsize
         require_memory(size, f"reading {len(numbers):,} traces", "read fewer at a time")
         out = np.empty(shape, self.dtype)
-        for start, stop, places in self._spans(numbers):
+        for start, stop, places in spans(numbers, self._reader.chunks[0]):
             out[places] = self._reader.read(start, stop, terms)[numbers[places] - start]
         return out
 
-    def _records(self, numbers: NDArray[np.intp]) -> Records:
-        if self._all:
-            return self._all.take(numbers)
-        flat, spans = numbers.ravel(), list(self._spans(numbers.ravel()))
-        parts = [Records.read(self._reader, a, b).take(flat[places] - a) for a, b, places in spans]
-        order = np.argsort(np.concatenate([places for *_, places in spans]))
-        return Records.joined(parts).take(order.reshape(numbers.shape))
 
-    def _spans(self, numbers: NDArray[np.intp]) -> Iterator[tuple[int, int, NDArray[np.intp]]]:
-        """For each row of chunks that holds some of these traces: their span, and their places."""
-        order = np.argsort(numbers, kind="stable")
-        cuts = np.flatnonzero(np.diff(numbers[order] // self._reader.chunks[0])) + 1
-        for places in np.split(order, cuts) if len(order) else ():
-            yield int(numbers[places[0]]), int(numbers[places[-1]]) + 1, places
+class _Delays(NDArrayOperatorsMixin):
+    """The delays of a store. They act as an array, and a call reads those of a slice."""
+
+    def __init__(self, recording: Recording) -> None:
+        self._recording = recording
+
+    def __call__(self, traces: slice = slice(None)) -> NDArray[np.float64]:
+        numbers = np.array(range(len(self))[traces], int)
+        delays = np.empty(len(numbers))
+        for start, stop, places in spans(numbers, _DELAYS_AT_ONCE):
+            delays[places] = self._recording.span(start, stop).delay[numbers[places] - start]
+        return delays
+
+    def __getitem__(self, index: Any) -> Any:
+        return self(index) if isinstance(index, slice) else self._values()[index]
+
+    def _values(self) -> NDArray[np.float64]:
+        delays = self._recording.delay
+        delays.flags.writeable = False
+        return delays
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> NDArray[Any]:
+        return np.asarray(self._recording.delay, dtype)
+
+    def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **options: Any) -> Any:
+        if any(isinstance(out, _Delays) for out in options.get("out", ())):
+            raise ReadOnlyError("a store's delays are read-only")
+        arrays = (np.asarray(x) if isinstance(x, _Delays) else x for x in inputs)
+        return getattr(ufunc, method)(*arrays, **options)
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        return getattr(self._values(), name)
+
+    def __len__(self) -> int:
+        return self._recording.n_traces
+
+    def __iter__(self) -> Iterator[np.float64]:
+        return iter(self._values())
+
+    def __repr__(self) -> str:
+        return repr(self._values())
 
 
 class _Chunks:

@@ -1,6 +1,6 @@
 """The one-shot transform, which may look at the data to choose its plan."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -8,44 +8,25 @@ from numpy.typing import DTypeLike
 
 from .._backends import device_of, selecting, to_host
 from .._choice.accuracy import Reviewed
-from .._choice.parameters import Settings, first_far_end
-from .._choice.records import from_obspy, warn_if_time_runs_down
-from .._choice.shots import DROPPED, Placing, checked_policy, dead_warning
-from .._choice.tolerance import Search, checked_tolerance, fitted
+from .._choice.parameters import Settings
+from .._choice.tolerance import fitted
 from .._dispatch import checks
-from .._dispatch.arrays import (
-    adapter_of,
-    apply_along,
-    as_rows,
-    bare,
-    is_lazy,
-    located,
-    untraced,
-    zeroed,
-)
+from .._dispatch.arrays import adapter_of, apply_along, as_rows, bare, is_lazy, located, untraced
 from .._dispatch.base import Axis, Kind, Nested
 from .._dispatch.cache import cached
 from .._dispatch.directions import Direction
 from .._dispatch.wrappers import real_rows
 from .._errors import LaguerreError, warn
-from .._files.records import Records
+from .._interop.obspy_streams import from_obspy
+from .._interop.pandas_tables import warn_if_time_runs_down
 from .._math.continuation import HEAD, best_continuation
+from .._recording import Recording
+from .._steps import time_zero
+from .._steps.dead import dead_warning, zeroed_where_dead
+from .._steps.options import ForwardOptions
 from .gather import Gather
 from .plan import Plan
 from .series import Series
-
-
-def _with_own_dt(traces: Any, dt: float | None) -> tuple[Any, float | None]:
-    if isinstance(traces, Gather):
-        traces, steps = traces.traces, [traces.dt]
-    else:
-        traces, steps = from_obspy(traces, dt_given=dt is not None)
-    if dt is None or not steps:
-        return traces, steps[0] if steps else dt
-    dt = checks.positive("dt", dt)
-    if others := [own for own in steps if abs(own - dt) > 1e-6 * dt]:
-        warn(f"dt={dt:g} is used, but the traces say that theirs is {others[0]:g} s")
-    return traces, dt
 
 
 @untraced
@@ -125,113 +106,150 @@ def transform(
     >>> lg.transform(trace, 0.004, tol=1e-3).n_terms < 250
     True
     """
-    if axis is None and dim is None:
-        warn_if_time_runs_down(traces)
-    gather = traces if isinstance(traces, Gather) else None
-    traces, dt = _with_own_dt(traces, dt)
-    if dim is not None and axis is not None:
-        raise LaguerreError("give the time axis once: as axis or as dim")
-    traces, number = located("traces", traces, axis if dim is None else dim, "time")
-    adapter = adapter_of(traces)
-    dt, labels = adapter.times(traces, number, dt) if adapter else (dt, None)
-    if dt is None:
-        raise LaguerreError("dt is missing; pass the step between samples, in seconds")
-
-    if checked_policy(nan_policy):
-        traces = _without_dead(traces, number)
-    records, notes = _records(gather, traces, number, from_shot), {}
-    if from_shot:
-        if records is None or adapter or number != traces.ndim - 1:
-            raise LaguerreError(
-                "from_shot takes a Gather of NumPy or CuPy traces with time last, for its delays"
-            )
-        placing, rows = (
-            Placing(records.delay.ravel(), checks.positive("dt", dt)),
-            as_rows(traces, number),
-        )
-        with selecting(rows):
-            if check or device_of(rows) == "cpu":
-                checks.require_finite(rows, "sample")
-                if placing.drops(rows):
-                    warn(DROPPED)
-        notes["recorded_samples"] = rows.shape[1]
-        placed: Any = placing.on_grid(rows, placing.length(rows.shape[1]))
-        traces = placed.reshape(*traces.shape[:-1], -1)
-
-    array = bare("traces", traces)
-    precision = checks.precision_for(array.dtype) if dtype is None else checks.precision(dtype)
-    if array.dtype.kind in "fc":
-        precision = np.result_type(precision, checks.precision_for(array.dtype))
-    axis = number - traces.ndim  # Torch's vmap hides axes in front
-    n_samples, own = array.shape[axis], axis % array.ndim
-    settings = Settings.checked(
-        n_samples,
-        dt,
+    options = ForwardOptions(
+        tol=tol,
         eta=eta,
         n_terms=n_terms,
-        dtype=precision,
         method=method,
         device=device,
         workers=workers,
-        pieces=pieces,
-        padding=padding,
         max_frequency=max_frequency,
         alpha=alpha,
-        continuation="bounded" if continuation == "auto" else continuation,
-        far_end=first_far_end(far_end),
+        far_end=far_end,
+        from_shot=bool(from_shot),
+        nan_policy=nan_policy,
+        pieces=pieces,
+        padding=padding,
+        continuation=continuation,
+        check=check,
     )
-    settings = replace(settings, gpu_path="once" if check else "unmeasured")
+    source = _Traces.of(traces, dt, axis, dim, options.from_shot)
+    if options.zeroes_dead:
+        source = _without_dead(source)
+    if options.from_shot:
+        source = _from_the_shot(source, options.check)
+    settings = _settings_for(source, options, dtype)
+    return _series_of(source, settings, options)
 
+
+@dataclass(frozen=True)
+class _Traces:
+    """A user's traces, with all that is known of them."""
+
+    values: Any  # an array of any kind
+    axis: int  # of time, from 0
+    recording: Recording
+    time_labels: Any  # an xarray's, to be put back by the inverse
+
+    @classmethod
+    def of(cls, data: Any, dt: Any, axis: Axis, dim: str | None, from_shot: bool) -> "_Traces":
+        if dim is not None and axis is not None:
+            raise LaguerreError("give the time axis once: as axis or as dim")
+        if axis is None and dim is None:
+            warn_if_time_runs_down(data)
+        values, dt = _values_and_step(data, dt)
+        values, number = located("traces", values, axis if dim is None else dim, "time")
+        adapter = adapter_of(values)
+        dt, labels = adapter.times(values, number, dt) if adapter else (dt, None)
+        if dt is None:
+            raise LaguerreError("dt is missing; pass the step between samples, in seconds")
+        dt = checks.positive("dt", dt)
+        is_gather = isinstance(data, Gather)
+        if from_shot and (not is_gather or adapter or number != values.ndim - 1):
+            raise LaguerreError(
+                "from_shot takes a Gather of NumPy or CuPy traces with time last, for its delays"
+            )
+        batch = tuple(values.shape[:number] + values.shape[number + 1 :])
+        recording = Recording.blank(batch, values.shape[number], dt)
+        if is_gather:
+            try:
+                recorded = data._recorded(number)
+                recording = recorded.with_sampling(recorded.n_samples, dt).with_origin(from_shot)
+            except LaguerreError as error:
+                if from_shot:
+                    raise
+                warn(f"the series has no headers or delays, since {error}")
+        return cls(values, number, recording, labels)
+
+
+def _values_and_step(data: Any, dt: float | None) -> tuple[Any, float | None]:
+    """The samples of a `Gather` or of ObsPy's traces, and `dt` or else their own step."""
+    if isinstance(data, Gather):
+        values, steps = data.traces, [data.dt]
+    else:
+        values, steps = from_obspy(data, dt_given=dt is not None)
+    if dt is None or not steps:
+        return values, steps[0] if steps else dt
+    dt = checks.positive("dt", dt)
+    if others := [step for step in steps if abs(step - dt) > 1e-6 * dt]:
+        warn(f"dt={dt:g} is used, but the traces say that theirs is {others[0]:g} s")
+    return values, dt
+
+
+def _without_dead(source: _Traces) -> _Traces:
+    values, dead = zeroed_where_dead(source.values, source.axis)
+    if dead.any():
+        places = np.argwhere(dead).tolist()
+        warn(dead_warning([tuple(place) if len(place) > 1 else sum(place) for place in places]))
+    return replace(source, values=values)
+
+
+def _from_the_shot(source: _Traces, check: bool) -> _Traces:
+    """The traces on one grid of samples that starts at the shot."""
+    rows, recording = as_rows(source.values, source.axis), source.recording
+    with selecting(rows):
+        if check or device_of(rows) == "cpu":
+            checks.require_finite(rows, "sample")
+            if time_zero.drops_early_samples(rows, recording):
+                warn(time_zero.EARLY_SAMPLES_DROPPED)
+    rows = time_zero.from_time_zero(rows, recording, time_zero.samples_from_time_zero(recording))
+    return replace(source, values=rows.reshape(*recording.batch, -1))
+
+
+def _settings_for(source: _Traces, options: ForwardOptions, dtype: DTypeLike | None) -> Settings:
+    """The plan's settings, with what the options leave to the data chosen from them."""
+    array = bare("traces", source.values)
+    axis = (source.axis - source.values.ndim) % array.ndim  # Torch's vmap hides axes in front
+    precision = checks.precision_for(array.dtype) if dtype is None else checks.precision(dtype)
+    if array.dtype.kind in "fc":
+        precision = np.result_type(precision, checks.precision_for(array.dtype))
+    settings = options.settings(array.shape[axis], source.recording.dt, precision)
+    settings = replace(settings, gpu_path="once" if options.check else "unmeasured")
+
+    looks = options.check and not is_lazy(array)
     with selecting(array):
-        looks, smooth = check and not is_lazy(array), False
-        if looks and device_of(array) != "cpu":
-            checks.require_finite(as_rows(array, own), "sample")
-            if doubt := Direction(settings.engines(), "forward").faint(as_rows(array, own)):
-                warn(doubt)
-        if looks and continuation == "auto" and precision == np.float64 and n_samples >= HEAD:
-            heads = to_host(as_rows(array[(slice(None),) * own + (slice(HEAD),)], own))
-            smooth = np.isfinite(heads).all() and best_continuation(real_rows(heads)) == "smooth"
-        if tol is not None:
-            tol = checked_tolerance(tol, settings.dtype)
-            search = Search(settings, tol, eta is not None, n_terms is not None, far_end)
-            settings = fitted(search, as_rows(array, own), smooth)
+        if looks and device_of(array) != "cpu":  # on the CPU, the forward map itself looks
+            checks.require_finite(as_rows(array, axis), "sample")
+            if warning := Direction(settings.engines(), "forward").faint(as_rows(array, axis)):
+                warn(warning)
+        may_choose = looks and options.continuation == "auto" and precision == np.float64
+        smooth = may_choose and _starts_smoothly(array, axis)
+        if search := options.search(settings):
+            settings = fitted(search, as_rows(array, axis), smooth)
         elif smooth:
             settings = replace(settings, continuation="smooth")
+    return settings.with_method(array.size // settings.n_samples)
 
-    settings = settings.with_method(array.size // n_samples)
+
+def _starts_smoothly(array: Any, axis: int) -> bool:
+    """Whether the first samples of all traces show that the smooth continuation is safe."""
+    if array.shape[axis] < HEAD:
+        return False
+    heads = to_host(as_rows(array[(slice(None),) * axis + (slice(HEAD),)], axis))
+    return bool(np.isfinite(heads).all() and best_continuation(real_rows(heads)) == "smooth")
+
+
+def _series_of(source: _Traces, settings: Settings, options: ForwardOptions) -> Series[Any]:
+    recording, is_lossless = source.recording, settings.holds_any_data
     with cached(settings.engines()) as engines:
-        reviews = check and tol is None and (settings.alpha or not settings.holds_any_data)
-        operation = (
-            Reviewed(engines, "forward", settings) if reviews else Direction(engines, "forward")
-        )
-        coefficients = apply_along(operation, traces, number)
-    if from_shot:
-        rows = placing.to_the_shot(as_rows(coefficients, number), settings.eta, settings.alpha)
-        coefficients = rows.reshape(coefficients.shape)
-    if records and (settings.max_frequency or not settings.holds_any_data):
-        records = records.floating()
-    private = {"_times": labels, "_records": records, "_notes": settings.notes | notes}
-    return Series._made_by(Plan._of(settings, engines), coefficients, axis, **private)
-
-
-def _records(gather: Gather | None, traces: Any, number: int, needed: bool) -> Records | None:
-    if gather is None:
-        return None
-    try:
-        return gather._records(tuple(traces.shape[:number] + traces.shape[number + 1 :]))
-    except LaguerreError as error:
-        if needed:
-            raise
-        warn(f"the series has no headers or delays, since {error}")
-        return None
-
-
-def _without_dead(traces: Any, number: int) -> Any:
-    array = bare("traces", traces)
-    with selecting(array):
-        dead = to_host(~np.isfinite(array).all(axis=number - traces.ndim, keepdims=True))
-    if not dead.any():
-        return traces
-    places = np.argwhere(dead.squeeze(number - traces.ndim)).tolist()
-    warn(dead_warning([tuple(p) if len(p) > 1 else sum(p) for p in places]))
-    return zeroed(traces, dead)
+        operation = Direction(engines, "forward")
+        if options.check and options.tol is None and (settings.alpha or not is_lossless):
+            operation = Reviewed(engines, "forward", settings)
+        terms = apply_along(operation, source.values, source.axis)
+    if recording.from_shot:
+        rows = time_zero.to_time_zero(as_rows(terms, source.axis), recording, engines)
+        terms = rows.reshape(terms.shape)
+    if settings.max_frequency or not is_lossless:
+        recording = recording.of_changed_values()
+    plan, axis = Plan._of(settings, engines), source.axis - source.values.ndim
+    return Series._made_by(plan, terms, axis, recording, source.time_labels)

@@ -112,12 +112,6 @@ class Settings:
         return plain and self.n_terms >= self.enough_terms(self.eta)
 
     @property
-    def notes(self) -> dict[str, Any]:
-        """What a store records of how its terms were made, where that is not the default."""
-        notes = {"max_frequency": self.max_frequency, "far_end": self.far_end}
-        return {name: value for name, value in notes.items() if value not in (None, "bounded")}
-
-    @property
     def default_eta(self) -> float:
         return default_eta(self.dt, self.max_frequency)
 

@@ -55,10 +55,16 @@ class Direction(Operation):
         lengths = {"time": self._problem.sampling.n_samples, "term": self._problem.n_terms}
         if n_in != lengths[self.source]:
             unit = "samples" if self.source == "time" else "terms"
-            raise LaguerreError(
+            message = (
                 f"the {self.name} have {n_in} {unit} along the axis, and the plan is for "
                 f"{lengths[self.source]}; check axis=, or make a plan for this length"
             )
+            if self.direction == "forward":
+                message += (
+                    ". The plan of a series made with from_shot takes samples from the shot; for a "
+                    "gather, call transform with from_shot=True and that series' eta and n_terms"
+                )
+            raise LaguerreError(message)
         return lengths[self.target]
 
     def dtype(self, given: np.dtype[Any]) -> np.dtype[Any]:

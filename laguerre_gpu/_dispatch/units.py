@@ -1,6 +1,7 @@
 """Times and frequencies that carry a unit: they are converted, or refused."""
 
 import datetime
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,7 @@ _SPELLED = {
     "1/s": {"1/s": 1.0, "hz": 1.0, "hertz": 1.0, "khz": 1e3, "ghz": 1e9},  # mHz or MHz is left out
     "": {"": 1.0, "1": 1.0},
 }
+_UNIT_KEYS = "units", "unit"
 _BARE = int, float, np.floating, type(None)
 
 
@@ -25,6 +27,22 @@ def scale_of(text: object, unit: str) -> float | None:
     """What a `units` attribute is in `unit`."""
     word, known = str(text).strip().lower(), _SPELLED[unit]
     return known.get(word, known.get(word.removesuffix("s")) if len(word) > 2 else None)
+
+
+def stated_unit(attributes: Mapping[Any, Any]) -> object | None:
+    """The attribute that gives a labelled array's unit: "units" or "unit", in any case."""
+    if "units" in attributes:
+        return attributes["units"]
+    return next((attributes[key] for key in attributes if str(key).lower() in _UNIT_KEYS), None)
+
+
+def has_unit(value: Any) -> bool:
+    """Whether a value carries a unit, and so is no pure number."""
+    try:
+        _converted(value, "")
+    except (TypeError, ValueError, KeyError):
+        return True
+    return False
 
 
 def plain(name: str, value: Any) -> Any:
@@ -46,9 +64,9 @@ def _converted(value: Any, unit: str) -> Any:
         bare = all(isinstance(item, _BARE) for item in value)
         return value if bare else [_converted(item, unit) for item in value]
     if isinstance(attributes := getattr(value, "attrs", None), dict):  # xarray or pandas
-        if "units" in attributes and value.dtype.kind != "m":
-            if (scale := scale_of(attributes["units"], unit)) is None:
-                raise ValueError(repr(attributes["units"]))
+        if (stated := stated_unit(attributes)) is not None and value.dtype.kind != "m":
+            if (scale := scale_of(stated, unit)) is None:
+                raise ValueError(repr(stated))
             return scale * np.asarray(value, float)
         inner = getattr(value, "data", None) if hasattr(value, "dims") else np.asarray(value)
         return value if (found := _converted(inner, unit)) is inner else found

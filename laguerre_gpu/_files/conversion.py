@@ -9,10 +9,15 @@ import numpy as np
 from .._errors import LaguerreError, warn
 from .layout import KINDS, Envelope
 from .places import Named
+from .segy import extension
 from .segy import headers as h
 from .segy.samples import COMPLEX_FORMATS, NUMPY_FORMATS, SEGY_CODES, Bytes, holding_precision
 
 SUFFIXES = {".sgy": "segy", ".segy": "segy", ".su": "su", ".npy": "npy"}
+
+# SU's own fields, after those that it shares with SEG-Y: six floats, a count, and short integers.
+_SU_WORDS = [(offset, "i4") for offset in range(h.FORMATS_DIVERGE, 208, 4)]
+_SU_WORDS += [(offset, "i2") for offset in range(208, h.TRACE_HEADER, 2)]
 
 
 def output_kind(path: Named, asked: str | None, source: Envelope | None) -> str:
@@ -82,42 +87,89 @@ class Conversion:
             target = with_count(source, math.prod(shape[:-1]))
         return cls(source, _with_sampling(target, name, shape[-1], dt))
 
-    def trace_headers(self, given: Bytes | None, start: int, count: int) -> Bytes | None:
-        """Headers for a block of traces: the source's own wherever they still hold."""
-        source, target, order = self.source, self.target, self.target.byte_order
+    def trace_headers(self, headers: Bytes | None, start: int, count: int) -> Bytes | None:
+        """The target's headers for a block of traces: the source's wherever they still hold."""
+        source, target = self.source, self.target
         if not target.trace_header_size:
             return None
-        if given is None or source is None:
-            headers = h.new_headers(start, count, order)
+        if headers is None or source is None:
+            headers = h.new_headers(start, count, target.byte_order)
         elif source.kind != target.kind:
-            su = source.kind == "su"
-            times = h.get_times(given, source.byte_order, su)
-            headers = given[:, : h.TRACE_HEADER].copy()
-            headers = headers if source.byte_order == order else h.swapped(headers)
-            h.set_times(headers, times, order, not su)
+            headers = _in_another_format(headers, source, target)
         else:
-            headers = given.copy()
+            headers = headers.copy()
             if (source.n_samples, source.dt) == (target.n_samples, target.dt):
                 return headers
-        h.field(headers, h.TRACE_SAMPLES, order)[:] = _short_count(target.n_samples)
-        h.field(headers, h.TRACE_INTERVAL, order)[:] = _short_interval(target.dt or 0)[0]
+        set_sampling(headers, target.n_samples, target.dt or 0, target.byte_order)
         return headers
 
-    def doubt(self, given: Bytes | None) -> str:
-        """A warning, if these headers change their meaning on the way."""
-        if (
-            given is None
-            or not self.source
-            or {self.source.kind, self.target.kind} != {"segy", "su"}
-        ):
-            return ""
-        late = np.delete(
-            given[:, 180 : h.TRACE_HEADER], np.arange(2) + h.TIME_SCALAR[0] - 180, axis=1
-        )
-        return (
-            "bytes 181–240 of the trace headers are copied as they are, but mean other things in "
-            "SEG-Y and SU: an inline number becomes SU's d2, say. Reset those that you will use"
-        ) * bool(late.any())
+    def warnings(self, headers: Bytes | None) -> list[str]:
+        """What the source's headers lose, or how they change their meaning, on the way."""
+        source, found = self.source, []
+        if headers is None or not source or {source.kind, self.target.kind} != {"segy", "su"}:
+            return []
+        standard, exact = extension.folded(headers, source.byte_order)
+        if not exact:
+            found.append(
+                "SU has no Trace Header Extension 1, and its own fields cannot hold all of its "
+                "values, so some are rounded or left out; SEG-Y would keep them"
+            )
+        h.field(standard, h.TIMES.scalar, source.byte_order)[:] = 0  # which is set right
+        if standard[:, h.FORMATS_DIVERGE :].any():
+            found.append(
+                "bytes 181–240 of the trace headers are copied as they are, but mean other things "
+                "in SEG-Y and SU: an inline number becomes SU's d2, say. Reset those that you "
+                "will use"
+            )
+        return found
+
+
+def _in_another_format(headers: Bytes, source: Envelope, target: Envelope) -> Bytes:
+    """SEG-Y's trace headers as SU's, or the other way round."""
+    order, to_su = target.byte_order, target.kind == "su"
+    times = h.times(headers, source.byte_order, source.kind == "su")
+    headers = extension.folded(headers, source.byte_order)[0]
+    if source.byte_order != order:
+        headers = swapped(headers, source.kind)
+    h.field(headers, h.TIMES.scalar, order)[:] = 0
+    exact = h.set_scaled(headers, h.TIMES, times, order, has_scalar=not to_su)
+    if not exact.all():
+        raise unfit_time(times[h.TIMES.words.index(h.DELAY), exact.argmin()] / 1000, target.kind)
+    return headers
+
+
+def unfit_time(delay: float, kind: str) -> LaguerreError:
+    """The refusal of a trace whose times a header of this kind cannot hold."""
+    holds = (
+        "whole milliseconds up to 32767; write SEG-Y" if kind == "su" else "five digits; round it"
+    )
+    return LaguerreError(
+        f"a trace's delay of {1000 * delay:.9g} ms, or another of its times, does not fit its "
+        f"header, which holds {holds}"
+    )
+
+
+def swapped(headers: Bytes, kind: str) -> Bytes:
+    """Trace headers in the other byte order. A vendor's extra headers stay as they are."""
+    words = list(h.trace_fields().values())
+    if kind == "su":
+        shared = [word for word in words if word[0] < h.FORMATS_DIVERGE]
+        return h.reversed_words(headers, shared + _SU_WORDS)
+    result = h.reversed_words(headers, words)
+    named, extended = h.is_named(headers, "SEG00000"), extension.is_present(headers)
+    result[named, h.NAME] = headers[named, h.NAME]
+    if extended.any():
+        result[extended] = h.reversed_words(result[extended], extension.WORDS)
+    return result
+
+
+def set_sampling(headers: Bytes, n_samples: int, dt: float, order: str) -> None:
+    """Write the count and the interval of the samples into trace headers."""
+    h.field(headers, h.TRACE_SAMPLES, order)[:] = _short_count(n_samples)
+    h.field(headers, h.TRACE_INTERVAL, order)[:] = _short_interval(dt)[0]
+    for word, value in ((h.TRACE_SAMPLES, n_samples), (h.TRACE_INTERVAL, dt * 1e6)):
+        if extension.twin_of(headers, word, order) is not None:
+            extension.set_twin(headers, word, value, order)
 
 
 def with_count(envelope: Envelope, n_traces: int, joined: bool = False) -> Envelope:

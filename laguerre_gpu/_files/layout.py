@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from .segy import headers as h
 from .segy.samples import sample_size
 
@@ -23,6 +25,14 @@ class Envelope:
     @property
     def trace_size(self) -> int:
         return self.trace_header_size + self.n_samples * sample_size(self.sample_format)
+
+    @property
+    def length_unit(self) -> str | None:
+        """The unit of the positions, "metres" or "feet", if a SEG-Y file says which."""
+        if self.kind != "segy":
+            return None
+        code = h.field(np.frombuffer(self.prelude, np.uint8), h.LENGTH_UNIT, self.byte_order)
+        return {1: "metres", 2: "feet"}.get(int(code))
 
     @property
     def text(self) -> str:

@@ -5,7 +5,7 @@ work on different blocks of one file.
 """
 
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -21,8 +21,8 @@ from .checksum import checksum
 from .flushing import start_flush
 from .layout import Envelope
 from .places import Place, place, size_of
+from .segy import extension, samples
 from .segy import headers as h
-from .segy import samples
 from .segy.content import SAMPLING, lined_up
 from .segy.samples import Bytes, Empty
 
@@ -65,7 +65,8 @@ class TraceFile:
     fortran: bool = False
     copy: Any = None  # holds the bytes, if `path` is compressed or a pipe, say
     origin: str | None = None  # the format that the copy was converted from
-    delays: NDArray[np.float64] | None = None  # where there are no trace headers to give them
+    delays: NDArray[np.float64] | None = None  # where the trace headers may not give them
+    origin_length_unit: str | None = None  # of the positions, if the original format gave one
     proven: bool = (
         False  # whether several trace headers confirm its layout, and nothing is in doubt
     )
@@ -87,15 +88,23 @@ class TraceFile:
         return self.envelope.dt
 
     @property
-    def source(self) -> Envelope:
-        return self.envelope
+    def length_unit(self) -> str | None:
+        return self.origin_length_unit or self.envelope.length_unit
 
     @property
     def files(self) -> "tuple[TraceFile, ...]":
         return (self,)
 
-    def own_delays(self, start: int, stop: int) -> NDArray[np.float64] | None:
-        return None if self.delays is None else self.delays[start:stop]
+    @property
+    def is_padded(self) -> bool:
+        """Whether files were joined whose trace headers do not all give the joined length."""
+        lengths = {0 if file.envelope.ragged else file.envelope.n_samples for file in self.files}
+        differ = len(lengths) > 1 or 0 in lengths
+        return len(self.files) > 1 and self.envelope.trace_header_size > 0 and differ
+
+    def parts(self, start: int, stop: int) -> "Iterator[tuple[TraceFile, int, int, slice]]":
+        """Each file that holds some of these traces, their span in it, and their place."""
+        yield self, start, stop, slice(0, stop - start)
 
     def trace_headers(self, start: int, stop: int) -> Bytes | None:
         """A mapped file spares reading the samples, though the pages around a header still come."""
@@ -120,7 +129,7 @@ class TraceFile:
                     (last - first, envelope.trace_size),
                 )
             headers[first - start : last - start] = raw[:, :size]
-        self._check_headers(headers[:, : h.TRACE_HEADER], start)
+        self._check_headers(headers, start)
         return headers
 
     def read(self, start: int, stop: int, dtype: Any, empty: Empty = np.empty) -> Block:
@@ -154,7 +163,7 @@ class TraceFile:
         envelope, size = self.envelope, self.envelope.trace_header_size
         name, order = envelope.sample_format, envelope.byte_order
         if size:
-            self._check_headers(raw[:, : h.TRACE_HEADER], start)
+            self._check_headers(raw[:, :size], start)
         values = samples.decode(raw[:, size:], name, order, dtype, empty)
         if name in ("ibm32", "float64", "complex128") and values.real.dtype == np.float32:
             self._check_range(raw[:, size:], values, start)
@@ -169,8 +178,8 @@ class TraceFile:
         """The count and the interval in its first trace header."""
         return self._first_header[SAMPLING].tobytes()
 
-    def _check_headers(self, headers: Bytes, start: int) -> None:
-        first = self._first_header
+    def _check_headers(self, whole_headers: Bytes, start: int) -> None:
+        first, headers = self._first_header, whole_headers[:, : h.TRACE_HEADER]
         order, n_samples = self.envelope.byte_order, self.envelope.n_samples
         good = lined_up(headers, first, n_samples, order, self.envelope.kind == "su")
         if h.field(first, h.TRACE_SAMPLES, order) == n_samples % 2**16:
@@ -186,16 +195,22 @@ class TraceFile:
                 "copy"
             )
         if self.envelope.dt is not None and not self.dt_given and first.any():
-            used = round(self.envelope.dt * 1e6)
-            claims = h.field(headers, h.TRACE_INTERVAL, order).astype(int)
-            known = (0, used, int(h.field(first, h.TRACE_INTERVAL, order)))
-            differs = ~np.isin(claims, known) & ((claims < 2**15) | (used >= 2**15))
-            if differs.any():
-                raise LaguerreError(
-                    f"dt is {used} µs, but the header of trace {start + differs.argmax()} says "
-                    f"{claims[differs.argmax()]} µs; if one dt is right for all traces, give it "
-                    "in seconds with --dt, or dt= in Python"
-                )
+            self._check_intervals(whole_headers, start, self.envelope.dt * 1e6)
+
+    def _check_intervals(self, headers: Bytes, start: int, microseconds: float) -> None:
+        order, used = self.envelope.byte_order, round(microseconds)
+        claims: NDArray[Any] = h.field(headers, h.TRACE_INTERVAL, order).astype(int)
+        known = (0, used, int(h.field(self._first_header, h.TRACE_INTERVAL, order)))
+        differs = ~np.isin(claims, known) & ((claims < 2**15) | (used >= 2**15))
+        if (twins := extension.twin_of(headers, h.TRACE_INTERVAL, order)) is not None:
+            claims = np.where(twins != 0, twins, claims)
+            differs = np.where(twins != 0, ~np.isclose(twins, microseconds, 1e-7, 0), differs)
+        if differs.any():
+            raise LaguerreError(
+                f"dt is {microseconds:.9g} µs, but the header of trace {start + differs.argmax()} "
+                f"says {claims[differs.argmax()]:.9g} µs; if one dt is right for all traces, give "
+                "it in seconds with --dt, or dt= in Python"
+            )
 
     def _check_range(self, raw: Bytes, values: NDArray[Any], start: int) -> None:
         """Refuse traces that float32 would turn into infinity or lose altogether."""
@@ -275,13 +290,3 @@ def _whole_pages(pieces: Iterable[Piece], edges: list[Piece]) -> Iterator[Piece]
         ]
         if head < tail:
             yield offset + head, data[head:tail]
-
-
-def is_padded(files: Sequence[TraceFile]) -> bool:
-    """Whether they have headers, and those would not all give the length of their joined traces."""
-    lengths = {0 if file.envelope.ragged else file.envelope.n_samples for file in files}
-    return (
-        len(files) > 1
-        and files[0].envelope.trace_header_size > 0
-        and (len(lengths) > 1 or 0 in lengths)
-    )

@@ -4,10 +4,11 @@ import sys
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from .._dispatch.arrays import apply, zeroed
 from .._dispatch.base import Adapter, Operation
-from .._dispatch.units import scale_of
+from .._dispatch.units import plain, scale_of, stated_unit
 from .._errors import LaguerreError, warn
 
 _LONGEST_LIKELY_STEP = 0.25  # seconds
@@ -84,11 +85,19 @@ def _compare(name: str, step: _Step, dt: float) -> None:
     warn(f"dt={dt:g} is used, but the coordinate {name!r} has a step of {step.size:g}")
 
 
+def _times_and_unit(coordinate: Any) -> tuple[NDArray[Any], object | None]:
+    """A coordinate without an index may hold a quantity of astropy or pint, with its own unit."""
+    inner = coordinate.variable.data
+    if hasattr(inner, "unit") or hasattr(inner, "units"):
+        return np.asarray(plain("t", inner)), "s"
+    return coordinate.values, stated_unit(coordinate.attrs)
+
+
 def _step(data: Any, name: str) -> _Step | None:
     """The even step of a time coordinate."""
     if name not in data.coords or (count := len(data[name]) - 1) < 1:
         return None
-    values, units = data[name].values, data[name].attrs.get("units")
+    values, units = _times_and_unit(data[name])
     if values.dtype.kind in "mM":
         times = (values - values[0]) / np.timedelta64(1, "s")
         coarse = not ((values - values[0]) % np.timedelta64(1, "us")).any()

@@ -10,18 +10,22 @@ from numpy.typing import NDArray
 
 from .._choice.accuracy import Worst, needs_round_trip, round_trip_errors, start_errors
 from .._choice.parameters import Settings
-from .._choice.shots import DROPPED, Placing
 from .._dispatch import checks
+from .._dispatch.arrays import apply_along
 from .._dispatch.directions import Direction, run_rows
 from .._dispatch.engine import Engines
+from .._dispatch.operations import Fade
 from .._errors import LaguerreError
 from .._files.checksum import checksum
-from .._files.records import Headed, Records
-from .._files.segy.samples import Bytes, Empty
+from .._files.segy.samples import Empty
 from .._files.store.reader import StoreReader
 from .._files.store.writer import StoreWriter
 from .._files.traces import Piece, TraceFile, naming
 from .._files.transposed import TransposedFile
+from .._recording import Recording
+from .._steps import time_zero
+from .._steps.dead import zeroed_where_dead
+from .._steps.fading import CheckedFade
 from .._threads import Lock
 from .outputs import Outputs
 
@@ -99,42 +103,53 @@ class Job(ABC):
 
 
 @dataclass(frozen=True)
-class Input:
-    """A file's traces as the plan takes them."""
+class Traces:
+    """One block of a file, as the plan takes it."""
 
-    file: TraceFile
-    zeroes: bool  # those that hold NaN or infinity
-    from_shot: bool
-
-    def read(self, engines: Engines, start: int, stop: int) -> "Traces":
-        problem, file = engines.problem, self.file
-        traces, headers, crc = file.read(start, stop, problem.dtype, engines.own.backend.host_empty)
-        dead = np.flatnonzero(~np.isfinite(traces).all(axis=1)) if self.zeroes else np.empty(0, int)
-        traces[dead] = 0
-        limit = Direction(engines, "forward").limit(problem.dtype)
-        try:
-            checks.require_finite(traces, "sample", limit=limit)
-        except LaguerreError:
-            for row in range(len(traces)):  # so that it is named by its place in its own file
-                path, number = file.where(start + row)
-                with naming(path):
-                    checks.require_finite(traces[row : row + 1], "sample", number, limit=limit)
-        block = Traces(traces, headers, crc, (start + dead).tolist())
-        if not self.from_shot:
-            return block
-        placing = Placing(Records.read(file, start, stop, headers).delay, problem.sampling.dt)
-        values = placing.on_grid(traces, problem.sampling.n_samples)
-        return replace(block, values=values, placing=placing, drops=placing.drops(traces))
+    values: NDArray[Any]  # from time zero
+    recording: Recording
+    checksum: int  # of the bytes
+    dead: list[int]
+    drops_early_samples: bool
 
 
 @dataclass(frozen=True)
-class Traces:
-    values: NDArray[Any]
-    headers: Bytes | None
-    checksum: int  # of the bytes
-    dead: list[int]
-    placing: Placing | None = None
-    drops: bool = False  # whether samples before the shot were not zero
+class Input:
+    """A file of traces with its recording, to be read block by block."""
+
+    file: TraceFile
+    recording: Recording
+    zeroes_dead: bool
+
+    def read(self, engines: Engines, start: int, stop: int) -> Traces:
+        problem, empty = engines.problem, engines.own.backend.host_empty
+        traces, headers, crc = self.file.read(start, stop, problem.dtype, empty)
+        recording, dead = self.recording.span_from(headers, start, stop), []
+        if self.zeroes_dead:
+            traces, is_dead = zeroed_where_dead(traces, 1)
+            dead = (start + np.flatnonzero(is_dead)).tolist()
+        self._require_finite(traces, start, Direction(engines, "forward").limit(problem.dtype))
+        return Traces(
+            values=time_zero.from_time_zero(traces, recording, problem.sampling.n_samples),
+            recording=recording,
+            checksum=crc,
+            dead=dead,
+            drops_early_samples=time_zero.drops_early_samples(traces, recording),
+        )
+
+    def _require_finite(self, traces: NDArray[Any], start: int, limit: float) -> None:
+        """Refuse a trace by its place in its own file."""
+        try:
+            checks.require_finite(traces, "sample", limit=limit)
+        except LaguerreError:
+            for row in range(len(traces)):
+                path, number = self.file.where(start + row)
+                with naming(path):
+                    checks.require_finite(traces[row : row + 1], "sample", number, limit=limit)
+
+    def narrowed(self, start: int, stop: int) -> "Input":
+        file = self.file.narrowed(start, stop)
+        return replace(self, file=file, recording=self.recording.read_from(file))
 
 
 @dataclass(frozen=True)
@@ -144,34 +159,51 @@ class Forward(Job):
 
     def run(self, engines: Engines, index: int) -> Done:
         start, stop = self.span(index)
-        block, settings = self.source.read(engines, start, stop), self.settings
-        traces = block.values
-        series = run_rows(engines, "forward", traces, isinstance(self.sink, TransposedFile))
-        stride = 1 if self.checks_all else _SAMPLED_SHARE
-        errors = round_trip_errors(engines, traces[::stride], series[::stride])
-        measured = len(errors), float(errors.max()), start + stride * int(errors.argmax())
-        if settings.alpha and not needs_round_trip(settings):
-            early = start_errors(settings, traces)  # cheap, so for every trace
-            if early.max() > measured[1]:
-                measured = len(errors), float(early.max()), start + int(early.argmax())
-        if block.placing:
-            series = block.placing.to_the_shot(series, settings.eta, settings.alpha)
+        block = self.source.read(engines, start, stop)
+        series = run_rows(engines, "forward", block.values, isinstance(self.sink, TransposedFile))
+        checked, error, worst = self._measured(engines, block.values, series)
+        series = time_zero.to_time_zero(series, block.recording, engines)
+
         edges: list[Piece] | None = [] if self.shared else None
         if isinstance(self.sink, StoreWriter):
-            written = self.sink.write(start, series, block.headers)
+            written = self.sink.write(start, series, block.recording.header_bytes)
         else:
             written = self.sink.write(start, series, None, 0.0, edges)
-        doubts = Direction(engines, "forward").faint(traces, start), DROPPED * block.drops
-        more = engines.own.backend.kernel, block.dead, list(filter(None, doubts))
-        return Done(Record(index, block.checksum, written, engines.device, *measured, *more), edges)
+
+        warnings = [Direction(engines, "forward").faint(block.values, start)]
+        if block.drops_early_samples:
+            warnings.append(time_zero.EARLY_SAMPLES_DROPPED)
+        record = Record(
+            index=index,
+            read=block.checksum,
+            written=written,
+            device=engines.device,
+            checked=checked,
+            error=error,
+            worst=start + worst,
+            kernel=engines.own.backend.kernel,
+            dead=block.dead,
+            doubts=[warning for warning in warnings if warning],
+        )
+        return Done(record, edges)
+
+    def _measured(
+        self, engines: Engines, traces: NDArray[Any], series: NDArray[Any]
+    ) -> tuple[int, float, int]:
+        """How many round trips of a block were measured, the worst error, and its row."""
+        stride = 1 if self.checks_all else _SAMPLED_SHARE
+        errors = round_trip_errors(engines, traces[::stride], series[::stride])
+        if self.settings.alpha and not needs_round_trip(self.settings):
+            early = start_errors(self.settings, traces)  # cheap, so for every trace
+            if early.max() > errors.max():
+                return len(errors), float(early.max()), int(early.argmax())
+        return len(errors), float(errors.max()), stride * int(errors.argmax())
 
     def input_checksum(self, index: int) -> int:
         return self.source.file.checksum(*self.span(index))
 
     def narrowed(self, index: int) -> Job:
-        return replace(
-            self, source=replace(self.source, file=self.source.file.narrowed(*self.span(index)))
-        )
+        return replace(self, source=self.source.narrowed(*self.span(index)))
 
     def rehearse(self, engines: Engines, index: int) -> Worst:
         """The block's worst round trips, with nothing written."""
@@ -182,44 +214,45 @@ class Forward(Job):
 class Inverse(Job):
     sink: Outputs
     source: StoreReader | TraceFile  # of the coefficients
-    headed: Headed | None  # whose headers and delays the traces take
-    own_samples: int | None  # of each trace, if time counts from the shot
+    recording: Recording  # of the traces to write
+    fades: bool
+    checks_fade: bool
 
-    def _read(self, index: int, empty: Empty = np.empty) -> tuple[NDArray[Any], Records, int]:
+    def _read(self, index: int, empty: Empty = np.empty) -> tuple[NDArray[Any], Recording, int]:
+        """A block's terms, its recording, and the checksum of both."""
         start, stop = self.span(index)
+        recording = self.recording.span(start, stop)
+        headers_crc = 0 if recording.header_bytes is None else checksum(recording.header_bytes)
         if isinstance(self.source, TraceFile):
             series, _, crc = self.source.read(start, stop, self.settings.dtype, empty)
-            sums = [crc]
-        else:
-            series, sums = self.source.read(start, stop, empty=empty), []
-        records = (
-            Records.read(self.headed, start, stop)
-            if self.headed
-            else Records(None, None, np.zeros(len(series)))
-        )
-        crc = 0 if records.raw is None else checksum(records.raw)
-        return series, records, sums[0] ^ crc if sums else checksum(series, crc)
+            return series, recording, crc ^ headers_crc
+        series = self.source.read(start, stop, empty=empty)
+        return series, recording, checksum(series, headers_crc)
 
     def run(self, engines: Engines, index: int) -> Done:
         start, direction = self.span(index)[0], Direction(engines, "inverse")
-        series, records, read = self._read(index, engines.own.backend.host_empty)
+        series, recording, read = self._read(index, engines.own.backend.host_empty)
         with naming(self.source.path):
-            checks.require_finite(
-                series, "term", start, limit=direction.limit(engines.problem.dtype)
-            )
-        if self.own_samples:
-            traces = Placing(records.delay, self.settings.dt).back(
-                engines, series, self.own_samples
-            )
-        else:
-            traces = run_rows(engines, "inverse", series)
+            limit = direction.limit(engines.problem.dtype)
+            checks.require_finite(series, "term", start, limit=limit)
+        warnings = [direction.faint(series, start)]
+        if self.fades:
+            unfaded, series = series, apply_along(Fade(), series, 1)
+            if self.checks_fade:
+                warnings.append(CheckedFade(engines).loss(unfaded, series, start))
+        traces = time_zero.at_own_times(series, recording, engines)
+
         edges: list[Any] | None = [] if self.shared else None
-        written, doubts = self.sink.write(start, traces, records, edges)
-        doubts += filter(None, [direction.faint(series, start)])
-        kernel = engines.own.backend.kernel
-        return Done(
-            Record(index, read, written, engines.device, kernel=kernel, doubts=doubts), edges
+        written, lost = self.sink.write(start, traces, recording, edges)
+        record = Record(
+            index=index,
+            read=read,
+            written=written,
+            device=engines.device,
+            kernel=engines.own.backend.kernel,
+            doubts=[warning for warning in warnings + lost if warning],
         )
+        return Done(record, edges)
 
     def input_checksum(self, index: int) -> int:
         return self._read(index)[2]

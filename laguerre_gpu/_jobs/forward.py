@@ -1,47 +1,47 @@
 """A file of any size to coefficients, block by block."""
 
 import re
-import time
+from collections.abc import Sequence
 from contextlib import nullcontext
-from dataclasses import asdict, replace
+from dataclasses import dataclass, replace
 from functools import reduce
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from numpy.typing import DTypeLike
+from numpy.typing import DTypeLike, NDArray
 
 from .._api.gather import Source, checked_reading, open_source
 from .._choice.accuracy import Worst, needs_round_trip, warn_if_lossy
-from .._choice.parameters import Settings, first_far_end
-from .._choice.shots import Placing, checked_policy, dead_warning
-from .._choice.tolerance import Search, checked_tolerance, sample_size
+from .._choice.parameters import Settings
+from .._choice.tolerance import sample_size
 from .._dispatch.directions import warn_if_rounded
 from .._errors import LaguerreError, warn
 from .._files.conversion import SUFFIXES, npy_envelope
 from .._files.places import Named, Options, beside, each, is_list, is_stream, named, place
-from .._files.records import in_blocks
 from .._files.remote.staging import staging_for
 from .._files.segy.samples import value_type
 from .._files.sources.opening import Reading, open_traces
+from .._files.store.files import entries_of
 from .._files.store.format import StoreHeader
-from .._files.store.writer import StoreWriter
+from .._files.store.writer import Metadata, StoreWriter
 from .._files.traces import TraceFile, naming
 from .._files.transposed import TransposedFile
+from .._recording import Recording
+from .._steps import time_zero
+from .._steps.dead import dead_warning
+from .._steps.options import ForwardOptions
 from .blocks import Forward, Input
-from .journal import Journal
-from .runners import Runner, runner_for
+from .runners import Runner
 from .running import (
+    Outcome,
     PathLike,
     Progress,
     Report,
-    finish,
+    RunOptions,
+    Task,
     folder_for_copies,
-    for_choosing,
-    on_this_threads_device,
     placed,
-    report_of,
-    resumed_settings,
 )
 
 _CHECKED_IN_FULL = 1 << 22  # samples: below this, every trace's round trip is measured
@@ -89,136 +89,224 @@ def forward_file(
     >>> lg.forward_file("shot.sgy", "new.zarr", tol=1e-2).error < 1e-2
     True
     """
-    started, name = time.perf_counter(), named(target, storage_options)
-    if is_stream(name):
-        raise LaguerreError(f"{name}: coefficients cannot go to a pipe; name a .zarr or a .npy")
-    if term_major and not isinstance(name, Path):
-        raise LaguerreError(f"{name}: a term-major file is written in place; name one on a disk")
+    run = RunOptions(overwrite=overwrite, resume=resume, scheduler=scheduler, progress=progress)
+    options = ForwardOptions(
+        tol=tol,
+        eta=eta,
+        n_terms=n_terms,
+        method=method,
+        device=device,
+        workers=workers,
+        max_frequency=max_frequency,
+        alpha=alpha,
+        far_end=far_end,
+        from_shot=bool(from_shot),
+        nan_policy=nan_policy,
+    )
+    output = _Target(named(target, storage_options), term_major)
     reading = checked_reading(
         dt,
         n_samples,
         sample_format=sample_format,
         byte_order=byte_order,
         allow_truncated=allow_truncated,
-        folder=folder_for_copies(name),
-        storage_options=(options := beside(name, storage_options)),
-        shared=bool(scheduler),
+        folder=folder_for_copies(output.name),
+        storage_options=beside(output.name, storage_options),
+        shared=run.on_cluster,
     )
-    zeroes = checked_policy(nan_policy)
-    file, precision = open_source(
-        _absolute(source, options) if scheduler else source, reading, dtype
-    )
-    n_samples, step = file.envelope.n_samples, file.required_dt()
-    if from_shot:
+    task = _ForwardTask.opened(source, reading, dtype, output, options, run)
+    outcome = task.run()
+    task.warn_of_losses(outcome)
+    return task.report(outcome)
+
+
+@dataclass(frozen=True)
+class _Target:
+    """Where the terms go: to a store, or bare to a .npy file."""
+
+    name: Named
+    term_major: bool
+
+    def __post_init__(self) -> None:
+        name = self.name
+        if is_stream(name):
+            raise LaguerreError(f"{name}: coefficients cannot go to a pipe; name a .zarr or a .npy")
+        if self.term_major and not isinstance(name, Path):
+            raise LaguerreError(
+                f"{name}: a term-major file is written in place; name one on a disk"
+            )
+
+    @property
+    def kind(self) -> str | None:
+        """The format that its suffix stands for. None means a store."""
+        return SUFFIXES.get(self.name.suffix.lower())
+
+    def require_fit_for_terms(self) -> None:
+        name, kind = self.name, self.kind
+        if kind not in (None, "npy"):
+            raise LaguerreError(
+                f"{name}: coefficients are not written as {kind}; use .zarr or .npy"
+            )
+        if self.term_major and kind != "npy":
+            raise LaguerreError(
+                f"{name}: only bare coefficients are term-major; end the name in .npy"
+            )
+
+    def sink(self, path: Named, header: StoreHeader, file: TraceFile) -> StoreWriter | TraceFile:
+        """What writes the terms of the file's traces to `path`."""
+        if self.kind is None:
+            return StoreWriter(path, header, header.chunks, file.envelope)
+        terms = (header.n_terms,)
+        shape = terms + file.batch if self.term_major else file.batch + terms
+        bare = TraceFile(path, npy_envelope(shape, header.dtype), shape[:-1])
+        return TransposedFile.of(bare) if self.term_major else bare
+
+
+@dataclass(frozen=True, kw_only=True)
+class _ForwardTask(Task):
+    options: ForwardOptions
+    reading: Reading
+    traces: Input
+    target: _Target
+    tol: float | None  # checked
+
+    @classmethod
+    def opened(
+        cls,
+        source: Source,
+        reading: Reading,
+        dtype: DTypeLike | None,
+        target: _Target,
+        options: ForwardOptions,
+        run: RunOptions,
+    ) -> "_ForwardTask":
+        """Open the source, and check the target and the options against it."""
+        if run.on_cluster:
+            source = _absolute(source, reading.storage_options)
+        file, precision = open_source(source, reading, dtype)
+        dt, recording = file.required_dt(), Recording.of_file(file, options.from_shot)
         with naming(file.path):
-            n_samples = max(Placing(own.delay, step).length(n_samples) for own in in_blocks(file))
-    if _is_another_input(name, file, n_terms):
-        raise LaguerreError(
-            f"{name}: it looks like one more input, so it is never overwritten; if OUT is "
-            "missing, add it at the end, and otherwise remove this file first"
-        )
-    kind = SUFFIXES.get(name.suffix.lower())
-    staging = staging_for(name, overwrite, *(own.path for own in file.files), store=kind is None)
-    if kind not in (None, "npy"):
-        raise LaguerreError(f"{name}: coefficients are not written as {kind}; use .zarr or .npy")
-    if term_major and kind != "npy":
-        raise LaguerreError(f"{name}: only bare coefficients are term-major; end the name in .npy")
-    traces = Input(file, zeroes, from_shot)
-    asked = Settings.checked(
-        n_samples,
-        step,
-        eta=eta,
-        n_terms=n_terms,
-        dtype=precision,
-        method=method,
-        device=device,
-        workers=workers,
-        max_frequency=max_frequency,
-        alpha=alpha,
-        far_end=first_far_end(far_end),
-    )
-    asked = on_this_threads_device(asked, scheduler)
-    warn_if_rounded(asked.alpha, asked.dtype)
-    tol = None if tol is None else checked_tolerance(tol, asked.dtype)
-    request = {"job": "forward 1", "dt": step, "tol": tol, "dtype": asked.dtype}
-    request |= {"eta": None if eta is None else asked.eta, "terms": n_terms and asked.n_terms}
-    request |= {"method": method, "far end": far_end}
-    request |= {"sample format": file.envelope.sample_format}
-    request |= {"samples": reading.n_samples, "byte order": byte_order}
-    request |= {"from_shot": from_shot or None, "nan_policy": nan_policy if zeroes else None}
-    request |= {"alpha": asked.alpha or None}
-    request |= {"max_frequency": asked.max_frequency, "term-major": term_major or None}
+            n_samples = time_zero.samples_from_time_zero(recording)
 
-    def job_for(settings: Settings) -> Forward:
-        sizes = n_samples, settings.n_terms, file.batch, len(file.batch)
-        kept = value_type(file.envelope.sample_format, settings.dtype).name
-        header = StoreHeader(settings.eta, step, *sizes, kept, settings.alpha)
-        sink: StoreWriter | TraceFile
-        sink = StoreWriter(staging.result, header, header.chunks, file.envelope)
-        if kind == "npy":
-            shape = (
-                (settings.n_terms, *file.batch) if term_major else (*file.batch, settings.n_terms)
+        if _is_another_input(target.name, file, options.n_terms):
+            raise LaguerreError(
+                f"{target.name}: it looks like one more input, so it is never overwritten; if OUT "
+                "is missing, add it at the end, and otherwise remove this file first"
             )
-            sink = TraceFile(staging.result, npy_envelope(shape, kept), shape[:-1])
-            sink = TransposedFile.of(sink) if term_major else sink
-        small = file.n_traces * n_samples <= _CHECKED_IN_FULL
-        checks_all = small or (tol is None and needs_round_trip(settings))
-        return Forward(
-            settings,
-            file.n_traces,
-            header.chunks[0],
-            sink,
-            traces,
-            checks_all,
-            shared=bool(scheduler),
+        paths = (part.path for part in file.files)
+        staging = staging_for(target.name, run.overwrite, *paths, store=target.kind is None)
+        target.require_fit_for_terms()
+
+        asked = run.on_device(options.settings(n_samples, dt, precision))
+        warn_if_rounded(asked.alpha, asked.dtype)
+        search = options.search(asked)
+        return cls(
+            run_options=run,
+            asked=asked,
+            staging=staging,
+            options=options,
+            reading=reading,
+            traces=Input(file, recording, options.zeroes_dead),
+            target=target,
+            tol=search.tol if search else None,
         )
 
-    def choose(runner: Runner) -> tuple[Forward, float | None]:
-        local, verified = for_choosing(asked, scheduler), None
-        if tol is not None:
+    @property
+    def sources(self) -> Sequence[TraceFile]:
+        return [self.traces.file]
 
-            def check_all(settings: Settings) -> Worst:
-                job = placed(job_for(replace(settings, gpu_path="once")), asked)
-                blocks = runner.map(job, Forward.rehearse, job.settings, range(job.n_blocks))
-                return reduce(Worst.merged, blocks)
+    def request(self) -> dict[str, Any]:
+        asked, options = self.asked, self.options
+        return {
+            "job": "forward 1",
+            "dt": asked.dt,
+            "tol": self.tol,
+            "dtype": asked.dtype,
+            "eta": None if options.eta is None else asked.eta,
+            "terms": None if options.n_terms is None else asked.n_terms,
+            "method": options.method,
+            "far end": options.far_end,
+            "sample format": self.traces.file.envelope.sample_format,
+            "samples": self.reading.n_samples,
+            "byte order": self.reading.byte_order,
+            "from_shot": options.from_shot or None,
+            "nan_policy": options.nan_policy if options.zeroes_dead else None,
+            "alpha": asked.alpha or None,
+            "max_frequency": asked.max_frequency,
+            "term-major": self.target.term_major or None,
+        }
 
-            search = Search(
-                replace(local, gpu_path="once"), tol, eta is not None, n_terms is not None, far_end
-            )
-            sample = _sample(traces, local)
+    def choose(self, runner: Runner) -> tuple[Settings, float | None]:
+        file = self.traces.file
+        settings, verified = self.run_options.for_choosing(self.asked), None
+
+        def check_all(trial: Settings) -> Worst:
+            job = placed(self.job_for(replace(trial, gpu_path="once")), self.asked)
+            blocks = runner.map(job, Forward.rehearse, job.settings, range(job.n_blocks))
+            return reduce(Worst.merged, blocks)
+
+        if search := self.options.search(replace(settings, gpu_path="once")):
+            sample = _sample(self.traces, settings)
             with naming(file.path) if len(file.files) == 1 else nullcontext():
-                local, verified = search.run(sample, file.n_traces, check_all)
-        local = replace(local.with_method(file.n_traces), gpu_path=asked.gpu_path)
-        return placed(job_for(local), asked), verified
+                settings, verified = search.run(sample, file.n_traces, check_all)
+        return replace(settings.with_method(file.n_traces), gpu_path=self.asked.gpu_path), verified
 
-    with runner_for(scheduler, asked.workers) as runner, staging.held(resumable=True):
-        journal = Journal(staging, [file], request)
-        chosen = journal.earlier_choices(resume, overwrite)
-        if scheduler:
-            journal.share_copies()
-        if chosen:
-            job, verified = job_for(resumed_settings(chosen, asked)), chosen["verified"]
-        else:
-            job, verified = choose(runner)
-            job.sink.create()
-            journal.begin({"settings": asdict(job.settings), "verified": verified})
-        records, n_resumed = finish(job, journal, runner, progress)
-        worst = max(records, key=lambda record: record.error)
-        error = max(worst.error, verified or 0.0)
-        n_checked = sum(r.checked for r in records) if verified is None else file.n_traces
-        if isinstance(job.sink, StoreWriter):
-            notes = job.settings.notes | ({} if tol is None else {"tol": tol})
-            notes |= {"recorded_samples": file.envelope.n_samples} if from_shot else {}
-            delays = file.own_delays(0, file.n_traces)
-            delays = delays if delays is not None and delays.any() else None
-            job.sink.finish(notes | {"round_trip_error": error}, delays, file.files)
-    if dead := sorted(trace for record in records for trace in record.dead):
-        several = len(file.files) > 1
-        places = ["{1} of {0}".format(*file.where(trace)) for trace in dead] if several else dead
-        warn(f"{file.path}: " * (not several) + dead_warning(places))
-    if tol is None and (asked.alpha or not job.settings.holds_any_data):
-        warn_if_lossy(job.settings, error, worst.worst)
-    return report_of(job, records, started, n_resumed, n_checked, error)
+    def job_for(self, settings: Settings) -> Forward:
+        file = self.traces.file
+        header = StoreHeader(
+            eta=settings.eta,
+            dt=settings.dt,
+            n_samples=settings.n_samples,
+            n_terms=settings.n_terms,
+            batch=file.batch,
+            axis=len(file.batch),
+            dtype=value_type(file.envelope.sample_format, settings.dtype).name,
+            alpha=settings.alpha,
+            max_frequency=settings.max_frequency,
+            far_end=settings.far_end,
+        )
+        is_small = file.n_traces * settings.n_samples <= _CHECKED_IN_FULL
+        return Forward(
+            settings=settings,
+            n_traces=file.n_traces,
+            height=header.chunks[0],
+            sink=self.target.sink(self.staging.result, header, file),
+            source=self.traces,
+            checks_all=is_small or (self.tol is None and needs_round_trip(settings)),
+            shared=self.run_options.on_cluster,
+        )
+
+    def complete(self, outcome: Outcome) -> None:
+        if not isinstance(outcome.job.sink, StoreWriter):
+            return
+        file, measured = self.traces.file, {"round_trip_error": _worst_error(outcome)}
+        if self.tol is not None:
+            measured["tol"] = self.tol
+        metadata = Metadata(files=entries_of(file), padded=file.is_padded, measured=measured)
+        outcome.job.sink.finish(self.traces.recording.in_metadata(metadata))
+
+    def warn_of_losses(self, outcome: Outcome) -> None:
+        """Warn of dead traces, and of terms that do not hold the others."""
+        file, settings = self.traces.file, outcome.job.settings
+        dead = sorted(trace for record in outcome.records for trace in record.dead)
+        if dead and len(file.files) == 1:
+            warn(f"{file.path}: {dead_warning(dead)}")
+        elif dead:
+            places = map(file.where, dead)
+            warn(dead_warning([f"{number} of {path}" for path, number in places]))
+        if self.tol is None and (settings.alpha or not settings.holds_any_data):
+            worst = max(outcome.records, key=lambda record: record.error)
+            warn_if_lossy(settings, worst.error, worst.worst)
+
+    def report(self, outcome: Outcome) -> Report:
+        n_checked = sum(record.checked for record in outcome.records)
+        if outcome.verified is not None:
+            n_checked = outcome.job.n_traces
+        return outcome.report(self.run_options, n_checked, _worst_error(outcome))
+
+
+def _worst_error(outcome: Outcome) -> float:
+    return max(outcome.verified or 0.0, *(record.error for record in outcome.records))
 
 
 def _absolute(source: Any, options: Options) -> Any:
@@ -263,7 +351,7 @@ def _is_same(target: Named, source: Any) -> bool:
     return str(target) == str(source)
 
 
-def _sample(traces: Input, settings: Settings) -> Any:
+def _sample(traces: Input, settings: Settings) -> NDArray[Any]:
     """Traces from all over the file, or all of a small one."""
     total = traces.file.n_traces
     engines, count = settings.engines(), sample_size(total, settings.n_samples)

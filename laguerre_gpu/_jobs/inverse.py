@@ -3,45 +3,33 @@
 import os
 import shutil
 import sys
-import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, nullcontext
-from dataclasses import asdict, replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
 from .._choice.accuracy import BOUNDS
-from .._choice.parameters import Settings, resampled
-from .._choice.shots import Placing
+from .._choice.parameters import Settings, enough_terms, resampled
 from .._errors import LaguerreError
 from .._files.conversion import Conversion, in_floats, output_kind
-from .._files.places import Named, Options, beside, holds_traces, is_stream, named, place
-from .._files.records import in_blocks
+from .._files.layout import Envelope
+from .._files.places import Named, Options, beside, is_stream, named
 from .._files.remote.staging import staging_for
-from .._files.segy.samples import holding_precision, value_type
 from .._files.sources.joined import Spans
-from .._files.sources.opening import Reading, open_traces
-from .._files.store.format import StoreHeader
+from .._files.sources.opening import Reading
+from .._files.store.files import safe_names
 from .._files.store.reader import StoreReader
-from .._files.traces import TraceFile, naming
-from .._files.transposed import TransposedFile
+from .._files.traces import naming
+from .._steps import time_zero
+from .._steps.writing import Output
 from .blocks import Inverse
-from .journal import Journal
-from .outputs import Output, Outputs, safe_names
-from .runners import runner_for
-from .running import (
-    PathLike,
-    Progress,
-    Report,
-    finish,
-    folder_for_copies,
-    for_choosing,
-    on_this_threads_device,
-    placed,
-    report_of,
-    resumed_settings,
-)
+from .journal import Source
+from .outputs import Outputs
+from .runners import Runner
+from .running import PathLike, Progress, Report, RunOptions, Task, folder_for_copies
+from .terms import InverseOptions, Terms
 
 _SUFFIXES = {"segy": ".sgy", "su": ".su", "npy": ".npy", "binary": ".bin"}
 
@@ -66,6 +54,8 @@ def inverse_file(
     term_major: bool = False,
     like: Any = None,
     storage_options: Options = None,
+    from_shot: bool | None = None,
+    fade: bool = False,
 ) -> Report:
     """Stream a store back to "segy", "su", "npy" or "binary": by default as `target`'s suffix says.
 
@@ -75,7 +65,11 @@ def inverse_file(
 
     Bare coefficients in a .npy file need `dt`, `eta` and `n_samples`, and `alpha` and `term_major`
     if they were written so. `like` names a store that gives all of those but `term_major`, and its
-    headers; or a file of traces, which gives all but η and α. The other options are those of
+    headers; or a file of traces or a list of files, which give all but η and α.
+
+    `from_shot` says whether time zero of the terms is the shot. By default it is as a store says,
+    and for other terms it is the first sample, with a warning if the traces have delays. `fade`
+    ends a solver's series smoothly, as `Series.fade` does. The other options are those of
     `forward_file` and `write_gather`.
 
     Examples
@@ -83,128 +77,162 @@ def inverse_file(
     >>> lg.inverse_file("shot.zarr", "back.sgy").n_samples
     1000
     """
-    started, name = time.perf_counter(), named(target, storage_options)
-    reading = Reading(
-        folder=folder_for_copies(name) if scheduler else None,
-        shared=bool(scheduler),
-        storage_options=beside(name, storage_options),
-    )
-    terms = _opened(source, replace(reading, scattered=term_major))
-    model = terms if like is None else _opened(like, reading)
-    headed = model if like is not None or isinstance(model, StoreReader) else None
-    if isinstance(terms, TraceFile):
-        terms, header = _bare_coefficients(terms, headed, dt, eta, n_samples, alpha, term_major)
-        error, height = 0.0, header.chunks[0]
-    else:
-        if eta is not None or alpha is not None or term_major:
-            raise LaguerreError(
-                f"{terms.path}: a store holds its eta, alpha and order; leave them out"
-            )
-        terms.check_complete()
-        header, error = terms.header, float(terms.attributes.get("round_trip_error", 0.0))
-        height = header.chunks[0] if terms.saved_again else terms.chunks[0]
-    if headed and headed.n_traces != header.n_traces:
-        raise LaguerreError(
-            f"{terms.path} has {header.n_traces} traces, and {model.path} has {headed.n_traces}; "
-            "they must be the same survey. If its terms come first, add --term-major"
-        )
-
-    recorded = _sampling(model) if headed else (header.n_samples, header.dt)
-    own_samples, step = resampled(*recorded, n_samples, dt)
-    from_shot = any(
-        isinstance(own, StoreReader) and "recorded_samples" in own.notes for own in (terms, model)
-    )
-    length = own_samples
-    if from_shot and headed:
-        length = max(Placing(own.delay, step).length(own_samples) for own in in_blocks(headed))
-    asked = Settings.checked(
-        length,
-        step,
-        eta=header.eta,
-        n_terms=header.n_terms,
-        dtype=header.dtype,
-        alpha=header.alpha,
+    run = RunOptions(overwrite=overwrite, resume=resume, scheduler=scheduler, progress=progress)
+    options = InverseOptions(
+        format=format,
+        sample_format=sample_format,
+        dt=dt,
+        n_samples=n_samples,
+        eta=eta,
+        alpha=alpha,
+        term_major=term_major,
+        from_shot=from_shot,
+        fade=bool(fade),
         method=method,
         device=device,
         workers=workers,
     )
-    asked = on_this_threads_device(asked, scheduler)
+    name = named(target, storage_options)
+    reading = Reading(
+        folder=folder_for_copies(name) if run.on_cluster else None,
+        shared=run.on_cluster,
+        storage_options=beside(name, storage_options),
+    )
+    terms = Terms.opened(source, like, reading, options)
+    asked = run.on_device(_settings(terms, options))
+    files = _files_to_write(terms, target, name, options)
+    with _destination(name, resume, scheduler) as destination:
+        names = None if files[0].name == name else [file.name.name for file in files]
+        paths = (source.path for source in terms.sources)
+        staging = staging_for(destination, overwrite, *paths, names=names)
+        outcome = _InverseTask(
+            run_options=run,
+            asked=asked,
+            staging=staging,
+            options=options,
+            terms=terms,
+            files=files,
+            in_folder=names is not None,
+        ).run()
+    return replace(outcome.report(run, 0, None), n_samples=terms.recording.n_samples)
 
-    # What to write: for each file its name, the envelope that it came in, and its shape.
-    names, wanted = None, [(name, headed.source if headed else None, (*header.batch, own_samples))]
-    if isinstance(model, StoreReader) and _is_folder(target, name, model):
-        entries = model.entries()
-        names = safe_names((e.name for e in entries), format and _SUFFIXES.get(format))
-        wanted = [
-            (
-                name / own,
-                e.envelope,
-                (e.n_traces, resampled(e.envelope.n_samples, recorded[1], n_samples, dt)[0]),
+
+def _settings(terms: Terms, options: InverseOptions) -> Settings:
+    """The settings that sample the series from time zero to the end of the latest trace."""
+    return Settings.checked(
+        time_zero.samples_from_time_zero(terms.recording),
+        terms.recording.dt,
+        eta=terms.header.eta,
+        n_terms=terms.header.n_terms,
+        dtype=terms.header.dtype,
+        alpha=terms.header.alpha,
+        method=options.method,
+        device=options.device,
+        workers=options.workers,
+    )
+
+
+@dataclass(frozen=True)
+class _File:
+    """One file to write."""
+
+    name: Named
+    batch: tuple[int, ...]
+    conversion: Conversion
+
+
+def _files_to_write(terms: Terms, target: Any, name: Named, options: InverseOptions) -> list[_File]:
+    """The file `name`, or if that is a folder, each file that the survey was made from."""
+    recording, survey = terms.recording, terms.survey
+
+    def file(path: Named, kind: str, source: Envelope | None, shape: tuple[int, ...]) -> _File:
+        if source and (terms.like is not None or terms.is_resampled or options.fade):
+            source = in_floats(source)
+        with naming(path):
+            conversion = Conversion.to(
+                kind, source, shape, recording.dt, terms.header.dtype, options.sample_format
             )
-            for own, e in zip(names, entries, strict=True)
-        ]
-    conversions = []
-    for own, envelope, shape in wanted:
-        usual = envelope.kind if names and envelope else "su" if is_stream(name) else None
-        kind = output_kind(name if names else own, format or usual, envelope)
-        if envelope and (like is not None or step != recorded[1]):
-            envelope = in_floats(envelope)
-        with naming(own):
-            conversions.append(
-                Conversion.to(kind, envelope, shape, step, header.dtype, sample_format)
-            )
-    first = conversions[0].target
-    request: dict[str, Any] = {"job": "inverse 1", "method": method}
-    request |= {"sampling": (own_samples, step, header.eta, header.n_terms)}
-    request |= {
-        "format": first.kind,
-        "sample format": first.sample_format,
-        "folder": bool(names) or None,
-    }
-    request |= {"alpha": header.alpha or None, "term-major": term_major or None}
+        return _File(path, shape[:-1], conversion)
 
-    def job_for(settings: Settings) -> Inverse:
-        outputs, start = [], 0
-        for (own, _, shape), conversion in zip(wanted, conversions, strict=True):
-            path = staging.result / own.name if names else staging.result
-            with naming(model.path):
-                outputs.append(Output.of(own, path, conversion, shape[:-1], start, headed, height))
-            start += outputs[-1].n_traces
-        sink = Outputs(Spans.of(outputs), max(BOUNDS[asked.dtype], 1.1 * error))
-        parts = sink, terms, headed, own_samples if from_shot else None
-        return Inverse(settings, header.n_traces, height, *parts, shared=bool(scheduler))
+    if not (isinstance(survey, StoreReader) and _is_folder(target, name, survey)):
+        usual = "su" if is_stream(name) else None
+        kind = output_kind(name, options.format or usual, recording.envelope)
+        return [file(name, kind, recording.envelope, (*terms.header.batch, recording.n_samples))]
 
-    sources = [terms] if like is None else [terms, model]
-    with _destination(name, resume, scheduler) as output:
-        staging = staging_for(output, overwrite, *(own.path for own in sources), names=names)
-        with runner_for(scheduler, asked.workers) as runner, staging.held(resumable=True):
-            journal = Journal(staging, sources, request)
-            chosen = journal.earlier_choices(resume, overwrite)
-            if scheduler:
-                journal.share_copies()
-            if chosen:
-                job = job_for(resumed_settings(chosen, asked))
-            else:
-                local = for_choosing(asked, scheduler).with_method(header.n_traces)
-                job = placed(job_for(local), asked)
-                if names:
-                    staging.result.mkdir()
-                job.sink.create()
-                journal.begin({"settings": asdict(job.settings)})
-            records, n_resumed = finish(job, journal, runner, progress)
-    return replace(report_of(job, records, started, n_resumed, 0, None), n_samples=own_samples)
+    entries, files = survey.entries(), []
+    suffix = _SUFFIXES.get(options.format) if options.format else None
+    for entry, safe in zip(entries, safe_names((e.name for e in entries), suffix), strict=True):
+        source = entry.envelope
+        n_samples, _ = resampled(source.n_samples, survey.header.dt, options.n_samples, options.dt)
+        kind = output_kind(name, options.format or source.kind, source)
+        files.append(file(name / safe, kind, source, (entry.n_traces, n_samples)))
+    return files
 
 
-def _opened(given: Any, reading: Reading) -> StoreReader | TraceFile:
-    path = place(given, reading.storage_options)
-    path = path.absolute() if reading.shared and not is_stream(path) else path
-    return open_traces(path, reading) if holds_traces(path) else StoreReader(named(path))
+@dataclass(frozen=True, kw_only=True)
+class _InverseTask(Task):
+    options: InverseOptions
+    terms: Terms
+    files: list[_File]
+    in_folder: bool
 
+    @property
+    def sources(self) -> Sequence[Source]:
+        return self.terms.sources
 
-def _sampling(model: StoreReader | TraceFile) -> tuple[int, float]:
-    if isinstance(model, StoreReader):
-        return model.recorded_samples, model.header.dt
-    return model.envelope.n_samples, model.required_dt()
+    def request(self) -> dict[str, Any]:
+        options, header, recording = self.options, self.terms.header, self.terms.recording
+        first = self.files[0].conversion.target
+        return {
+            "job": "inverse 1",
+            "method": options.method,
+            "sampling": (recording.n_samples, recording.dt, header.eta, header.n_terms),
+            "format": first.kind,
+            "sample format": first.sample_format,
+            "folder": self.in_folder or None,
+            "alpha": header.alpha or None,
+            "term-major": options.term_major or None,
+            "from_shot": options.from_shot,
+            "fade": options.fade or None,
+        }
+
+    def choose(self, runner: Runner) -> tuple[Settings, None]:
+        settings = self.run_options.for_choosing(self.asked)
+        return settings.with_method(self.terms.header.n_traces), None
+
+    def job_for(self, settings: Settings) -> Inverse:
+        terms, result = self.terms, self.staging.result
+        # A little more than the forward run measured, as this run rounds in its own way.
+        slack = max(BOUNDS[settings.dtype], 1.1 * terms.round_trip_error)
+        outputs, first = [], 0
+        for file in self.files:
+            with naming(terms.survey.path):
+                output = Output.laid_out(
+                    file.name,
+                    result / file.name.name if self.in_folder else result,
+                    file.conversion,
+                    terms.recording,
+                    batch=file.batch,
+                    height=terms.height,
+                    slack=slack,
+                    first=first,
+                    rounds_delays=True,
+                )
+            outputs.append(output)
+            first += output.n_traces
+        band = terms.header.max_frequency
+        enough = enough_terms(settings.n_samples, settings.dt, settings.eta, band)
+        return Inverse(
+            settings=settings,
+            n_traces=terms.header.n_traces,
+            height=terms.height,
+            sink=Outputs(Spans.of(outputs), result if self.in_folder else None),
+            source=terms.source,
+            recording=terms.recording,
+            fades=self.options.fade,
+            checks_fade=settings.n_terms < enough,
+            shared=self.run_options.on_cluster,
+        )
 
 
 def _is_folder(target: Any, path: Named, store: StoreReader) -> bool:
@@ -230,31 +258,3 @@ def _destination(name: Named, resume: bool, scheduler: Any) -> Iterator[Named]:
         with whole.open("rb") as file, pipe as stream:
             shutil.copyfileobj(file, stream)
             stream.flush()
-
-
-def _bare_coefficients(
-    file: TraceFile, model: Any, dt: Any, eta: Any, n_samples: Any, alpha: Any, term_major: bool
-) -> tuple[TraceFile, StoreHeader]:
-    path = file.path
-    if file.envelope.kind != "npy" or file.origin:
-        raise LaguerreError(f"{path}: it holds traces, not coefficients; run forward on it first")
-    if model:
-        n_samples, dt = _sampling(model)
-    if isinstance(model, StoreReader):
-        eta, alpha = (
-            model.header.eta if eta is None else eta,
-            model.header.alpha if alpha is None else alpha,
-        )
-    if dt is None or eta is None or n_samples is None:
-        raise LaguerreError(
-            f"{path}: bare coefficients do not say how they were made; give --dt, --eta and "
-            "--samples as forward printed them, or --like with their store; or the same in Python"
-        )
-    file = TransposedFile.of(file) if term_major else file
-    name = file.envelope.sample_format
-    dtype = value_type(name, holding_precision(name)).name
-    made = Settings.checked(
-        n_samples, dt, eta=eta, n_terms=file.envelope.n_samples, alpha=alpha or 0
-    )
-    sizes = made.n_samples, made.n_terms, file.batch, len(file.batch)
-    return file, StoreHeader(made.eta, made.dt, *sizes, dtype, made.alpha)

@@ -1,20 +1,23 @@
-"""What both directions of a file job share: placing it, running its blocks, and its report."""
+"""What both directions of a file job share: its options, its run, and its report."""
 
 import os
 import time
-from collections.abc import Callable, Iterable
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import closing
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 from .._backends import resolve_device
 from .._choice.parameters import Settings
 from .._errors import warn
+from .._files.remote.staging import BucketStaging
+from .._files.staging import Staging
 from .._threads import default_workers
 from .blocks import Job, Record
-from .journal import Journal
-from .runners import Runner, local_threads
+from .journal import Journal, Source
+from .runners import Runner, local_threads, runner_for
 
 _MOST_DOUBTS = 5  # each block may have its own
 PathLike = str | os.PathLike[str]
@@ -56,14 +59,106 @@ def folder_for_copies(target: object) -> Path | None:
     return folder if folder and folder.is_dir() else None
 
 
-def on_this_threads_device(asked: Settings, scheduler: Any) -> Settings:
-    """The current GPU belongs to each thread, and the blocks run on others."""
-    return asked if scheduler else replace(asked, device=resolve_device(asked.device))
+@dataclass(frozen=True, kw_only=True)
+class RunOptions:
+    """How a file job runs, whatever it computes. `forward_file` describes the options."""
+
+    overwrite: bool
+    resume: bool
+    scheduler: Any
+    progress: Progress | None
+    started: float = field(default_factory=time.perf_counter)
+
+    @property
+    def on_cluster(self) -> bool:
+        return bool(self.scheduler)
+
+    def on_device(self, asked: Settings) -> Settings:
+        """The settings with the device named, since the current GPU belongs to each thread."""
+        return asked if self.on_cluster else replace(asked, device=resolve_device(asked.device))
+
+    def for_choosing(self, asked: Settings) -> Settings:
+        """The settings on this machine, which need not have the GPUs of a cluster's workers."""
+        return replace(asked, device="cpu") if self.on_cluster else asked
 
 
-def for_choosing(asked: Settings, scheduler: Any) -> Settings:
-    """The settings on this machine, which need not have the GPUs of a cluster's workers."""
-    return replace(asked, device="cpu") if scheduler else asked
+@dataclass(frozen=True)
+class Outcome:
+    """A job whose blocks are all done."""
+
+    job: Job
+    records: list[Record]
+    n_resumed: int  # traces that were found done
+    verified: float | None  # the worst error of all traces, if the choice of settings measured it
+
+    def report(self, run: RunOptions, n_checked: int, error: float | None) -> Report:
+        settings = self.job.settings
+        return Report(
+            n_traces=self.job.n_traces,
+            n_samples=settings.n_samples,
+            dt=settings.dt,
+            eta=settings.eta,
+            n_terms=settings.n_terms,
+            dtype=settings.dtype,
+            method=settings.method,
+            device=", ".join(sorted({record.device for record in self.records})),
+            seconds=time.perf_counter() - run.started,
+            n_resumed=self.n_resumed,
+            n_checked=n_checked,
+            error=error,
+            kernel=", ".join(sorted({record.kernel for record in self.records} - {""})),
+            alpha=settings.alpha,
+        )
+
+
+@dataclass(frozen=True, kw_only=True)
+class Task(ABC):
+    """A file job whose arguments are checked. Each direction fills in the steps of `run`."""
+
+    run_options: RunOptions
+    asked: Settings  # before the method is chosen, and before any search
+    staging: Staging | BucketStaging
+
+    @property
+    @abstractmethod
+    def sources(self) -> Sequence[Source]:
+        """The files and stores that must not change while it runs."""
+
+    @abstractmethod
+    def request(self) -> dict[str, Any]:
+        """What a run that resumes this one must repeat. An option that is not given is None."""
+
+    @abstractmethod
+    def choose(self, runner: Runner) -> tuple[Settings, float | None]:
+        """The final settings, and the worst error of all traces if choosing them measured it."""
+
+    @abstractmethod
+    def job_for(self, settings: Settings) -> Job: ...
+
+    def complete(self, outcome: Outcome) -> None:  # noqa: B027
+        """Write what has to wait for the last block."""
+
+    def run(self) -> Outcome:
+        """Start the job or resume it, run its blocks, and put the result in place."""
+        options, asked = self.run_options, self.asked
+        runners = runner_for(options.scheduler, asked.workers)
+        with runners as runner, self.staging.held(resumable=True):
+            journal = Journal(self.staging, self.sources, self.request())
+            earlier = journal.earlier_choices(options.resume, options.overwrite)
+            if options.on_cluster:
+                journal.share_copies()
+            if earlier:
+                job = self.job_for(_resumed_settings(earlier, asked))
+                verified = earlier.get("verified")
+            else:
+                settings, verified = self.choose(runner)
+                job = placed(self.job_for(settings), asked)
+                job.sink.create()
+                journal.begin({"settings": asdict(job.settings), "verified": verified})
+            records, n_resumed = _run_blocks(job, journal, runner, options.progress)
+            outcome = Outcome(job, records, n_resumed, verified)
+            self.complete(outcome)
+        return outcome
 
 
 def placed(job: Any, asked: Settings) -> Any:
@@ -73,12 +168,12 @@ def placed(job: Any, asked: Settings) -> Any:
     return replace(job, settings=replace(job.settings, device=asked.device, workers=each))
 
 
-def resumed_settings(chosen: dict[str, Any], asked: Settings) -> Settings:
+def _resumed_settings(chosen: dict[str, Any], asked: Settings) -> Settings:
     known = {name: value for name, value in chosen["settings"].items() if name in vars(asked)}
     return replace(Settings(**known), device=asked.device)
 
 
-def finish(
+def _run_blocks(
     job: Job, journal: Journal, runner: Runner, progress: Progress | None
 ) -> tuple[list[Record], int]:
     """Run the blocks that the journal lacks. Return all records, and the traces found done."""
@@ -113,26 +208,3 @@ def _on_the_same_path(settings: Settings, done: Iterable[Record]) -> Settings:
         if record.device != "cpu":
             return replace(settings, gpu_path="fused" if record.kernel == "cuda-fused" else "cufft")
     return settings
-
-
-def report_of(
-    job: Job, records: list[Record], started: float, resumed: int, checked: int, error: float | None
-) -> Report:
-    s, devices = job.settings, ", ".join(sorted({record.device for record in records}))
-    kernels = ", ".join(sorted({record.kernel for record in records} - {""}))
-    return Report(
-        n_traces=job.n_traces,
-        n_samples=s.n_samples,
-        dt=s.dt,
-        eta=s.eta,
-        n_terms=s.n_terms,
-        dtype=s.dtype,
-        method=s.method,
-        device=devices,
-        seconds=time.perf_counter() - started,
-        n_resumed=resumed,
-        n_checked=checked,
-        error=error,
-        kernel=kernels,
-        alpha=s.alpha,
-    )

@@ -77,7 +77,7 @@ def flip(path):
         ("trace_headers", shutil.rmtree, "damaged"),
         ("coefficients/zarr.json", lambda p: p.write_text("{"), "damaged"),
         ("zarr.json", lambda p: p.unlink(), "not a coefficient store"),
-        ("zarr.json", lambda p: edit(p, format_version=4), "format_version is 4.*upgrade"),
+        ("zarr.json", lambda p: edit(p, format_version=5), "format_version is 5.*upgrade"),
         ("zarr.json", lambda p: edit(p, eta=-1), "damaged"),
         ("zarr.json", lambda p: edit(p, batch_shape=[3]), "damaged"),
     ],

@@ -33,9 +33,10 @@ def test_public_files_come_back_through_a_store(data, tmp_path, name):
     assert error(after.traces, before.traces) < 1e-5
     assert np.array_equal(after.delay, before.delay)
     assert np.array_equal(lg.open_store(store).delay(), before.delay)
-    assert np.array_equal(after._headers, before._headers)
-    assert after._envelope == before._envelope
-    if before._envelope.sample_format.endswith(("int8", "int16", "int32")):  # digits to spare
+    assert np.array_equal(after._recording.header_bytes, before._recording.header_bytes)
+    envelope = before._recording.envelope
+    assert after._recording.envelope == envelope
+    if envelope.sample_format.endswith(("int8", "int16", "int32")):  # digits to spare
         assert back.read_bytes() == source.read_bytes()
 
 

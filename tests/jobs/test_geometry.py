@@ -141,7 +141,8 @@ def test_wrong_indices():
 
 def test_headers_follow_the_operations_to_a_file():
     series = lg.transform(lg.read_gather("in.sgy"))
-    changed = (series[0] + 2 * series.shift(0.008, check=False) - series[0]).fade()
+    with pytest.warns(lg.LaguerreWarning, match="other delays"):
+        changed = (series[0] + 2 * series.shift(0.008, check=False) - series[0]).fade()
     changed = pickle.loads(stored := pickle.dumps(series[0].convolve(changed).derivative()))
     assert b"laguerre_gpu._" not in stored
     replace(changed, coefficients=series.coefficients).save("a.zarr")
@@ -262,16 +263,14 @@ def test_another_dt():
 def test_a_solvers_output_like_a_survey():
     eta = lg.forward_file("in.sgy", "a.zarr").eta
     np.save("solved.npy", 2 * lg.Series.load("a.zarr").coefficients.T.copy())
-    for options in ({"like": "a.zarr"}, {"like": "in.sgy", "eta": eta}):
+    for options in ({"like": "a.zarr"}, {"like": "in.sgy", "eta": eta, "from_shot": False}):
         lg.inverse_file("solved.npy", "out.sgy", term_major=True, overwrite=True, **options)
         assert header_bytes("out.sgy") == header_bytes("in.sgy")
         assert error(lg.read_gather("out.sgy").traces, 2 * TRACES) < 1e-5
     with pytest.raises(lg.LaguerreError, match=r"has 12; they must be the same survey"):
         lg.inverse_file("solved.npy", "other.sgy", like="a.zarr")
     with pytest.raises(lg.LaguerreError, match="is the input"):
-        lg.inverse_file(
-            "solved.npy", "in.sgy", like="in.sgy", eta=eta, term_major=True, overwrite=True
-        )
+        lg.inverse_file("solved.npy", "in.sgy", term_major=True, overwrite=True, **options)
 
 
 @pytest.fixture

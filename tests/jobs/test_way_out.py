@@ -81,10 +81,9 @@ def test_each_page_has_one_writer(monkeypatch, job, scheduler):
     lock, caller = threading.Lock(), threading.current_thread()
     monkeypatch.setattr(Path, "open", stale_open)
     monkeypatch.setattr("laguerre_gpu._files.traces.start_flush", lambda *_: None)
-    for module in ("forward", "inverse"):
-        monkeypatch.setattr(
-            f"laguerre_gpu._jobs.{module}.runner_for", lambda _, n: runners.runner_for(None, n)
-        )
+    monkeypatch.setattr(
+        "laguerre_gpu._jobs.running.runner_for", lambda _, n: runners.runner_for(None, n)
+    )
     if job == "term-major":
         lg.forward_file("in.sgy", "b.npy", term_major=True, scheduler=scheduler)
         found = lg.Plan(333, 0.004).inverse(np.load("b.npy").T)

@@ -80,3 +80,5 @@ def forward(
         needs += f" --alpha {alpha!r}" * bool(alpha)
         needs += " --term-major" * term_major
         say(f"A .npy keeps no settings. To invert it, give: {needs}")
+        if from_shot:
+            say("For the traces' own times and headers, add --from-shot, and --like with each IN")

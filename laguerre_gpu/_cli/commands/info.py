@@ -8,10 +8,11 @@ from typer import Option
 
 from ..._api.gather import checked_reading
 from ..._files.places import Named, holds_traces, named, size_of
-from ..._files.records import Headed, Records, groups, headers_of
 from ..._files.sources.opening import Reading, open_traces
 from ..._files.store.reader import StoreReader
 from ..._files.traces import naming
+from ..._recording import Recording
+from ..._recording.gathers import shot_sizes
 from .. import options as o
 from ..console import say, say_fields
 
@@ -52,19 +53,18 @@ def info(
         say("\n" + text)
 
 
-def _shots(place: Headed, counts: bool = True) -> dict[str, Any]:
-    headers = headers_of(place) if counts else None
-    sizes = [len(own) for own in groups(headers, "FieldRecord").values()] if headers else None
+def _shots(recording: Recording, counts: bool = True) -> dict[str, Any]:
+    sizes = shot_sizes(recording) if counts and recording.has_headers else None
     return {"n_shots": sizes and len(sizes), "shot_sizes": sizes}
 
 
 def _file_facts(path: Named, reading: Reading) -> dict[str, Any]:
     file = open_traces(path, reading)
-    envelope = file.envelope
+    envelope, recording = file.envelope, Recording.of_file(file)
     with naming(path):
-        delay = Records.read(file, 0, 1).delay[0]
+        delay = recording.span(0, 1).delay[0]
         # To count the shots at a URL is to fetch the whole file.
-        shots = _shots(file, isinstance(file.data, Path) or size_of(file.data) <= _SMALL)
+        shots = _shots(recording, isinstance(file.data, Path) or size_of(file.data) <= _SMALL)
     return {
         "format": file.origin or envelope.kind,
         "n_traces": file.n_traces,
@@ -82,17 +82,17 @@ def _file_facts(path: Named, reading: Reading) -> dict[str, Any]:
 def _store_facts(path: Named) -> dict[str, Any]:
     store = StoreReader(path)
     store.check_complete()
-    header, source = store.header, store.source
+    header, source, recording = store.header, store.source, Recording.of_store(store)
     return {
         "format": "store",
         "format_version": store.attributes["format_version"],
         "n_traces": header.n_traces,
         "n_samples": header.n_samples,
         "dt": header.dt,
-        "first_delay": float(Records.read(store, 0, 1).delay[0]),
-        **_shots(store),
+        "first_delay": float(recording.span(0, 1).delay[0]),
+        **_shots(recording),
         "n_files": store.attributes.get("n_files"),
-        "from_shot": "recorded_samples" in store.notes or None,
+        "from_shot": recording.from_shot or None,
         "eta": header.eta,
         "alpha": header.alpha,
         "n_terms": header.n_terms,

@@ -29,9 +29,23 @@ def inverse(
     samples: Annotated[int | None, Option(metavar="N", help="The samples a trace.")] = None,
     alpha: Annotated[float | None, Option(metavar="A", help="For bare coefficients: α.")] = None,
     like: Annotated[
-        str | None,
-        Option(metavar="SURVEY", help="A store or file whose headers and settings to take."),
+        list[str] | None,
+        Option(
+            metavar="SURVEY",
+            help="A store or file whose headers and settings to take. Repeat it for several files.",
+        ),
     ] = None,
+    from_shot: Annotated[
+        bool | None,
+        Option(
+            "--from-shot/--no-from-shot",
+            help="Whether time zero of the terms is the shot. Default: as a store says.",
+            show_default=False,
+        ),
+    ] = None,
+    fade: Annotated[
+        bool, Option("--fade", help="End a solver's series smoothly, so that it does not ring.")
+    ] = False,
     term_major: o.TermMajor = False,
     method: o.Method = "auto",
     device: o.Device = "auto",
@@ -52,7 +66,9 @@ def inverse(
             eta=eta,
             n_samples=samples,
             alpha=alpha,
-            like=like,
+            like=like[0] if like and len(like) == 1 else like or None,
+            from_shot=from_shot,
+            fade=fade,
             term_major=term_major,
             method=method,
             device=device,

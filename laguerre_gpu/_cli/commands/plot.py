@@ -10,12 +10,15 @@ from typer import Argument, Option
 from ..._api.gather import Gather, checked_reading, open_source, read_traces
 from ..._api.store import open_store
 from ..._api.transform import transform
-from ..._choice.shots import checked_policy, dead_warning
 from ..._dispatch import checks
 from ..._errors import LaguerreError, warn
 from ..._files.places import Options, beside, holds_traces, named
-from ..._files.records import Headed, groups, headers_of
 from ..._files.traces import TraceFile, naming
+from ..._recording import Recording
+from ..._recording.fields import word_of
+from ..._recording.gathers import gathers_of
+from ..._steps.dead import dead_warning, zeroed_where_dead
+from ..._steps.options import zeroes_dead
 from .. import options as o
 from ..console import say
 
@@ -71,8 +74,8 @@ def plot(
         if original:
             raise LaguerreError("--original goes with a store, and this is a file of traces")
         file, dtype = open_source(path, reading)
-        numbers, chosen = _chosen(file, file.envelope.n_samples, gather)
-        traces = _read(file, chosen, dtype, checked_policy(nan_policy))
+        numbers, chosen = _chosen(Recording.of_file(file), gather)
+        traces = _read(file, chosen, dtype, zeroes_dead(nan_policy))
         series = transform(
             traces,
             tol=tol,
@@ -91,16 +94,13 @@ def plot(
                 "a store holds its settings; leave out --dt, --tol, --eta, --terms, --alpha, "
                 "--max-frequency, --far-end and --from-shot"
             )
-        numbers, chosen = _chosen(store._reader, store.n_samples, gather)
+        numbers, chosen = _chosen(store._recording, gather)
         series = store[chosen]
         if original:
             file, dtype = open_source(original, replace(reading, dt=store.dt))
-            if (file.n_traces, file.envelope.n_samples) != (
-                len(store),
-                store._reader.recorded_samples,
-            ):
+            if (file.n_traces, file.envelope.n_samples) != (len(store), store._recording.n_samples):
                 raise LaguerreError(f"{file.path} is not the source of {path}: their shapes differ")
-            traces = _read(file, chosen, dtype, checked_policy(nan_policy))
+            traces = _read(file, chosen, dtype, zeroes_dead(nan_policy))
     title = path.name + f", gather {gather}" * bool(gather)
     _plots.save(
         _plots.draw(series, None if traces is None else traces.traces, numbers, title),
@@ -111,30 +111,30 @@ def plot(
     say(f"Saved {picture}")
 
 
-def _chosen(place: Headed, n_samples: int, gather: str | None) -> tuple[range, NDArray[np.intp]]:
+def _chosen(recording: Recording, gather: str | None) -> tuple[range, NDArray[np.intp]]:
     """Evenly spaced traces: their places in the gather, and among all."""
-    members = np.arange(place.n_traces)
+    members = np.arange(recording.n_traces)
     if gather is not None:
         field, _, value = gather.rpartition("=")
-        found = {
-            str(key): own for key, own in groups(headers_of(place), field or "FieldRecord").items()
-        }
+        word_of(field or "FieldRecord")  # which refuses all but a header field
+        gathers = gathers_of(recording, field or "FieldRecord", ())
+        found = {f"{key:.15g}": traces for key, traces in gathers.items()}
         if value not in found:
             known = ", ".join(list(found)[:5]) + ", ..." * (len(found) > 5)
             raise LaguerreError(f"no trace has {field or 'FieldRecord'} {value}; it has {known}")
         members = found[value]
-    most = max(1, min(_DRAWN_TRACES, _DRAWN_SAMPLES // n_samples))
+    most = max(1, min(_DRAWN_TRACES, _DRAWN_SAMPLES // recording.n_samples))
     numbers = range(0, len(members), -(-len(members) // most))
     return numbers, members[:: numbers.step]
 
 
 def _read(file: TraceFile, numbers: NDArray[np.intp], dtype: Any, zeroes: bool) -> Gather:
     gather = read_traces(file, numbers, dtype)
-    dead = np.flatnonzero(~np.isfinite(gather.traces).all(axis=1))
+    traces, is_dead = zeroed_where_dead(gather.traces, 1)
+    dead = np.flatnonzero(is_dead)
     if len(dead) and not zeroes:
         with naming(file.path):
             checks.require_finite(gather.traces[dead[:1]], "sample", int(numbers[dead[0]]))
     if len(dead):
-        gather.traces[dead] = 0
         warn(dead_warning(numbers[dead].tolist()))
-    return gather
+    return replace(gather, traces=traces)

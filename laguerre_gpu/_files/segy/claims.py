@@ -8,14 +8,18 @@ from itertools import product, takewhile
 import numpy as np
 
 from ..._errors import LaguerreError
+from . import extension
 from . import headers as h
-from .content import Content
+from .content import SAMPLING, Content, resembles
 from .fitting import Layout
 from .samples import Bytes
 
 MAX_EXTENDED_TEXTS = 32767
 MAX_HEADER_BYTES = 256 << 20  # before the traces and after them, which are held in memory
 _MOST_WRAPS = 2047
+# SPECFEM2D writes −9999 as the count of a trace that has at least this many samples.
+OVERFLOWED_COUNT, LEAST_OVERFLOWED = -9999 % 2**16, 2**15
+_SEARCHED_BYTES = 16 << 20  # for the second header of an SU file
 _END_TEXT = re.compile(r"\(\(\s*seg\s*:\s*endtext\s*\)\)", re.IGNORECASE)
 
 
@@ -60,7 +64,8 @@ class Claims:
                 f"its headers claim {start + trailer} bytes outside the traces, and the limit is "
                 f"{MAX_HEADER_BYTES}; it is probably damaged"
             )
-        n_samples = n_samples or own_count(content, start, self.order)
+        count = extension.twin_of(content.at(start, header_size), h.TRACE_SAMPLES, self.order)
+        n_samples = n_samples or int(count or own_count(content, start, self.order))
         return Layout("segy", self.order, sample_format, n_samples, start, header_size, trailer)
 
     def frames(self, declared: Layout) -> Iterator[Layout]:
@@ -107,6 +112,27 @@ def wrapped(content: Content, layout: Layout) -> Iterator[Layout]:
         if longer.start + longer.trace_size > content.size:
             return
         yield longer
+
+
+def overflowed(content: Content, layout: Layout) -> Layout | None:
+    """For SU headers with `OVERFLOWED_COUNT`, the layout that the second header's place gives.
+
+    With no second header, one trace fills the file.
+    """
+    if layout.n_samples != OVERFLOWED_COUNT:
+        return None
+    first, window = content.at(0, h.TRACE_HEADER), content.at(0, _SEARCHED_BYTES).tobytes()
+    mark = first[SAMPLING].tobytes()
+    place = h.TRACE_HEADER + 4 * LEAST_OVERFLOWED + SAMPLING.start
+    while (place := window.find(mark, place)) >= 0:
+        start = place - SAMPLING.start
+        header = content.at(start, h.TRACE_HEADER)
+        if start % 4 == 0 and len(header) == len(first) and resembles(header, first):
+            return replace(layout, n_samples=(start - h.TRACE_HEADER) // 4)
+        place += 1
+    alone = (content.size - h.TRACE_HEADER) // 4
+    is_alone = alone >= LEAST_OVERFLOWED and content.size <= _SEARCHED_BYTES
+    return replace(layout, n_samples=alone) if is_alone else None
 
 
 def su_layouts(content: Content, sample_format: str) -> list[Layout]:

@@ -98,7 +98,7 @@ def lined_up(
     """Which rows look like trace headers of the same file as `first`, not like samples."""
     agrees: NDArray[np.bool_] = h.field(headers, h.TRACE_SAMPLES, order) == n_samples % 2**16
     if su:
-        return agrees
+        return agrees | repeats(headers, first)
     if not first.any():  # it shows nothing of the others, which need only be rather empty
         return agrees | (np.count_nonzero(headers, axis=1) <= h.TRACE_HEADER // 2)
     telling = np.count_nonzero(first == 0) >= 16 or not first[SAMPLING].any()

@@ -1,36 +1,70 @@
-"""Fields of SEG-Y and SU headers, under segyio's names."""
+"""Where the fields of SEG-Y and SU headers lie, and how their bytes are read and written."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Iterable
+from dataclasses import dataclass
 from functools import cache
 from itertools import pairwise
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ..._errors import LaguerreError
 from .samples import Bytes
+
+Word = tuple[int, str]  # a field's offset from zero, and its NumPy type
 
 TEXT, FILE_HEADER, TRACE_HEADER = 3200, 3600, 240
 
-# Offsets from zero, and types. In the file header:
+# In the file header:
 INTERVAL, SAMPLES, FORMAT = (3216, "u2"), (3220, "u2"), (3224, "u2")
+LENGTH_UNIT = (3254, "i2")
 LONG_SAMPLES, LONG_INTERVAL, BYTE_ORDER = (3268, "u4"), (3272, "f8"), (3296, "u4")
 REVISION, FIXED_LENGTH, EXTENDED_TEXTS = (3500, "u1"), (3502, "u2"), (3504, "i2")
 TRACE_COUNT, DATA_OFFSET, TRAILERS = (3512, "u8"), (3520, "u8"), (3528, "i4")
 EXTRA_HEADERS = 3506
 # In a trace header:
 DELAY, TRACE_SAMPLES, TRACE_INTERVAL = (108, "i2"), (114, "u2"), (116, "u2")
-TIME_SCALAR = (214, "i2")
-TIMES = [(offset, "i2") for offset in range(94, 114, 2)]  # the fields that the scalar applies to
+FORMATS_DIVERGE = 180  # from this offset on, SEG-Y and SU have different fields
+NAME = slice(232, 240)  # revision 2 may name each header here
 
-_SCALARS = (1, -10, -100, -1000, -10000, 10, 100, 1000, 10000)
+SCALARS = (1, -10, -100, -1000, -10000, 10, 100, 1000, 10000)  # all that the standard allows
 
 
-def field(headers: Bytes, where: tuple[int, str], order: str) -> NDArray[Any]:
+@dataclass(frozen=True)
+class Scaled:
+    """Fields that share a scalar. A positive scalar multiplies them, and a negative one divides."""
+
+    words: tuple[Word, ...]
+    scalar: Word
+    slack: float = 1e-14  # the relative error of a value that still counts as exact
+
+
+ELEVATIONS = Scaled(tuple((offset, "i4") for offset in range(40, 68, 4)), (68, "i2"))
+COORDINATES = Scaled(tuple((offset, "i4") for offset in (72, 76, 80, 84, 180, 184)), (70, "i2"))
+# In milliseconds. The slack allows for a delay that was given in float32.
+TIMES = Scaled(tuple((offset, "i2") for offset in range(94, 114, 2)), (214, "i2"), slack=1e-6)
+_DELAY_ROW = TIMES.words.index(DELAY)
+
+
+def size_of(word: Word) -> int:
+    return int(word[1][1:])
+
+
+def field(headers: Bytes, word: Word, order: str) -> NDArray[Any]:
     """A view of one field of a header, or of each header in a row."""
-    offset, kind = where
-    return headers[..., offset : offset + int(kind[1:])].view(order + kind)[..., 0]
+    offset, kind = word
+    return headers[..., offset : offset + size_of(word)].view(order + kind)[..., 0]
+
+
+@cache
+def trace_fields() -> dict[str, Word]:
+    """The fields of a SEG-Y trace header, by segyio's names."""
+    from segyio.tracefield import keys
+
+    bytes_ = pairwise([*sorted(keys.values()), TRACE_HEADER + 1])
+    words = {start: (start - 1, f"i{stop - start}") for start, stop in bytes_}
+    words |= {word[0] + 1: word for word in (TRACE_SAMPLES, TRACE_INTERVAL)}
+    return {name: words[start] for name, start in keys.items()}
 
 
 def is_modern(head: Bytes, order: str) -> bool:
@@ -40,66 +74,24 @@ def is_modern(head: Bytes, order: str) -> bool:
     return revision in ([2, 0], [2, 1], [0, 2], [1, 2]) or bool(marked)
 
 
-def _milliseconds(headers: Bytes, where: tuple[int, str], order: str, su: bool) -> NDArray[Any]:
-    """A time field with its scalar applied. SU leaves those bytes unassigned."""
-    scalars = field(headers, TIME_SCALAR, order).astype(float)
-    # Revision 0 files may hold anything there, so only a power of ten counts.
-    scalars = np.where(np.isin(scalars, _SCALARS) & (not su), scalars, 1)
-    values = field(headers, where, order)
-    return np.where(scalars > 0, values * scalars, values / -scalars)
+def is_named(headers: Bytes, name: str) -> NDArray[np.bool_]:
+    """Which headers of 240 bytes end in this name, in ASCII or EBCDIC."""
+    ascii_, ebcdic = (np.frombuffer(name.encode(codec), np.uint8) for codec in ("ascii", "cp037"))
+    names = headers[..., NAME]
+    return (names == ascii_).all(axis=-1) | (names == ebcdic).all(axis=-1)
 
 
-def delays(headers: Bytes, order: str, su: bool) -> NDArray[np.float64]:
-    """The time of each trace's first sample, in seconds."""
-    return _milliseconds(headers, DELAY, order, su) / 1000
-
-
-def get_times(headers: Bytes, order: str, su: bool) -> NDArray[np.float64]:
-    """All time fields, as `set_times` takes them."""
-    return np.array([_milliseconds(headers, where, order, su) for where in TIMES])
-
-
-def set_times(headers: Bytes, times: NDArray[np.float64], order: str, su: bool) -> None:
-    """Store `times`, (field, trace) in milliseconds, under a scalar that holds them all."""
-    pending = np.ones(len(headers), bool)
-    for scalar in _SCALARS[:1] if su else _SCALARS:
-        scaled = times / scalar if scalar > 0 else times * -scalar
-        whole = np.rint(scaled)
-        exact = (np.abs(scaled - whole) <= 1e-6 * np.abs(whole)) & (np.abs(whole + 0.5) < 2**15)
-        fits = pending & exact.all(axis=0)
-        for where, values in zip(TIMES, whole, strict=True):
-            field(headers, where, order)[fits] = values[fits]
-        field(headers, TIME_SCALAR, order)[fits] = 0 if scalar == 1 else scalar
-        pending &= ~fits
-    if pending.any():
-        delay = times[TIMES.index(DELAY), pending.argmax()]
-        holds = "whole milliseconds up to 32767; write SEG-Y" if su else "five digits; round it"
-        raise LaguerreError(
-            f"a trace's delay of {delay:.9g} ms, or another of its times, does not fit its header, "
-            f"which holds {holds}"
-        )
-
-
-@cache
-def trace_fields() -> dict[str, tuple[int, str]]:
-    from segyio.tracefield import keys
-
-    bytes_ = pairwise([*sorted(keys.values()), TRACE_HEADER + 1])
-    places = {start: (start - 1, f"i{stop - start}") for start, stop in bytes_}
-    places |= {where[0] + 1: where for where in (TRACE_SAMPLES, TRACE_INTERVAL)}
-    return {name: places[start] for name, start in keys.items()}
-
-
-def swapped(headers: Bytes) -> Bytes:
-    """Trace headers in the other byte order. Any extra headers stay as they are."""
-    order = np.arange(headers.shape[1])
-    for offset, kind in trace_fields().values():
-        span = slice(offset, offset + int(kind[1:]))
-        order[span] = order[span][::-1].copy()
-    return headers.take(order, axis=1)
+def reversed_words(headers: Bytes, words: Iterable[Word]) -> Bytes:
+    """A copy of the headers, with the bytes of each of these words in the other order."""
+    columns = np.arange(headers.shape[1])
+    for word in words:
+        span = slice(word[0], word[0] + size_of(word))
+        columns[span] = columns[span][::-1].copy()
+    return headers.take(columns, axis=1)
 
 
 def new_headers(start: int, count: int, order: str) -> Bytes:
+    """Headers that give only the traces' numbers, of which the first is `start` from 0."""
     headers = np.zeros((count, TRACE_HEADER), np.uint8)
     for offset in (0, 4):  # the trace's number in the line and in the file
         field(headers, (offset, "i4"), order)[:] = np.arange(start, start + count) + 1
@@ -107,102 +99,98 @@ def new_headers(start: int, count: int, order: str) -> Bytes:
     return headers
 
 
-def place_of(key: Any) -> tuple[int, str]:
-    """Of a field, by segyio's name or `segyio.TraceField` number."""
-    for name, where in trace_fields().items():
-        if key in (name, where[0] + 1):
-            return where
-    raise KeyError(key)
+def with_scalars(values: NDArray[Any], scalars: NDArray[Any]) -> NDArray[np.float64]:
+    """What the values of scaled fields stand for. A scalar of 0 counts as 1."""
+    scalars = scalars.astype(float)
+    return values * np.maximum(scalars, 1) / np.maximum(-scalars, 1)
 
 
-def checked_place(key: Any) -> tuple[int, str]:
-    try:
-        return place_of(key)
-    except KeyError:
-        from difflib import get_close_matches
+def set_scaled(
+    headers: Bytes,
+    group: Scaled,
+    values: NDArray[np.float64],
+    order: str,
+    *,
+    has_scalar: bool = True,
+    may_round: int | slice | None = None,
+) -> NDArray[np.bool_]:
+    """Write `values`, of shape (field, trace), under a scalar that holds all of a trace's.
 
-        names = {name.lower(): name for name in trace_fields()}
-        close = get_close_matches(str(key).lower(), names, 1) or ["fieldrecord"]
-        raise LaguerreError(
-            f"there is no header field {key!r}; the names are segyio's, such as {names[close[0]]}"
-        ) from None
+    Return which traces were written exactly. For the others, the rows `may_round` of `values` lose
+    as few digits as they must. A trace that does not fit even so is left as it was.
+    """
+    exact = _set_where_exact(headers, group, values, order, has_scalar)
+    pending = np.flatnonzero(~exact)
+    for digits in range(4, -5, -1):  # the decimals that the scalars give, from -10000 to 10000
+        if may_round is None or not len(pending):
+            break
+        rounded, rows = values[:, pending], headers[pending]
+        rounded[may_round] = rounded[may_round].round(digits)
+        written = _set_where_exact(rows, group, rounded, order, has_scalar)
+        headers[pending] = rows
+        pending = pending[~written]
+    return exact
 
 
-def set_field(headers: Bytes, key: Any, given: Any, order: str) -> None:
-    """Refuse what the field cannot hold. `headers` has the traces' shape, and then the bytes."""
-    target, values = field(headers, checked_place(key), order), np.asarray(given)
-    if values.dtype.kind not in "biuf" or values.shape not in ((), target.shape):
-        raise LaguerreError(
-            f"the header field {key} takes one number, or one for each trace {target.shape}, not "
-            f"{values.dtype} of shape {values.shape}"
+def _set_where_exact(
+    headers: Bytes, group: Scaled, values: NDArray[np.float64], order: str, has_scalar: bool
+) -> NDArray[np.bool_]:
+    limits = np.iinfo(group.words[0][1])
+    pending = np.ones(len(headers), bool)
+    for scalar in SCALARS if has_scalar else SCALARS[:1]:
+        scaled = values / scalar if scalar > 0 else values * -scalar
+        whole = np.rint(scaled)
+        slack = group.slack * np.abs(whole) + 1e-9  # a zero may be the sum of two that cancel
+        holds = (np.abs(scaled - whole) <= slack) & (whole >= limits.min) & (whole <= limits.max)
+        fits = pending & holds.all(axis=0)
+        for word, row in zip(group.words, whole, strict=True):
+            field(headers, word, order)[fits] = row[fits]
+        if has_scalar:
+            field(headers, group.scalar, order)[fits] = 0 if scalar == 1 else scalar
+        pending &= ~fits
+        if not pending.any():
+            break
+    return ~pending
+
+
+def _milliseconds(headers: Bytes, word: Word, order: str, su: bool) -> NDArray[np.float64]:
+    """A time field with its scalar applied. SU has no scalar for times."""
+    scalars = field(headers, TIMES.scalar, order)
+    # Revision 0 files may hold anything there, so only a power of ten counts.
+    counts = np.isin(scalars, SCALARS) & (not su)
+    return with_scalars(field(headers, word, order), np.where(counts, scalars, 1))
+
+
+def delays(headers: Bytes, order: str, su: bool) -> NDArray[np.float64]:
+    """The time of each trace's first sample, in seconds."""
+    return _milliseconds(headers, DELAY, order, su) / 1000
+
+
+def times(headers: Bytes, order: str, su: bool) -> NDArray[np.float64]:
+    """All fields of `TIMES` in milliseconds, of shape (field, trace)."""
+    return np.array([_milliseconds(headers, word, order, su) for word in TIMES.words])
+
+
+def set_delays(
+    headers: Bytes, seconds: NDArray[np.float64], order: str, su: bool
+) -> NDArray[np.bool_]:
+    """Write the delays as nearly as the headers hold them, and return which are exact.
+
+    The other times keep their values. A header that gives its delay already is not touched.
+    """
+    exact = delays(headers, order, su) == seconds
+    stale = np.flatnonzero(~exact)
+    if len(stale):
+        rows = headers[stale]
+        values = times(rows, order, su)
+        values[_DELAY_ROW] = 1000 * seconds[stale]
+        # This stays only where the delay is out of range under every scalar that suits the others.
+        field(rows, DELAY, order)[:] = np.sign(seconds[stale]) * np.iinfo(DELAY[1]).max
+        exact[stale] = set_scaled(
+            rows, TIMES, values, order, has_scalar=not su, may_round=_DELAY_ROW
         )
-    limits, numbers = np.iinfo(target.dtype.name), values.astype(float)
-    unfit = ~((numbers >= limits.min) & (numbers <= limits.max) & (numbers == np.rint(numbers)))
-    if unfit.any():
-        raise LaguerreError(
-            f"the header field {key} holds whole numbers from {limits.min} to {limits.max}, and "
-            f"trace {unfit.argmax()} has {values.flat[unfit.argmax()]}; round it, or use a scalar"
-        )
-    target[...] = values
-
-
-class TraceHeaders(Mapping[Any, NDArray[Any]]):
-    """Each field's value for all traces, by segyio's name or `segyio.TraceField` number."""
-
-    def __init__(self, raw: Bytes, order: str) -> None:
-        self._raw, self._order = raw, order
-
-    def __getitem__(self, key: Any) -> NDArray[Any]:
-        return field(self._raw, place_of(key), self._order).astype(np.int64)
-
-    def __contains__(self, key: Any) -> bool:
-        return any(key in (name, where[0] + 1) for name, where in trace_fields().items())
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(trace_fields())
-
-    def __len__(self) -> int:
-        return len(trace_fields())
-
-
-class StreamedHeaders(TraceHeaders):
-    """The same for headers that are read block by block."""
-
-    def __init__(self, blocks: Callable[[], Iterable[Bytes]], order: str) -> None:
-        self._blocks, self._order = blocks, order
-
-    def __getitem__(self, key: Any) -> NDArray[Any]:
-        place_of(key)
-        return np.concatenate([TraceHeaders(raw, self._order)[key] for raw in self._blocks()])
-
-
-class Positions(Mapping[str, NDArray[np.float64]]):
-    """Coordinates and elevations in the file's own unit, with their scalars applied."""
-
-    # The field of each, any that is subtracted from it, and their scalar.
-    _FIELDS: ClassVar = {
-        "source_x": ("SourceX", None, "SourceGroupScalar"),
-        "source_y": ("SourceY", None, "SourceGroupScalar"),
-        "source_z": ("SourceSurfaceElevation", "SourceDepth", "ElevationScalar"),
-        "receiver_x": ("GroupX", None, "SourceGroupScalar"),
-        "receiver_y": ("GroupY", None, "SourceGroupScalar"),
-        "receiver_z": ("ReceiverGroupElevation", None, "ElevationScalar"),
-    }
-
-    def __init__(self, headers: Mapping[Any, NDArray[Any]]) -> None:
-        self._headers = headers
-
-    def __getitem__(self, key: str) -> NDArray[np.float64]:
-        name, less, scalar = self._FIELDS[key]
-        values = self._headers[name] - (self._headers[less] if less else 0)
-        scalars = self._headers[scalar]
-        return values * np.maximum(scalars, 1) / np.maximum(-scalars, 1)
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self._FIELDS if self._headers else ())
-
-    def __len__(self) -> int:
-        return len(self._FIELDS) * bool(self._headers)
+        headers[stale] = rows
+    return exact
 
 
 def decoded(text: bytes) -> str:

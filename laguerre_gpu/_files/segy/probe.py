@@ -9,8 +9,9 @@ from numpy.typing import NDArray
 
 from ..._errors import LaguerreError
 from ..layout import Envelope
+from . import extension
 from . import headers as h
-from .claims import Claims, own_count, su_layouts, wrapped
+from .claims import OVERFLOWED_COUNT, Claims, overflowed, own_count, su_layouts, wrapped
 from .content import SAMPLING, Content, resembles
 from .fitting import Evidence, Fit, Layout, fit
 from .samples import SEGY_CODES, SEGY_FORMATS, Bytes, sample_size
@@ -75,6 +76,15 @@ def probe(file: BinaryIO, sample_format: str | None) -> Probe:
     raise UnknownFormatError("it is not SEG-Y, SU or .npy, or it is cut short within its headers")
 
 
+def probe_su_of_length(file: BinaryIO, n_samples: int) -> Probe | None:
+    """The file as SU of this length, if its headers then line up, whatever they count."""
+    content = Content(file)
+    found = fit(content, replace(su_layouts(content, "float32")[0], n_samples=n_samples))
+    if found is None or not found.evidence or found.left or found.padding:
+        return None
+    return _found(content, found, _trace_interval(content, found), "the trace headers say 0")
+
+
 def _starts_as_su(content: Content, layout: Layout) -> bool:
     """Whether another header like the first one follows soon, even if it is out of place."""
     first, window = content.at(0, h.TRACE_HEADER), content.at(h.TRACE_HEADER, 4 * layout.trace_size)
@@ -111,6 +121,10 @@ def _su(content: Content, sample_format: str) -> Probe | None:
     if not any(found.evidence for found in fits):
         longer = (fit(content, other) for layout in layouts for other in wrapped(content, layout))
         fits += [found for found in longer if found and (found.evidence or not found.left)]
+    if not any(found.evidence for found in fits):
+        spaced = overflowed(content, layouts[0])
+        if spaced and (found := fit(content, spaced)):
+            fits.append(found)
     # One header proves nothing, so it must be in the likelier order, and a cut one rather empty.
     fits = [
         found
@@ -169,9 +183,28 @@ def _segy(content: Content, claims: Claims, sample_format: str | None) -> Probe:
 
     binary, trace = claims[h.INTERVAL], _trace_interval(content, chosen)
     exact = float(h.field(claims.head, h.LONG_INTERVAL, claims.order))
-    interval = exact if claims.modern and 1e-9 < exact < 1e15 else _agreed_interval(binary, trace)
+    has_exact = claims.modern and _is_interval(exact)
+    interval = exact if has_exact else _agreed_interval(binary, trace)
     said = f"the binary header says {binary} µs and the trace header says {trace} µs"
-    return _found(content, chosen, interval, said, claims, declared)
+    first = content.at(chosen.layout.start, chosen.layout.header_size)
+    twin = extension.twin_of(first, h.TRACE_INTERVAL, claims.order)
+    if twin is None or not _is_interval(float(twin)):
+        return _found(content, chosen, interval, said, claims, declared)
+    found = _found(content, chosen, float(twin), said, claims, declared)
+    # The binary header may round the extension's interval, or repeat the field that it overrides.
+    stated = exact if has_exact else binary
+    if stated in (0, trace) or abs(stated - twin) < (1e-7 * stated if has_exact else 1):
+        return found
+    conflict = (
+        f"dt is read as {twin:.9g} µs from Trace Header Extension 1, but the binary header says "
+        f"{stated:.9g} µs; if that is right, give it in seconds with --dt, or dt= in Python"
+    )
+    return replace(found, doubt=found.doubt or conflict)
+
+
+def _is_interval(microseconds: float) -> bool:
+    """Whether a field of revision 2 holds an interval, and not zero or stray bytes."""
+    return 1e-9 < microseconds < 1e15
 
 
 def _refuse_joined(content: Content, chosen: Fit | Walk | None, declared: Layout) -> None:
@@ -330,6 +363,8 @@ def _doubt(
         cause = f"the header of trace {found.strays[0]} is unlike the first"
     elif found.counted and len(others := counts[(counts != low) & (counts != 0)]):
         cause = f"a trace header counts {others[0]} samples"
+    elif layout.kind == "su" and not found.evidence and counts[0] == OVERFLOWED_COUNT != low:
+        cause = "its only trace header gives −9999 as the count"
     elif (
         not found.evidence
         and binary_count not in (0, low)

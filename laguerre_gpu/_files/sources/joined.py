@@ -7,12 +7,12 @@ from itertools import accumulate
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from ..._errors import LaguerreError, warn
 from ..checksum import checksum
 from ..conversion import in_floats, with_count
 from ..places import Place
+from ..segy import extension
 from ..segy import headers as h
 from ..segy.samples import COMPLEX_FORMATS, Bytes, Empty, holding_precision, value_type
 from ..traces import Block, TraceFile, naming
@@ -46,7 +46,7 @@ class Spans:
 
 @dataclass(frozen=True)
 class JoinedFiles(TraceFile):
-    """Traces are padded to the longest, and headers take the first file's byte order."""
+    """Traces are padded to the longest. Each header comes in the byte order of its own file."""
 
     spans: Spans = field(kw_only=True)
 
@@ -54,38 +54,28 @@ class JoinedFiles(TraceFile):
     def files(self) -> tuple[TraceFile, ...]:
         return self.spans.files
 
-    def own_delays(self, start: int, stop: int) -> NDArray[np.float64] | None:
-        if self.envelope.trace_header_size:
-            return None
-        delays = np.zeros(stop - start)
-        for file, first, last, place in self.spans.over(start, stop):
-            delays[place] = 0 if file.delays is None else file.delays[first:last]
-        return delays
+    def parts(self, start: int, stop: int) -> Iterator[tuple[TraceFile, int, int, slice]]:
+        return self.spans.over(start, stop)
 
     def trace_headers(self, start: int, stop: int) -> Bytes | None:
-        parts = []
-        for file, first, last, _ in self.spans.over(start, stop):
+        headers = []
+        for file, first, last, _ in self.parts(start, stop):
             with naming(file.path):
-                parts.append((file, file.trace_headers(first, last)))
-        return self._joined(parts)
+                headers.append(file.trace_headers(first, last))
+        return self._stacked(headers)
 
     def read(self, start: int, stop: int, dtype: Any, empty: Empty = np.empty) -> Block:
-        kind, parts, sums = value_type(self.envelope.sample_format, dtype), [], []
+        kind, headers, sums = value_type(self.envelope.sample_format, dtype), [], []
         values = empty((stop - start, self.envelope.n_samples), kind)
-        for file, first, last, place in self.spans.over(start, stop):
-            own, headers, crc = file.read(first, last, dtype)
+        for file, first, last, place in self.parts(start, stop):
+            own, own_headers, crc = file.read(first, last, dtype)
             values[place, : own.shape[1]], values[place, own.shape[1] :] = own, 0
-            parts.append((file, headers))
+            headers.append(own_headers)
             sums.append(crc)
-        return values, self._joined(parts), checksum(np.array(sums))
+        return values, self._stacked(headers), checksum(np.array(sums))
 
-    def _joined(self, parts: list[tuple[TraceFile, Any]]) -> Bytes | None:
-        if not self.envelope.trace_header_size:
-            return None
-        order = self.envelope.byte_order
-        return np.concatenate(
-            [raw if f.envelope.byte_order == order else h.swapped(raw) for f, raw in parts]
-        )
+    def _stacked(self, headers: list[Any]) -> Bytes | None:
+        return np.concatenate(headers) if self.envelope.trace_header_size else None
 
     def checksum(self, start: int, stop: int) -> int:
         return checksum(np.array([f.checksum(a, b) for f, a, b, _ in self.spans.over(start, stop)]))
@@ -117,12 +107,46 @@ def joined(files: list[TraceFile]) -> TraceFile:
             f"{first.path} and the files after it differ in length, from {min(lengths)} to "
             f"{max(lengths)} samples; each trace is padded with zeros to the longest"
         )
+    _warn_of_mixed_headers(files)
     envelope = with_count(replace(first.envelope, trailer=b""), spans.starts[-1], joined=True)
     if len(formats := {file.envelope.sample_format for file in files}) > 1:
         name = value_type(first.envelope.sample_format, max(map(holding_precision, formats))).name
         envelope = in_floats(envelope, name)
-    envelope = replace(envelope, n_samples=max(lengths), ragged=False)
+    header_size = min(file.envelope.trace_header_size for file in files)
+    envelope = replace(
+        envelope, n_samples=max(lengths), ragged=False, trace_header_size=header_size
+    )
     return JoinedFiles(first.path, envelope, (spans.starts[-1],), spans=spans)
+
+
+def _warn_of_mixed_headers(files: list[TraceFile]) -> None:
+    by_unit = {file.length_unit: file for file in reversed(files)}
+    if "feet" in by_unit and "metres" in by_unit:
+        warn(
+            f"{by_unit['feet'].path} gives its positions in feet, and {by_unit['metres'].path} in "
+            "metres; they are not converted, so convert one or keep them apart"
+        )
+    by_size = {file.envelope.trace_header_size: file for file in reversed(files)}
+    if len(by_size) > 1:  # SEG-2 beside a format without positions
+        warn(
+            f"{by_size[0].path} has no headers, so the positions of {by_size[max(by_size)].path} "
+            "are left out; keep them apart to keep those"
+        )
+    first = files[0]
+    other = next((f for f in files if f.envelope.byte_order != first.envelope.byte_order), None)
+    if other and _has_vendors_headers(other):
+        warn(
+            f"{other.path} and {first.path} differ in byte order, and a vendor's extra trace "
+            "headers stay in that of their own file; write the files back into a folder, not as one"
+        )
+
+
+def _has_vendors_headers(file: TraceFile) -> bool:
+    size = file.envelope.trace_header_size
+    if size != extension.END:
+        return size > extension.END
+    headers = file.trace_headers(0, 1)
+    return headers is not None and not extension.is_present(headers).all()
 
 
 def _kind(file: TraceFile) -> str:

@@ -15,7 +15,7 @@ from ..remote.ranges import Handle
 from ..segy import headers as h
 from ..segy import mislabelling, samples
 from ..segy.content import SAMPLING
-from ..segy.probe import Probe, UnknownFormatError, probe
+from ..segy.probe import Probe, UnknownFormatError, probe, probe_su_of_length
 from ..segy.walking import STRIDE
 from ..traces import TraceFile, naming
 from . import signatures
@@ -185,7 +185,10 @@ def _opened(path: Place, data: Place, head: bytes, file: BinaryIO, reading: Read
                 reading.sample_format or "float32",
                 _ORDERS[reading.byte_order or "little"],
             )
-            return open_headerless(path, size, reading.n_samples, name, order)
+            bare, shortfall = open_headerless(path, size, reading.n_samples, name, order)
+            if shortfall and (su := probe_su_of_length(file, reading.n_samples)):
+                return _seismic(path, su)
+            return bare, shortfall
     try:
         found = probe(file, reading.sample_format)
         if found.proven or other is None:

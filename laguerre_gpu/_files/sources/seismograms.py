@@ -11,8 +11,10 @@ from numpy.typing import NDArray
 from ..._errors import LaguerreError, warn
 from ..layout import Envelope
 from ..places import Place
+from ..segy import headers as h
 from ..segy.samples import NUMPY_FORMATS
 from ..traces import TraceFile
+from . import seg2
 from .copies import Copy
 
 FORMATS = {"SEG-2": "SEG2", "miniSEED": "MSEED", "SAC": "SAC", "Fairfield RG16": "RG16"}
@@ -28,7 +30,7 @@ _HARMLESS = (
 
 
 def open_seismograms(path: Place, data: Place, name: str, copy: Copy) -> TraceFile:
-    """ObsPy reads the file whole, and its samples go to the copy."""
+    """ObsPy reads the file whole, and its samples go to the copy, each after any header."""
     traces = _read(data, name)
     dt = common_dt(traces)
     refuse_gaps(traces)
@@ -41,15 +43,27 @@ def open_seismograms(path: Place, data: Place, name: str, copy: Copy) -> TraceFi
             f"{path}: its traces differ in length, from {min(lengths)} to {max(lengths)} samples; "
             "each is padded with zeros to the longest"
         )
-    for trace, length in zip(traces, lengths, strict=True):
-        padded = np.pad(trace.data, (0, max(lengths) - length))
+    is_seg2 = name == "SEG-2"
+    headers = seg2.trace_headers(path, traces, max(lengths), dt) if is_seg2 else None
+    for number, trace in enumerate(traces):
+        if headers is not None:
+            copy.file.write(headers[number].data)
+        padded = np.pad(trace.data, (0, max(lengths) - lengths[number]))
         copy.file.write(padded.astype(dtype.newbyteorder("<")).data)
     copy.file.flush()
     delays = _delays(traces, name)
     if name == "miniSEED":
         warn_of_starts(traces, f"{path}: ")
-    envelope = Envelope("npy", "<", dtype.name, max(lengths), dt)
-    return TraceFile(path, envelope, (len(traces),), copy=copy, origin=name, delays=delays)
+    header_size = 0 if headers is None else h.TRACE_HEADER
+    return TraceFile(
+        path,
+        Envelope("npy", "<", dtype.name, max(lengths), dt, header_size),
+        (len(traces),),
+        copy=copy,
+        origin=name,
+        delays=delays,
+        origin_length_unit=seg2.length_unit(traces) if is_seg2 else None,
+    )
 
 
 def _read(data: Place, name: str) -> list[Any]:

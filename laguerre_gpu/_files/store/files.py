@@ -2,17 +2,22 @@
 
 import json
 import re
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from pathlib import PurePosixPath
 from typing import Any
 
+from ..conversion import SUFFIXES
 from ..layout import KINDS, Envelope
+from ..segy import headers as h
 from ..segy.samples import NUMPY_FORMATS, SEGY_CODES
 from ..traces import TraceFile
 
 
 @dataclass(frozen=True)
 class Entry:
+    """One file of a survey."""
+
     name: str
     n_traces: int
     envelope: Envelope
@@ -44,20 +49,53 @@ def envelope_of(
     )
 
 
-def name_of(file: TraceFile) -> str:
+def _name_of(file: TraceFile) -> str:
     """Without its folder, or the suffix of what it was expanded from."""
     return re.sub(r"\.(gz|bz2|xz)$", "", file.path.name) + ".npy" * bool(file.origin)
 
 
-def packed(files: Sequence[TraceFile]) -> tuple[bytes, bytes]:
+def entries_of(survey: TraceFile) -> list[Entry]:
+    """The files of a survey. If one has no trace headers, the survey keeps those of none."""
+    size = survey.envelope.trace_header_size
+    return [
+        Entry(_name_of(file), file.n_traces, replace(file.envelope, trace_header_size=size))
+        for file in survey.files
+    ]
+
+
+def has_own_swap(entries: Sequence[Entry]) -> bool:
+    """Whether some headers change their byte order in other words than SEG-Y's standard fields."""
+    first = entries[0].envelope
+    is_special = first.kind == "su" or first.trace_header_size > h.TRACE_HEADER
+    return is_special and len({entry.envelope.byte_order for entry in entries}) > 1
+
+
+def packed(entries: Sequence[Entry]) -> tuple[bytes, bytes]:
     """The table as JSON, and each file's header and trailer end to end."""
     table = [
-        described(f.envelope)
-        | {"name": name_of(f), "n_traces": f.n_traces, "n_samples": f.envelope.n_samples}
-        for f in files
+        described(e.envelope)
+        | {"name": e.name, "n_traces": e.n_traces, "n_samples": e.envelope.n_samples}
+        for e in entries
     ]
-    around = (f.envelope.prelude + f.envelope.trailer for f in files if f.envelope.kind == "segy")
+    around = (e.envelope.prelude + e.envelope.trailer for e in entries if e.envelope.kind == "segy")
     return json.dumps(table).encode(), b"".join(around)
+
+
+def safe_names(names: Iterable[str], suffix: str | None = None) -> list[str]:
+    """A store may hold any names. These lie within one folder, and differ even without case."""
+    taken: dict[str, str] = {}
+    counts: dict[str, int] = {}
+    for name in names:
+        last = re.sub(r'[\x00-\x1f:*?"<>|]', "_", re.split(r"[/\\]", name)[-1])[-100:]
+        path = PurePosixPath(last.strip(". ") or "traces")
+        keeps = suffix is None or SUFFIXES.get(path.suffix.lower()) == SUFFIXES.get(suffix)
+        ending = path.suffix if keeps else suffix
+        unique = plain = f"{path.stem}{ending}"
+        while unique.casefold() in taken:
+            counts[plain] = counts.get(plain, 1) + 1
+            unique = f"{path.stem}-{counts[plain]}{ending}"
+        taken[unique.casefold()] = unique
+    return list(taken.values())
 
 
 def unpacked(table: bytes, around: bytes, dt: float) -> list[Entry]:

@@ -13,14 +13,13 @@ import numpy as np
 from ..._errors import LaguerreError
 from ..places import Named
 
-FORMAT, VERSION = "laguerre_gpu", 3  # the latest
+FORMAT, VERSION = "laguerre_gpu", 4  # the latest
 DTYPES = "float32", "float64", "complex64", "complex128"
 COEFFICIENTS, TRACE_HEADERS = "coefficients", "trace_headers"
 FILE_HEADER, FILE_TRAILER = "file_header", "file_trailer"
 ROOT, LABELS = "zarr.json", "labels"
 DELAYS, FILE_TABLE, FILE_BYTES = "delays", "file_table", "file_bytes"
 MARKER = "laguerre_gpu.lock"  # in the folder of unfinished work
-NOTES = "max_frequency", "far_end", "recorded_samples"
 
 _ENTRIES = {ROOT, COEFFICIENTS, TRACE_HEADERS, FILE_HEADER, FILE_TRAILER, LABELS}
 _ENTRIES |= {DELAYS, FILE_TABLE, FILE_BYTES}
@@ -46,6 +45,8 @@ class StoreHeader:
     axis: int
     dtype: str
     alpha: float = 0.0
+    max_frequency: float | None = None
+    far_end: str = "bounded"
 
     @property
     def n_traces(self) -> int:
@@ -59,18 +60,23 @@ class StoreHeader:
         height = block_height(self.n_traces, size * max(self.n_terms, 2 * self.n_samples))
         return height, -(-self.n_terms // columns)
 
-    def attributes(self, ragged: bool, newest: bool) -> dict[str, Any]:
-        """In the oldest version whose readers would not misread the store."""
-        newer = newest or ragged or self.alpha or self.dtype.startswith("complex")
-        return ({"alpha": self.alpha} if newer else {}) | {
+    def attributes(self, version: int) -> dict[str, Any]:
+        attributes = {
             "format": FORMAT,
-            "format_version": 3 if newest else 2 if newer else 1,
+            "format_version": version,
             "eta": self.eta,
             "dt": self.dt,
             "n_samples": self.n_samples,
             "batch_shape": list(self.batch),
             "term_axis": self.axis,
         }
+        if version > 1:
+            attributes["alpha"] = self.alpha
+        if self.max_frequency is not None:
+            attributes["max_frequency"] = self.max_frequency
+        if self.far_end != "bounded":
+            attributes["far_end"] = self.far_end
+        return attributes
 
 
 def read_metadata(node: Named) -> tuple[Any, bool]:

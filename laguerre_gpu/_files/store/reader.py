@@ -5,6 +5,7 @@ import math
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
+from itertools import accumulate
 from pathlib import Path
 from typing import Any
 
@@ -12,12 +13,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._errors import LaguerreError
+from ..._threads import cached_property
+from ..conversion import swapped
 from ..places import Named
+from ..segy import headers as h
 from ..segy.samples import Bytes, Empty
 from ..traces import naming
 from . import format as form
 from .arrays import StoredArray
-from .files import Entry, envelope_of, unpacked
+from .files import Entry, envelope_of, has_own_swap, unpacked
 from .format import StoreHeader
 
 
@@ -95,6 +99,8 @@ class StoreReader:
             axis,
             self._arrays[form.COEFFICIENTS].dtype.name,
             float(notes["alpha"]) if notes["format_version"] > 1 else 0.0,
+            notes.get("max_frequency"),
+            str(notes.get("far_end", "bounded")),
         )
         sizes = header.eta, header.dt, header.n_samples, n_terms, *header.batch
         if not all(0 < size < np.inf for size in sizes) or header.n_traces != n_traces:
@@ -128,11 +134,27 @@ class StoreReader:
             n_samples = 0 if source.get("padded") else self.recorded_samples
             self.source = envelope_of(source, n_samples, header.dt, *around)
 
+    @property
+    def from_shot(self) -> bool:
+        """Whether time zero of the series is the shot."""
+        return "recorded_samples" in self.attributes
+
+    @property
+    def lists_files(self) -> bool:
+        """Whether the store has a table of several files that still matches its traces."""
+        return "n_files" in self.attributes and not self.saved_again
+
+    @property
+    def names_files(self) -> bool:
+        """Whether the store says which file each trace came from."""
+        return self.lists_files or "name" in (self.attributes.get("source") or ())
+
     def entries(self) -> list[Entry]:
-        """The files that it was made from."""
+        """The files that the store was made from. Without a table, it counts as one."""
         if self.source is None or (self.saved_again and "n_files" in self.attributes):
             raise LaguerreError(
-                f"{self.path}: it does not know the files of its traces; name one file to write"
+                f"{self.path}: it does not know the files of its traces; write them as one file, "
+                "or group them by a header field"
             )
         if "n_files" not in self.attributes:
             name = self.attributes["source"].get("name", f"{self.path.stem}.{self.source.kind}")
@@ -148,15 +170,13 @@ class StoreReader:
                 raise ValueError("the table of files")
         return entries
 
-    def own_delays(self, start: int, stop: int) -> NDArray[np.float64] | None:
-        if form.DELAYS not in self._arrays:
-            return None
-        return self._arrays[form.DELAYS].read(slice(start, stop))
-
     @property
-    def notes(self) -> dict[str, Any]:
-        """How its terms were made, where that is not the default."""
-        return {key: self.attributes[key] for key in form.NOTES if key in self.attributes}
+    def has_own_delays(self) -> bool:
+        return form.DELAYS in self._arrays
+
+    def own_delays(self, start: int, stop: int) -> NDArray[np.float64] | None:
+        """The delays in seconds, if the store keeps them apart from the headers."""
+        return self._arrays[form.DELAYS].read(slice(start, stop)) if self.has_own_delays else None
 
     @property
     def chunks(self) -> tuple[int, int]:
@@ -172,7 +192,30 @@ class StoreReader:
         if form.TRACE_HEADERS not in self._arrays:
             return None
         headers = self._arrays[form.TRACE_HEADERS].read(slice(start, stop), slice(None))
-        return np.ascontiguousarray(headers)
+        headers = np.ascontiguousarray(headers)
+        for first, last in self._swapped_as_segy:
+            rows = headers[max(0, first - start) : max(0, last - start)]
+            if len(rows) and self.source:
+                as_in_file = h.reversed_words(rows, h.trace_fields().values())
+                rows[...] = swapped(as_in_file, self.source.kind)
+        return headers
+
+    @cached_property
+    def _swapped_as_segy(self) -> list[tuple[int, int]]:
+        """The spans of traces whose headers a version before 4 put in the wrong byte order.
+
+        Those versions swapped SEG-Y's standard fields alone, even in SU and beside an extension.
+        """
+        if self.attributes["format_version"] >= 4 or not self.lists_files or not self.source:
+            return []
+        if not has_own_swap(entries := self.entries()):
+            return []
+        stops = accumulate(entry.n_traces for entry in entries)
+        return [
+            (stop - entry.n_traces, stop)
+            for entry, stop in zip(entries, stops, strict=True)
+            if entry.envelope.byte_order != self.source.byte_order
+        ]
 
     def check_complete(self) -> None:
         for array in self._arrays.values():

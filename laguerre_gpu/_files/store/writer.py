@@ -4,9 +4,9 @@ import importlib
 import os
 import threading
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -17,15 +17,24 @@ from ..checksum import checksum
 from ..flushing import start_flush
 from ..layout import Envelope
 from ..places import Named, each
-from ..records import Records, delays_of
 from ..remote.objects import Remote
-from ..remote.staging import staging_for
 from ..segy.samples import Bytes
-from ..traces import TraceFile, is_padded
 from . import format as form
-from .files import described, name_of, packed
+from .files import Entry, described, has_own_swap, packed
 from .format import StoreHeader
 from .labels import Labels, label_objects
+
+
+@dataclass(frozen=True, kw_only=True)
+class Metadata:
+    """What a store holds beside its header and its blocks."""
+
+    recorded_samples: int | None = None  # of each trace, if time counts from the shot
+    delays: NDArray[np.float64] | None = None  # if the trace headers do not give them
+    files: Sequence[Entry] = ()
+    padded: bool = False  # whether the trace headers count other lengths than the traces have
+    labels: Labels | None = None
+    measured: dict[str, float] = field(default_factory=dict)  # the tolerance and the error
 
 
 @dataclass(frozen=True)
@@ -87,15 +96,9 @@ class StoreWriter:
         """What `write` returned, if the block is still intact."""
         return checksum(np.array(each(self.path, _checksum, self._chunk_paths(start))))
 
-    def finish(
-        self,
-        notes: dict[str, Any],
-        delays: NDArray[np.float64] | None = None,
-        files: Sequence[TraceFile] = (),
-        labels: Labels | None = None,
-    ) -> None:
+    def finish(self, metadata: Metadata) -> None:
         """Write all but the blocks, with the one file that makes it a store last."""
-        objects = self._metadata(notes, delays, files, labels)
+        objects = self._objects(metadata)
 
         def one(key: str) -> None:
             if isinstance(path := self.path / key, Path):
@@ -107,31 +110,35 @@ class StoreWriter:
         self._check_claim()
         one(form.ROOT)
 
-    def _metadata(
-        self, notes: dict[str, Any], delays: Any, files: Sequence[TraceFile], labels: Labels | None
-    ) -> dict[str, Any]:
+    def _version(self, metadata: Metadata) -> int:
+        """The oldest version whose readers would not misread the store."""
+        if metadata.files and has_own_swap(metadata.files):
+            return 4
+        if metadata.padded or metadata.delays is not None or metadata.recorded_samples:
+            return 3
+        ragged = self.source and self.source.ragged
+        return 2 if ragged or self.header.alpha or self.header.dtype.startswith("complex") else 1
+
+    def _objects(self, metadata: Metadata) -> dict[str, Any]:
+        """All that is still to be written, by its path within the store."""
         import zarr
         from zarr.codecs import Crc32cCodec
 
-        header, source = self.header, self.source
-        padded = is_padded(files)
-        attributes = (
-            header.attributes(
-                bool(source and source.ragged),
-                padded or delays is not None or "recorded_samples" in notes,
-            )
-            | notes
-        )
+        header, source, files, delays = self.header, self.source, metadata.files, metadata.delays
+        attributes = header.attributes(self._version(metadata))
+        attributes.update(metadata.measured)
+        if metadata.recorded_samples:
+            attributes["recorded_samples"] = metadata.recorded_samples
         whole: dict[str, bytes] = {}
         if source:
-            attributes["source"] = described(source) | ({"padded": True} if padded else {})
+            attributes["source"] = described(source) | ({"padded": True} if metadata.padded else {})
             if source.kind == "segy":
                 whole = {form.FILE_HEADER: source.prelude, form.FILE_TRAILER: source.trailer}
         if len(files) > 1:
             whole[form.FILE_TABLE], whole[form.FILE_BYTES] = packed(files)
             attributes["n_files"] = len(files)
         elif files:
-            attributes["source"]["name"] = name_of(files[0])
+            attributes["source"]["name"] = files[0].name
         objects: dict[str, Any] = {}
         store = zarr.storage.MemoryStore(objects)
         group = zarr.open_group(store, mode="w", zarr_format=3)
@@ -167,7 +174,7 @@ class StoreWriter:
         with warnings.catch_warnings():  # xarray looks for this, though the standard lacks it
             warnings.filterwarnings("ignore", "Consolidated metadata")
             zarr.consolidate_metadata(store)
-        return objects | (label_objects(labels) if labels else {})
+        return objects | (label_objects(metadata.labels) if metadata.labels else {})
 
 
 def _checksum(path: Named) -> int:
@@ -195,33 +202,3 @@ def _write_chunk(path: Named, chunk: NDArray[Any]) -> int:
             file.truncate()
         start_flush(file)
     return crc
-
-
-def save_store(
-    path: Named,
-    header: StoreHeader,
-    block: Callable[[int, int], NDArray[Any]],
-    overwrite: bool,
-    notes: dict[str, Any],
-    labels: Labels | None,
-    records: Records | None,
-) -> None:
-    """Write a store of the rows that `block(start, stop)` gives."""
-    staging, height = staging_for(path, overwrite, store=True), header.chunks[0]
-    if overwrite and isinstance(path, Remote):  # the old store goes first, so refuse before that
-        for start in range(0, header.n_traces, height):
-            block(start, start + height)
-        if labels:
-            label_objects(labels)
-    records = records or Records(None, None, np.zeros(header.n_traces))
-    records = records.to_store(notes.get("recorded_samples", header.n_samples), header.dt)
-    raw, stated = records.raw, delays_of(records.envelope, records.raw, header.n_traces)
-    with staging.held():
-        writer = StoreWriter(staging.result, header, header.chunks, records.envelope)
-        writer.create()
-        for start in range(0, header.n_traces, height):
-            headers = None if raw is None else raw[start : start + height]
-            writer.write(start, block(start, start + height), headers)
-        writer.finish(
-            notes, None if np.array_equal(stated, records.delay) else records.delay, (), labels
-        )

@@ -1,25 +1,23 @@
-"""Objects that hold traces together with their sampling: ObsPy's, and pandas tables."""
+"""ObsPy's `Stream` and `Trace`, which hold samples together with their step."""
 
 import sys
 from typing import Any
 
 import numpy as np
 
-from .._errors import LaguerreError, warn
+from .._errors import LaguerreError
 from .._files.sources.seismograms import common_dt, refuse_gaps, warn_of_starts
 
-_TIME_NAMES = "t", "time", "times", "twt", "seconds"
 
-
-def _is(data: Any, module: str, name: str) -> bool:
-    return isinstance(data, getattr(sys.modules.get(module), name, ()))
+def _is_obspy(data: Any, name: str) -> bool:
+    return isinstance(data, getattr(sys.modules.get("obspy"), name, ()))
 
 
 def from_obspy(data: Any, dt_given: bool) -> tuple[Any, list[float]]:
     """The samples and the steps of a `Stream` or a `Trace`. Anything else comes back as it is."""
-    if _is(data, "obspy", "Trace"):
+    if _is_obspy(data, "Trace"):
         return data.data, [data.stats.delta]
-    if not _is(data, "obspy", "Stream") or not len(data):
+    if not _is_obspy(data, "Stream") or not len(data):
         return data, []
     traces = list(data)
     if not dt_given or len({len(trace) for trace in traces}) > 1:
@@ -36,19 +34,3 @@ def from_obspy(data: Any, dt_given: bool) -> tuple[Any, list[float]]:
             )
     warn_of_starts(traces)
     return np.array([trace.data for trace in traces]), [trace.stats.delta for trace in traces]
-
-
-def warn_if_time_runs_down(data: Any) -> None:
-    """A table usually has a trace in each column, and the default axis is the last."""
-    if not _is(data, "pandas", "DataFrame"):
-        return
-
-    def likeness(labels: Any) -> tuple[bool, bool, int]:
-        named = labels.dtype.kind in "mM" or str(labels.name).lower() in _TIME_NAMES
-        return named, labels.dtype.kind == "f", len(labels) * (labels.dtype.kind in "iufmM")
-
-    if likeness(data.index) > likeness(data.columns):
-        warn(
-            f"this DataFrame is transformed across its {data.shape[1]} columns, but time seems to "
-            f"run down its {data.shape[0]} rows; say which with axis=0 or axis=1"
-        )

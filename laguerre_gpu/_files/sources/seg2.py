@@ -1,0 +1,75 @@
+"""The geometry in the free-form strings of a SEG-2 file, as SEG-Y trace headers."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..._errors import warn
+from ..conversion import set_sampling
+from ..places import Place
+from ..segy import headers as h
+from ..segy.samples import Bytes
+
+_LOCATIONS = {
+    "SOURCE_LOCATION": ("SourceX", "SourceY", "SourceSurfaceElevation"),
+    "RECEIVER_LOCATION": ("GroupX", "GroupY", "ReceiverGroupElevation"),
+}
+_NUMBERS = {"SHOT_SEQUENCE_NUMBER": "FieldRecord", "CHANNEL_NUMBER": "TraceNumber"}
+_LARGEST = np.iinfo(np.int32).max  # that these fields hold
+
+
+def length_unit(traces: list[Any]) -> str | None:
+    """The unit of the locations in ObsPy's traces, if that is "metres" or "feet"."""
+    unit = str(traces[0].stats.seg2.get("UNITS", "")).strip().upper()
+    return {"METERS": "metres", "METRES": "metres", "FEET": "feet"}.get(unit)
+
+
+def trace_headers(path: Place, traces: list[Any], n_samples: int, dt: float) -> Bytes | None:
+    """Little-endian headers for ObsPy's traces, or None if no trace has a location."""
+    strings = [trace.stats.seg2 for trace in traces]
+    if not any(keyword in own for own in strings for keyword in _LOCATIONS):
+        return None
+    words, headers = h.trace_fields(), h.new_headers(0, len(traces), "<")
+    set_sampling(headers, n_samples, dt, "<")
+    for keyword, name in _NUMBERS.items():
+        numbers = [_numbers(own.get(keyword)) or [0] for own in strings]
+        h.field(headers, words[name], "<")[:] = [first for first, *_ in numbers]
+
+    values: dict[h.Word, NDArray[np.float64]] = {}
+    for keyword, names in _LOCATIONS.items():
+        for name, column in zip(names, _locations(path, strings, keyword).T, strict=True):
+            values[words[name]] = column
+    for group in (h.COORDINATES, h.ELEVATIONS):
+        rows = np.array([values.get(word, np.zeros(len(traces))) for word in group.words])
+        h.set_scaled(headers, group, rows, "<", may_round=np.s_[:])
+
+    along, across = (values[words[f"Group{x}"]] - values[words[f"Source{x}"]] for x in "XY")
+    offsets = np.copysign(np.hypot(along, across), along)
+    h.field(headers, words["offset"], "<")[:] = np.rint(offsets).clip(-_LARGEST, _LARGEST)
+    return headers
+
+
+def _locations(path: Place, strings: list[Any], keyword: str) -> NDArray[np.float64]:
+    """Each trace's x, y and z. A string may give only x, or x and y."""
+    locations, unread = np.zeros((len(strings), 3)), []
+    for trace, own in enumerate(strings):
+        numbers = _numbers(own.get(keyword))
+        if 1 <= len(numbers) <= 3:
+            locations[trace, : len(numbers)] = numbers
+        else:
+            unread.append(trace)
+    if unread:
+        text = strings[unread[0]].get(keyword)
+        fault = "is missing" if text is None else f"is {text!r}, not one to three numbers"
+        warn(f"{path}: the {keyword} of trace {unread[0]} {fault}, so that position is read as 0")
+    return locations
+
+
+def _numbers(text: object) -> list[float]:
+    """The numbers in a string, or none if it holds anything else."""
+    try:
+        numbers = [float(word) for word in str(text).split()]
+    except ValueError:
+        return []
+    return numbers if all(abs(number) <= _LARGEST for number in numbers) else []

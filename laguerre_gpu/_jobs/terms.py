@@ -1,0 +1,183 @@
+"""The terms that a file's inverse reads, and the recording of the traces that it writes."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from .._choice.parameters import Settings, resampled
+from .._errors import LaguerreError
+from .._files.places import holds_traces, is_list, is_stream, named, place
+from .._files.segy.samples import holding_precision, value_type
+from .._files.sources.opening import Reading, open_traces
+from .._files.store.format import StoreHeader
+from .._files.store.reader import StoreReader
+from .._files.traces import TraceFile, naming
+from .._files.transposed import TransposedFile
+from .._recording import Recording, combining
+from .journal import Source
+
+
+@dataclass(frozen=True, kw_only=True)
+class InverseOptions:
+    """The options of `inverse_file`, which describes them."""
+
+    format: str | None
+    sample_format: str | None
+    dt: float | None
+    n_samples: int | None
+    eta: float | None
+    alpha: float | None
+    term_major: bool
+    from_shot: bool | None
+    fade: bool
+    method: str
+    device: str
+    workers: int | None
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.from_shot, bool | np.bool_ | None):
+            raise LaguerreError(f"from_shot must be True, False or None, not {self.from_shot!r}")
+        if self.from_shot is not None:
+            object.__setattr__(self, "from_shot", bool(self.from_shot))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Terms:
+    """A store or a .npy of terms, with all that is needed to sum them."""
+
+    source: Source
+    like: Source | None  # the survey whose headers and times the traces take in its place
+    header: StoreHeader
+    recording: Recording  # of the traces to write
+    is_resampled: bool  # whether those have another step than was recorded
+
+    @classmethod
+    def opened(
+        cls, path: Any, like_path: Any, reading: Reading, options: InverseOptions
+    ) -> "Terms":
+        source = _opened(path, replace(reading, scattered=options.term_major))
+        like = None if like_path is None else _opened(like_path, reading)
+        if isinstance(source, TraceFile):
+            source, header = _bare_terms(source, like, options)
+        else:
+            header = _stored_header(source, options)
+        if like and like.n_traces != header.n_traces:
+            raise LaguerreError(
+                f"{source.path} has {header.n_traces} traces, and {like.path} has {like.n_traces}; "
+                "they must be the same survey. If its terms come first, add --term-major"
+            )
+        with naming(source.path):
+            recorded = combining.of_inverse(
+                Recording.of_store(source) if isinstance(source, StoreReader) else None,
+                _recording_of(like) if like else None,
+                options.from_shot,
+                like_store=isinstance(like, StoreReader),
+            )
+        recorded = recorded or Recording.blank((header.n_traces,), header.n_samples, header.dt)
+        n_samples, dt = resampled(recorded.n_samples, recorded.dt, options.n_samples, options.dt)
+        return cls(
+            source=source,
+            like=like,
+            header=header,
+            recording=recorded.with_sampling(n_samples, dt),
+            is_resampled=dt != recorded.dt,
+        )
+
+    @property
+    def survey(self) -> Source:
+        """What the traces take their headers from."""
+        return self.like or self.source
+
+    @property
+    def sources(self) -> list[Source]:
+        return [self.source, self.like] if self.like else [self.source]
+
+    @property
+    def height(self) -> int:
+        """The traces in a block: a row of the store's chunks, unless xarray chose those."""
+        if isinstance(self.source, StoreReader) and not self.source.saved_again:
+            return self.source.chunks[0]
+        return self.header.chunks[0]
+
+    @property
+    def round_trip_error(self) -> float:
+        """The worst error that was measured when the terms were made, or 0."""
+        if isinstance(self.source, StoreReader):
+            return float(self.source.attributes.get("round_trip_error", 0.0))
+        return 0.0
+
+
+def _opened(path: Any, reading: Reading) -> Source:
+    if is_list(path):
+        return open_traces([_seen_by_workers(part, reading) for part in path], reading)
+    path = _seen_by_workers(path, reading)
+    return open_traces(path, reading) if holds_traces(path) else StoreReader(named(path))
+
+
+def _seen_by_workers(path: Any, reading: Reading) -> Any:
+    """A cluster's workers may be in other folders."""
+    path = place(path, reading.storage_options)
+    return path.absolute() if reading.shared and not is_stream(path) else path
+
+
+def _recording_of(survey: Source) -> Recording:
+    if isinstance(survey, StoreReader):
+        return Recording.of_store(survey)
+    survey.required_dt()
+    return Recording.of_file(survey)
+
+
+def _stored_header(store: StoreReader, options: InverseOptions) -> StoreHeader:
+    if options.eta is not None or options.alpha is not None or options.term_major:
+        raise LaguerreError(f"{store.path}: a store holds its eta, alpha and order; leave them out")
+    store.check_complete()
+    return store.header
+
+
+def _bare_terms(
+    file: TraceFile, like: Source | None, options: InverseOptions
+) -> tuple[TraceFile, StoreHeader]:
+    """A .npy file as rows of terms, and what a store of them would say."""
+    if len(file.files) > 1:
+        raise LaguerreError(f"{file.path}: terms come from one store or one .npy, not from a list")
+    if file.envelope.kind != "npy" or file.origin:
+        raise LaguerreError(
+            f"{file.path}: it holds traces, not coefficients; run forward on it first"
+        )
+    n_samples, dt, eta, alpha, band = (
+        options.n_samples,
+        options.dt,
+        options.eta,
+        options.alpha,
+        None,
+    )
+    if like:
+        recording = _recording_of(like)
+        n_samples, dt = recording.n_samples, recording.dt
+    if isinstance(like, StoreReader):
+        eta = like.header.eta if eta is None else eta
+        alpha = like.header.alpha if alpha is None else alpha
+        band = like.header.max_frequency
+    if dt is None or eta is None or n_samples is None:
+        raise LaguerreError(
+            f"{file.path}: bare coefficients do not say how they were made; give --dt, --eta and "
+            "--samples as forward printed them, or --like with their store; or the same in Python"
+        )
+    if options.term_major:
+        file = TransposedFile.of(file)
+    kept = file.envelope.sample_format
+    settings = Settings.checked(
+        n_samples, dt, eta=eta, n_terms=file.envelope.n_samples, alpha=alpha or 0
+    )
+    return file, StoreHeader(
+        eta=settings.eta,
+        dt=settings.dt,
+        n_samples=settings.n_samples,
+        n_terms=settings.n_terms,
+        batch=file.batch,
+        axis=len(file.batch),
+        dtype=value_type(kept, holding_precision(kept)).name,
+        alpha=settings.alpha,
+        max_frequency=band,
+    )

@@ -1,0 +1,131 @@
+"""Between each trace's own samples and the time of its series.
+
+Where time zero is the first sample, the two are the same, and these steps do nothing.
+
+Where it is the shot, all traces share one grid of samples that starts there. A trace goes to the
+first place on the grid that is not before its own time. It is then late by less than one step,
+which is made up by advancing its series. Unlike a delay, an advance needs no more terms.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._algorithms.algebra import Advance, Shift
+from .._backends import device_of, selecting
+from .._backends.base import Array
+from .._dispatch import checks
+from .._dispatch.arrays import apply_along
+from .._dispatch.directions import run_rows
+from .._dispatch.engine import Engines
+from .._dispatch.operations import Timed
+from .._memory import require_memory
+from .._recording import Recording
+from .._recording.tables import Seconds
+
+EARLY_SAMPLES_DROPPED = "samples before the shot are dropped, and not all of them are zero"
+_ON_THE_GRID = 1e-6  # of a step: a delay that is this near to a whole number of steps is one
+_MOST_STEPS = 2e9  # past any length that is allowed, and still within an integer
+
+
+@dataclass(frozen=True)
+class _Places:
+    """Where the first sample of each trace goes on the shot's grid."""
+
+    steps: NDArray[np.int64]
+    late: Seconds  # than its true time
+
+    @classmethod
+    def of(cls, recording: Recording) -> "_Places":
+        delays, dt = recording.delay.ravel(), recording.dt
+        steps = np.ceil(np.clip(delays / dt, -_MOST_STEPS, _MOST_STEPS) - _ON_THE_GRID)
+        late = steps * dt - delays
+        return cls(steps.astype(np.int64), np.where(late > _ON_THE_GRID * dt, late, 0.0))
+
+
+def samples_from_time_zero(recording: Recording) -> int:
+    """How many samples reach from time zero to the end of the latest trace."""
+    if not recording.from_shot:
+        return recording.n_samples
+    latest = max(int(_Places.of(block).steps.max()) for block in recording.blocks())
+    length = max(1, latest + recording.n_samples)
+    return checks.count("the samples from the shot to the last", length, checks.MAX_SAMPLES)
+
+
+def drops_early_samples(rows: Array, recording: Recording) -> bool:
+    """Whether a sample before time zero is not zero."""
+    if not recording.from_shot:
+        return False
+    places = _Places.of(recording)
+    n_early = (places.late > 0) - places.steps
+    counts = np.unique(n_early[n_early > 0]).tolist()
+    return any(rows[np.flatnonzero(n_early == count), :count].any() for count in counts)
+
+
+def from_time_zero(rows: Array, recording: Recording, n_samples: int) -> Array:
+    """The traces as `n_samples` from time zero, which `samples_from_time_zero` gives."""
+    if not recording.from_shot:
+        return rows
+    return _moved(rows, _Places.of(recording).steps, n_samples)
+
+
+def to_time_zero(series: Array, recording: Recording, engines: Engines) -> Array:
+    """The true series, from the terms of what `from_time_zero` gave."""
+    if not recording.from_shot:
+        return series
+    return _advanced(series, _Places.of(recording).late, engines)
+
+
+def at_own_times(series: Array, recording: Recording, engines: Engines) -> Array:
+    """Each series at the times of its trace's samples. The engines sample from time zero."""
+    if not recording.from_shot:
+        return run_rows(engines, "inverse", series)
+    # A trace between the grid's samples is advanced to the place before the one that it went to.
+    places = _Places.of(recording)
+    between = places.late > 0
+    series = _advanced(series, np.where(between, recording.dt - places.late, 0.0), engines)
+    on_grid = run_rows(engines, "inverse", series)
+    return _moved(on_grid, between - places.steps, recording.n_samples)
+
+
+def delayed(series: Any, axis: int, lag: Seconds, eta: float, alpha: float, n_terms: int) -> Any:
+    """The series of any kind of array, delayed by lags of either sign.
+
+    What moves before time zero is dropped.
+    """
+    if (lag < 0).any():
+        advance = Timed(Advance, np.maximum(-lag, 0), eta, n_terms, alpha=alpha)
+        series = apply_along(advance, series, axis)
+    if (lag > 0).any():
+        shift = Timed(Shift, np.maximum(lag, 0), eta, n_terms, alpha=alpha)
+        series = apply_along(shift, series, axis)
+    return series
+
+
+def _moved(rows: Array, steps: NDArray[np.int64], length: int) -> Array:
+    """Rows of `length` zeros, with each of `rows` put in from its number of steps on."""
+    if device_of(rows) == "cpu":
+        what = f"{len(rows):,} traces of {length:,} samples"
+        require_memory(len(rows) * length * rows.itemsize, what, "check their delays")
+    with selecting(rows):
+        moved = np.zeros_like(rows, shape=(len(rows), length), order="C")
+        for step in np.unique(steps).tolist():
+            selected = np.flatnonzero(steps == step)
+            start, stop = max(0, step), min(length, step + rows.shape[1])
+            if start < stop:
+                moved[selected, start:stop] = rows[selected, start - step : stop - step]
+    return moved
+
+
+def _advanced(series: Array, tau: Seconds, engines: Engines) -> Array:
+    """Rows of terms, each advanced by its own time. One that does not move keeps its bits."""
+    moving, problem = np.flatnonzero(tau), engines.problem
+    if not len(moving):
+        return series
+    advance = Timed(Advance, tau[moving], problem.eta, None, alpha=problem.alpha)
+    with selecting(series):
+        series = series.copy()
+        series[moving] = apply_along(advance, series[moving], 1)
+    return series

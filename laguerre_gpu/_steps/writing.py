@@ -1,0 +1,88 @@
+"""Writing traces with their headers, block by block."""
+
+import math
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any
+
+from numpy.typing import NDArray
+
+from .._files.conversion import Conversion, unfit_time
+from .._files.places import Named
+from .._files.ragged import dropped, file_to_write
+from .._files.segy import headers as h
+from .._files.segy.samples import Bytes
+from .._files.traces import Piece, TraceFile, naming
+from .._recording import Recording
+
+
+@dataclass(frozen=True)
+class Output:
+    """One file of traces that is being written."""
+
+    name: Named  # for messages; the file grows under another
+    file: TraceFile
+    conversion: Conversion
+    first: int  # the number of its first trace among all that are written
+    slack: float  # the error of a round trip, by which a value may be clipped or cut off
+    rounds_delays: bool  # whether a delay that the headers cannot hold is only warned of
+
+    @classmethod
+    def laid_out(
+        cls,
+        name: Named,
+        path: Named,
+        conversion: Conversion,
+        recording: Recording,
+        *,
+        batch: tuple[int, ...],
+        height: int,
+        slack: float,
+        first: int = 0,
+        rounds_delays: bool = False,
+    ) -> "Output":
+        """The output for `batch` traces of a recording, in blocks of `height` that start at 0."""
+        last = first + math.prod(batch)
+        cuts = [first, *range(first - first % height + height, last, height), last]
+        blocks = (recording.span(*cut).in_envelope(conversion.source) for cut in pairwise(cuts))
+        file = file_to_write(path, conversion.target, batch, (b.header_bytes for b in blocks))
+        return cls(name, file, conversion, first, slack, rounds_delays)
+
+    @property
+    def n_traces(self) -> int:
+        return self.file.n_traces
+
+    def write(
+        self,
+        start: int,
+        traces: NDArray[Any],
+        recording: Recording,
+        edges: list[Piece] | None = None,
+    ) -> tuple[int, list[str]]:
+        """Write a block from the file's trace `start`. Return its checksum, and any warnings.
+
+        `edges` is as for `TraceFile.write`.
+        """
+        target = self.conversion.target
+        recording = recording.in_envelope(self.conversion.source)
+        warnings = self.conversion.warnings(recording.header_bytes)
+        with naming(self.name):
+            headers = self.conversion.trace_headers(recording.header_bytes, start, len(traces))
+            if headers is not None and recording.table.has_own_delays:
+                warnings += self._set_delays(headers, recording)
+            values = traces[:, : target.n_samples]
+            written = self.file.write(start, values, headers, self.slack, edges)
+            warnings.append(dropped(traces, headers, target, self.slack))
+        return written, [f"{self.name}: {warning}" for warning in warnings if warning]
+
+    def _set_delays(self, headers: Bytes, recording: Recording) -> list[str]:
+        target, delays = self.conversion.target, recording.delay
+        exact = h.set_delays(headers, delays, target.byte_order, target.kind == "su")
+        if exact.all():
+            return []
+        if not self.rounds_delays:
+            raise unfit_time(delays[exact.argmin()], target.kind)
+        return [
+            "some delays do not fit the trace headers, which get the nearest that they hold; the "
+            "store keeps them"
+        ]
