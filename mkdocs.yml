@@ -20,6 +20,7 @@ nav:
   - Modelling and migration: modelling.md
   - Other signals: signals.md
   - Command line: cli.md
+  - Times, headers and gathers: headers.md
   - Files and the store: files.md
   - Buckets and URLs: cloud.md
   - GPU: gpu.md

@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 from conftest import REAL_GPU
 from references import ROOT, error
+from scipy.signal import lsim
 
 import laguerre_gpu as lg
 from laguerre_gpu._demo import write_shot
@@ -97,6 +98,10 @@ def test_the_migration_example_runs(example):
     assert "90 traces" in example("migration", "--count", 1)
 
 
+def test_origins(example):
+    example("origins")
+
+
 def test_layers(example):
     assert float(example("layers").split()[-1]) < 1e-10
 
@@ -119,6 +124,18 @@ def test_the_code_in_the_docs_runs(page):
     for block in blocks:
         exec(block, names)
     assert error(np.asarray(names["back"]), names["gather"].traces) < 1e-3
+    if page == "docs/guide.md":
+        check_the_solved_survey(names["data"])
+
+
+def check_the_solved_survey(data):
+    """The guide's loop solves u' + 20u = f, which SciPy steps through here."""
+    solved, force = lg.read_gather("solved1.sgy"), data[::60].inverse(dt=0.0002)
+    times = 0.0002 * np.arange(force.shape[1])
+    stepped = np.array([lsim(([1], [1, 20]), trace, times)[1][::20] for trace in force])
+    assert error(solved.traces[::60], stepped) < 1e-3
+    assert error(lg.read_gather("solved.sgy").traces, solved.traces) < 1e-5
+    assert np.array_equal(solved.headers["offset"], lg.read_gather("shot.sgy").headers["offset"])
 
 
 @pytest.mark.parametrize("page", ["modelling.md", "signals.md"])
