@@ -1,7 +1,7 @@
 """Seismic gathers to Laguerre coefficients and back, on a GPU or a CPU."""
 
 from . import _interop, _released
-from ._api.callables import from_function
+from ._api.formulas import from_function, invert_laplace
 from ._api.functions import (
     conjugate,
     convolve,
@@ -14,8 +14,8 @@ from ._api.functions import (
     spectrum,
     truncate,
 )
-from ._api.gather import Gather, read_gather, read_gathers, write_gather
-from ._api.laplace import invert_laplace
+from ._api.gather import Gather
+from ._api.gather_files import read_gather, read_gathers, write_gather
 from ._api.plan import Plan
 from ._api.series import Series
 from ._api.store import Store, open_store

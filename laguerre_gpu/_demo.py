@@ -5,7 +5,8 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from ._api.gather import Gather, write_gather
+from ._api.gather import Gather
+from ._api.gather_files import write_gather
 
 # Zero-offset time in seconds, RMS velocity in m/s, and reflection strength.
 _SEA_FLOOR = 0.55, 1500, 0.35

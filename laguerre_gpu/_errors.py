@@ -32,6 +32,12 @@ class TooLargeError(LaguerreError, MemoryError):
     """The request needs more memory than there is."""
 
 
+class UnknownFieldError(LaguerreError, KeyError):
+    """A key that names no header field."""
+
+    __str__ = LaguerreError.__str__  # a KeyError would quote the message
+
+
 class ReadOnlyError(LaguerreError, TypeError):
     """An assignment to something that cannot be changed in place."""
 

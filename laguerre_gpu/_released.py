@@ -12,7 +12,7 @@ from ._dispatch.directions import Direction
 from ._files import layout
 from ._files.store import format as store_format
 from ._jobs import running
-from ._recording.fields import TraceHeaders
+from ._recording.fields import HeaderBlock, TraceHeaders
 from ._recording.positions import Positions
 
 
@@ -35,8 +35,8 @@ class _TraceHeaders(TraceHeaders):
             vars(self).update(state)
             return
         raw = state["_raw"]
-        blocks = partial(iter, [raw.reshape(-1, raw.shape[-1])])
-        TraceHeaders.__init__(self, blocks, state["_order"], raw.shape[:-1])
+        blocks = [HeaderBlock(raw.reshape(-1, raw.shape[-1]), state["_order"])]
+        TraceHeaders.__init__(self, partial(iter, blocks), raw.shape[-1], raw.shape[:-1])
 
 
 def register() -> None:

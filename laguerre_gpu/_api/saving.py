@@ -58,7 +58,7 @@ def save(series: Any, path: Named, overwrite: bool) -> None:
         writer.create()
         for start in starts:
             writer.write(start, block(start), recording.span(start, start + height).header_bytes)
-        writer.finish(recording.in_metadata(Metadata(labels=labels)))
+        writer.finish(recording.add_times_to(Metadata(labels=labels)))
 
 
 def load(kind: type[SeriesType], path: Named) -> SeriesType:

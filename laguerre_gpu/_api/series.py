@@ -19,6 +19,7 @@ from .._dispatch.arrays import (
     apply_along,
     as_rows,
     bare,
+    batch_of,
     indexed,
     is_lazy,
     located,
@@ -30,7 +31,7 @@ from .._dispatch.directions import Direction
 from .._dispatch.engine import Engines
 from .._errors import LaguerreError, warn
 from .._files.places import Options, named
-from .._recording import Recording, combining
+from .._recording import Recording, combining, pickles
 from .._recording.selection import selected_traces
 from .._steps import time_zero
 from .._steps.fading import CheckedFade
@@ -105,13 +106,13 @@ class Series(Generic[Kind]):
             object.__setattr__(self, "_recording", Recording.blank(self._batch))
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_recording": self._recording.state()}
+        return vars(self) | {"_recording": pickles.state_of(self._recording)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(
-            {name: state[name] for name in self.__dataclass_fields__ if name in state}
+            {name: state[name] for name in state if name not in ("_records", "_notes")}
         )
-        recording = Recording.of_pickled_series(state)
+        recording = pickles.recording_of_series(state)
         object.__setattr__(self, "_recording", recording.shaped(self._batch))
         if "_far_end" not in state:  # an earlier release kept these two in its notes, or its plan
             notes = state.get("_notes") or (vars(self._plan._settings) if self._plan else {})
@@ -140,7 +141,7 @@ class Series(Generic[Kind]):
         return series
 
     def _with(self, coefficients: Any, **changes: Any) -> "Series[Kind]":
-        changes.setdefault("_recording", self._recording.of_changed_values())
+        changes.setdefault("_recording", self._recording.with_float_samples())
         series = replace(self, coefficients=coefficients, **changes)
         vars(series).update(_plan=self._plan, _times=self._times)
         return series
@@ -158,7 +159,8 @@ class Series(Generic[Kind]):
         Raises
         ------
         LaguerreError
-            If the array holds another count of traces.
+            If the array holds another count of traces, or has coordinates for `delay` or a header
+            field that differ from the series' own.
 
         Examples
         --------
@@ -170,7 +172,7 @@ class Series(Generic[Kind]):
         if axis is None and "term" not in getattr(coefficients, "dims", ()):
             axis = max(self.axis, -accepted("coefficients", coefficients).ndim)
         a, number = located("coefficients", coefficients, axis, "term")
-        batch = tuple(a.shape[:number] + a.shape[number + 1 :])
+        batch = batch_of(a, number)
         in_a_row = min(len(batch), len(self._batch)) <= 1
         if batch != self._batch and not (in_a_row and math.prod(batch) == math.prod(self._batch)):
             raise LaguerreError(
@@ -178,9 +180,13 @@ class Series(Generic[Kind]):
                 f"{tuple(a.shape)} have {batch}, with their terms along axis {number}; give the "
                 "axis of the terms, or index the series to match"
             )
-        return self._with(
-            a, axis=number, _recording=self._recording.of_changed_values().shaped(batch)
-        )
+        recording = self._recording.with_float_samples().shaped(batch)
+        if not recording.is_blank and (name := recording.differing_label(getattr(a, "coords", {}))):
+            raise LaguerreError(
+                f"the coordinate {name!r} of the coefficients differs from the series' own, so "
+                "they are other traces, or in another order; index the series in the same way"
+            )
+        return self._with(a, axis=number, _recording=recording)
 
     def _applied(self, operation: Operation) -> Kind:
         return apply_along(operation, self.coefficients, self.axis % self.coefficients.ndim)
@@ -233,9 +239,7 @@ class Series(Generic[Kind]):
 
     @property
     def _batch(self) -> tuple[int, ...]:
-        shape = list(self.coefficients.shape)
-        del shape[self.axis]
-        return tuple(shape)
+        return batch_of(self.coefficients, self.axis)
 
     def __repr__(self) -> str:
         alpha = f", alpha={self.alpha:g}" if self.alpha else ""
@@ -442,9 +446,9 @@ class Series(Generic[Kind]):
         array([0.   , 0.303, 0.368])
         """
         axis = self._shared_axis(other)
-        result = combining.of_convolution(self._recording, other._recording)
+        result = combining.of_convolution(self._sampled_recording, other._sampled_recording)
         moves = result.lag.any()
-        # Terms past those asked for may move into them, so all are made.
+        # A negative lag brings later terms forward, so the whole convolution is computed first.
         wanted = self.n_terms + other.n_terms if moves else n_terms
         a = functions.convolve(
             self.coefficients, other.coefficients, n_terms=wanted, axis=axis, alpha=self.alpha
@@ -453,20 +457,19 @@ class Series(Generic[Kind]):
             kept = max(self.n_terms, other.n_terms) if n_terms is None else n_terms
             kept = checks.count("n_terms", kept)
             a = time_zero.delayed(a, axis % a.ndim, result.lag, self.eta, self.alpha, kept)
-        return self._combined(other, a, axis, result.recording)
+        return self._combined(other, a, axis, result)
 
     def _combined(
-        self, other: "Series[Kind]", a: Any, axis: Axis, recording: Recording
+        self, other: "Series[Kind]", a: Any, axis: Axis, result: combining.Combined
     ) -> "Series[Kind]":
-        """The result of two series. The one with more traces says how its terms were made."""
-        takes_other = self._recording.is_blank and not other._recording.is_blank
-        made = other if takes_other or len(other._batch) > len(self._batch) else self
+        """The result of two series. The one that gives the times also gives the band."""
+        leader = other if result.second_leads else self
         return self._with(
             a,
             axis=axis,
-            _recording=recording,
-            _max_frequency=made._max_frequency,
-            _far_end=made._far_end,
+            _recording=result.recording,
+            _max_frequency=leader._max_frequency,
+            _far_end=leader._far_end,
         )
 
     def _shared_axis(self, other: "Series[Kind]") -> int:
@@ -490,7 +493,7 @@ class Series(Generic[Kind]):
         if not isinstance(other, Series):
             return NotImplemented
         axis, n_terms = self._shared_axis(other), max(self.n_terms, other.n_terms)
-        recording = combining.of_sum(self._recording, other._recording)
+        result = combining.of_sum(self._recording, other._recording)
 
         def aligned(series: "Series[Kind]") -> Any:
             a: Any = series.coefficients
@@ -502,7 +505,7 @@ class Series(Generic[Kind]):
 
         with selecting(self.coefficients):
             total = aligned(self) + aligned(other)
-        return self._combined(other, total, "term" if hasattr(total, "dims") else axis, recording)
+        return self._combined(other, total, "term" if hasattr(total, "dims") else axis, result)
 
     def __mul__(self, factor: complex) -> "Series[Kind]":
         if not isinstance(factor, numbers.Complex):

@@ -19,13 +19,13 @@ from .._files.store.reader import StoreReader
 from .._files.traces import naming
 from .._memory import require_memory
 from .._recording import Recording
-from .._recording.gathers import Grouping, asks_for_files, gathers_of
+from .._recording.gathers import Grouping, asks_for_files, files_of, gathers_of
 from .._recording.selection import selected_traces, spans
 from .saving import series_of
 from .series import Series
 
 _LARGEST_CACHE_BYTES = 256 << 20
-_DELAYS_AT_ONCE = 1 << 12
+_DELAYS_AT_ONCE = 1 << 12  # a megabyte of headers
 
 
 class Store:
@@ -72,9 +72,13 @@ class Store:
         return self.n_traces
 
     def __getitem__(self, traces: Any) -> Series[NDArray[Any]]:
-        numbers = selected_traces(on_host(traces), (self.n_traces,))
+        return self._series(selected_traces(on_host(traces), (self.n_traces,)))
+
+    def _series(self, numbers: NDArray[np.intp], file: Entry | None = None) -> Series[NDArray[Any]]:
+        """The series of these traces. `file` is the one that they all came from, if known."""
         rows = self._rows(numbers.ravel(), slice(0, self.n_terms)).reshape(*numbers.shape, -1)
-        return series_of(Series, self._reader.header, rows, -1, self._recording.take(numbers))
+        recording = self._recording.take(numbers).from_file(file)
+        return series_of(Series, self._reader.header, rows, -1, recording)
 
     def _recording_at_hand(self) -> Recording:
         """The recording, which is read once and kept if it is not too large."""
@@ -97,8 +101,8 @@ class Store:
     def delay(self) -> "_Delays":
         """The time from the shot to each trace's first sample, in seconds.
 
-        It acts as a read-only array, and reads only what is asked of it. ``store.delay()`` gives a
-        NumPy array of all delays, and ``store.delay(traces)`` one for a slice of the traces.
+        It acts as a read-only array, of which a number or a slice reads only those headers.
+        ``store.delay()`` gives a NumPy array of all delays, and ``store.delay(traces)`` of a slice.
 
         Examples
         --------
@@ -135,7 +139,10 @@ class Store:
         with naming(self._reader.path):
             files = self._files(needed=asks_for_files(field, self.n_traces))
             gathers = gathers_of(self._recording_at_hand(), field, files)
-        return ((key, self[numbers]) for key, numbers in gathers.items())
+        return (
+            (key, self._series(gathers[key], file))
+            for key, file in zip(gathers, files_of(gathers, files), strict=True)
+        )
 
     def _files(self, needed: bool) -> list[Entry]:
         """The files that the store was made from, if it lists them or they are needed."""
@@ -229,6 +236,9 @@ class _Delays(NDArrayOperatorsMixin):
         return delays
 
     def __getitem__(self, index: Any) -> Any:
+        if isinstance(index, int | np.integer):
+            trace = range(len(self))[index]
+            return self(slice(trace, trace + 1))[0]
         return self(index) if isinstance(index, slice) else self._values()[index]
 
     def _values(self) -> NDArray[np.float64]:

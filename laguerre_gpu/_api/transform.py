@@ -11,7 +11,16 @@ from .._choice.accuracy import Reviewed
 from .._choice.parameters import Settings
 from .._choice.tolerance import fitted
 from .._dispatch import checks
-from .._dispatch.arrays import adapter_of, apply_along, as_rows, bare, is_lazy, located, untraced
+from .._dispatch.arrays import (
+    adapter_of,
+    apply_along,
+    as_rows,
+    bare,
+    batch_of,
+    is_lazy,
+    located,
+    untraced,
+)
 from .._dispatch.base import Axis, Kind, Nested
 from .._dispatch.cache import cached
 from .._dispatch.directions import Direction
@@ -159,11 +168,10 @@ class _Traces:
             raise LaguerreError(
                 "from_shot takes a Gather of NumPy or CuPy traces with time last, for its delays"
             )
-        batch = tuple(values.shape[:number] + values.shape[number + 1 :])
-        recording = Recording.blank(batch, values.shape[number], dt)
+        recording = Recording.blank(batch_of(values, number), values.shape[number], dt)
         if is_gather:
             try:
-                recorded = data._recorded(number)
+                recorded = data._current_recording(number)
                 recording = recorded.with_sampling(recorded.n_samples, dt).with_origin(from_shot)
             except LaguerreError as error:
                 if from_shot:
@@ -189,8 +197,8 @@ def _values_and_step(data: Any, dt: float | None) -> tuple[Any, float | None]:
 def _without_dead(source: _Traces) -> _Traces:
     values, dead = zeroed_where_dead(source.values, source.axis)
     if dead.any():
-        places = np.argwhere(dead).tolist()
-        warn(dead_warning([tuple(place) if len(place) > 1 else sum(place) for place in places]))
+        places = [tuple(place) for place in np.argwhere(dead).tolist()]
+        warn(dead_warning(places if dead.ndim > 1 else np.flatnonzero(dead).tolist()))
     return replace(source, values=values)
 
 
@@ -202,7 +210,7 @@ def _from_the_shot(source: _Traces, check: bool) -> _Traces:
             checks.require_finite(rows, "sample")
             if time_zero.drops_early_samples(rows, recording):
                 warn(time_zero.EARLY_SAMPLES_DROPPED)
-    rows = time_zero.from_time_zero(rows, recording, time_zero.samples_from_time_zero(recording))
+    rows = time_zero.placed_on_grid(rows, recording, time_zero.samples_from_time_zero(recording))
     return replace(source, values=rows.reshape(*recording.batch, -1))
 
 
@@ -247,9 +255,9 @@ def _series_of(source: _Traces, settings: Settings, options: ForwardOptions) -> 
             operation = Reviewed(engines, "forward", settings)
         terms = apply_along(operation, source.values, source.axis)
     if recording.from_shot:
-        rows = time_zero.to_time_zero(as_rows(terms, source.axis), recording, engines)
+        rows = time_zero.without_lateness(as_rows(terms, source.axis), recording, engines)
         terms = rows.reshape(terms.shape)
     if settings.max_frequency or not is_lossless:
-        recording = recording.of_changed_values()
+        recording = recording.with_float_samples()
     plan, axis = Plan._of(settings, engines), source.axis - source.values.ndim
     return Series._made_by(plan, terms, axis, recording, source.time_labels)

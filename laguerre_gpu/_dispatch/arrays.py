@@ -95,6 +95,13 @@ def _axis_number(name: str, data: Any, axis: Axis) -> int:
     return int(axis) % len(shape)
 
 
+def batch_of(array: Any, axis: int) -> tuple[int, ...]:
+    """The shape of the traces: that of the array without its axis of time or of terms."""
+    shape = list(array.shape)
+    del shape[axis]
+    return tuple(shape)
+
+
 def indexed(array: Any, axis: int, index: Any) -> tuple[Any, int]:
     """Index the axes other than `axis`, one by one. Also return where that one then stands."""
     for place, part in reversed(list(enumerate(index if isinstance(index, tuple) else (index,)))):

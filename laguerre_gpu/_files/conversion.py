@@ -80,8 +80,9 @@ class Conversion:
             return cls(source, Envelope(kind, own, name or precision, shape[-1], None))
         name = name or "float32"
         if source is None or source.kind != kind:
-            read = source and source.dt and (source.kind, kind) == ("segy", "su")
-            order = source.byte_order if source and read else ">" if kind == "segy" else "<"
+            order = ">" if kind == "segy" else "<"
+            if source and source.dt and (source.kind, kind) == ("segy", "su"):
+                order = source.byte_order  # of a SEG-Y file that was read; new headers have no dt
             target = new_envelope(kind, order, shape, dt)
         else:
             target = with_count(source, math.prod(shape[:-1]))
@@ -114,12 +115,12 @@ class Conversion:
                 "SU has no Trace Header Extension 1, and its own fields cannot hold all of its "
                 "values, so some are rounded or left out; SEG-Y would keep them"
             )
-        h.field(standard, h.TIMES.scalar, source.byte_order)[:] = 0  # which is set right
+        h.field(standard, h.TIMES.scalar, source.byte_order)[:] = 0  # it is converted, not copied
         if standard[:, h.FORMATS_DIVERGE :].any():
             found.append(
-                "bytes 181–240 of the trace headers are copied as they are, but mean other things "
-                "in SEG-Y and SU: an inline number becomes SU's d2, say. Reset those that you "
-                "will use"
+                "bytes 181–240 of the trace headers are copied field by field, but SEG-Y and SU "
+                "have other fields there: an inline number becomes SU's d2, say. Reset those that "
+                "you will use, in a gather read from the new file"
             )
         return found
 
@@ -141,7 +142,9 @@ def _in_another_format(headers: Bytes, source: Envelope, target: Envelope) -> By
 def unfit_time(delay: float, kind: str) -> LaguerreError:
     """The refusal of a trace whose times a header of this kind cannot hold."""
     holds = (
-        "whole milliseconds up to 32767; write SEG-Y" if kind == "su" else "five digits; round it"
+        "whole milliseconds up to 32767; write SEG-Y"
+        if kind == "su"
+        else "up to 32767 times a power of ten; round it"
     )
     return LaguerreError(
         f"a trace's delay of {1000 * delay:.9g} ms, or another of its times, does not fit its "
@@ -173,13 +176,21 @@ def set_sampling(headers: Bytes, n_samples: int, dt: float, order: str) -> None:
 
 
 def with_count(envelope: Envelope, n_traces: int, joined: bool = False) -> Envelope:
-    """Revision 2 counts the traces and the trailers, of which only some may be left."""
+    """Update revision 2's counts of traces and trailers, of which only some may be left."""
     prelude, order = np.frombuffer(envelope.prelude, np.uint8).copy(), envelope.byte_order
     if envelope.kind == "segy" and h.is_modern(prelude, order):
         if (count := h.field(prelude, h.TRACE_COUNT, order)) > n_traces or (joined and count):
             h.field(prelude, h.TRACE_COUNT, order)[...] = n_traces
         if h.field(prelude, h.TRAILERS, order) > 0 and not envelope.trailer:
             h.field(prelude, h.TRAILERS, order)[...] = 0
+    return replace(envelope, prelude=prelude.tobytes())
+
+
+def without_length_unit(envelope: Envelope) -> Envelope:
+    """The envelope with no claim that positions are in metres or in feet."""
+    prelude = np.frombuffer(envelope.prelude, np.uint8).copy()
+    if envelope.kind == "segy":
+        h.field(prelude, h.LENGTH_UNIT, envelope.byte_order)[...] = 0
     return replace(envelope, prelude=prelude.tobytes())
 
 
@@ -207,7 +218,7 @@ def _short_interval(dt: float) -> tuple[int, bool]:
 def new_envelope(
     kind: str, order: str, shape: tuple[int, ...], dt: float | None = None
 ) -> Envelope:
-    """With no sampling and no sample format yet."""
+    """The layout of a new file, whose sampling and sample format are filled in later."""
     prelude = _new_prelude(shape, dt) if kind == "segy" else b""
     return Envelope(kind, order, "", 0, None, h.TRACE_HEADER, prelude)
 

@@ -45,6 +45,14 @@ def place(given: Any, options: Options = None) -> Place:
     return named(given, options)
 
 
+def absolute(given: Any, options: Options = None) -> Any:
+    """A source, or a list of them, as a cluster's workers find it from any folder."""
+    if is_list(given):
+        return [absolute(part, options) for part in given]
+    path = place(given, options)
+    return path if is_stream(path) else path.absolute()
+
+
 def _is_open(given: Any) -> bool:
     return hasattr(given, "read") and not isinstance(given, os.PathLike)
 

@@ -103,7 +103,7 @@ class TraceFile:
         return len(self.files) > 1 and self.envelope.trace_header_size > 0 and differ
 
     def parts(self, start: int, stop: int) -> "Iterator[tuple[TraceFile, int, int, slice]]":
-        """Each file that holds some of these traces, their span in it, and their place."""
+        """For these traces, yield (file, start in it, stop in it, their slice of the span)."""
         yield self, start, stop, slice(0, stop - start)
 
     def trace_headers(self, start: int, stop: int) -> Bytes | None:

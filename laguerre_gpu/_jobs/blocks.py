@@ -33,7 +33,7 @@ _SAMPLED_SHARE = 64  # a lossless run measures the round trip of one trace in th
 
 
 @dataclass(frozen=True)
-class Record:
+class BlockRecord:
     """A finished block, as the journal keeps it."""
 
     index: int
@@ -45,15 +45,15 @@ class Record:
     worst: int = 0
     kernel: str = ""
     dead: Sequence[int] = ()  # traces that were set to zero
-    doubts: Sequence[str] = ()
+    doubts: Sequence[str] = ()  # warnings, under the name that released journals give them
 
 
 @dataclass(frozen=True)
 class Done:
     """What a block hands back."""
 
-    record: Record
-    edges: list[Any] | None = None  # bytes that are still to be written
+    record: BlockRecord
+    edges: list[Any] | None = None  # bytes that share a page with another block, left unwritten
 
 
 class EngineSlot:
@@ -80,7 +80,7 @@ WORKER_SLOT = EngineSlot()
 class Job(ABC):
     settings: Settings
     n_traces: int
-    height: int
+    height: int  # the traces in a block
     sink: Any  # it can `create` itself, and `write` and `checksum` a block
     shared: bool = field(default=False, kw_only=True)  # whether several machines write
 
@@ -124,13 +124,13 @@ class Input:
     def read(self, engines: Engines, start: int, stop: int) -> Traces:
         problem, empty = engines.problem, engines.own.backend.host_empty
         traces, headers, crc = self.file.read(start, stop, problem.dtype, empty)
-        recording, dead = self.recording.span_from(headers, start, stop), []
+        recording, dead = self.recording.span_with_headers(headers, start, stop), []
         if self.zeroes_dead:
             traces, is_dead = zeroed_where_dead(traces, 1)
             dead = (start + np.flatnonzero(is_dead)).tolist()
         self._require_finite(traces, start, Direction(engines, "forward").limit(problem.dtype))
         return Traces(
-            values=time_zero.from_time_zero(traces, recording, problem.sampling.n_samples),
+            values=time_zero.placed_on_grid(traces, recording, problem.sampling.n_samples),
             recording=recording,
             checksum=crc,
             dead=dead,
@@ -149,7 +149,7 @@ class Input:
 
     def narrowed(self, start: int, stop: int) -> "Input":
         file = self.file.narrowed(start, stop)
-        return replace(self, file=file, recording=self.recording.read_from(file))
+        return replace(self, file=file, recording=self.recording.restricted_to(file))
 
 
 @dataclass(frozen=True)
@@ -162,7 +162,7 @@ class Forward(Job):
         block = self.source.read(engines, start, stop)
         series = run_rows(engines, "forward", block.values, isinstance(self.sink, TransposedFile))
         checked, error, worst = self._measured(engines, block.values, series)
-        series = time_zero.to_time_zero(series, block.recording, engines)
+        series = time_zero.without_lateness(series, block.recording, engines)
 
         edges: list[Piece] | None = [] if self.shared else None
         if isinstance(self.sink, StoreWriter):
@@ -173,7 +173,7 @@ class Forward(Job):
         warnings = [Direction(engines, "forward").faint(block.values, start)]
         if block.drops_early_samples:
             warnings.append(time_zero.EARLY_SAMPLES_DROPPED)
-        record = Record(
+        record = BlockRecord(
             index=index,
             read=block.checksum,
             written=written,
@@ -244,7 +244,7 @@ class Inverse(Job):
 
         edges: list[Any] | None = [] if self.shared else None
         written, lost = self.sink.write(start, traces, recording, edges)
-        record = Record(
+        record = BlockRecord(
             index=index,
             read=read,
             written=written,

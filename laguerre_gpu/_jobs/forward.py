@@ -11,14 +11,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from .._api.gather import Source, checked_reading, open_source
+from .._api.gather_files import Source, checked_reading, open_source
 from .._choice.accuracy import Worst, needs_round_trip, warn_if_lossy
 from .._choice.parameters import Settings
 from .._choice.tolerance import sample_size
 from .._dispatch.directions import warn_if_rounded
 from .._errors import LaguerreError, warn
 from .._files.conversion import SUFFIXES, npy_envelope
-from .._files.places import Named, Options, beside, each, is_list, is_stream, named, place
+from .._files.places import Named, Options, absolute, beside, each, is_stream, named
 from .._files.remote.staging import staging_for
 from .._files.segy.samples import value_type
 from .._files.sources.opening import Reading, open_traces
@@ -182,7 +182,7 @@ class _ForwardTask(Task):
     ) -> "_ForwardTask":
         """Open the source, and check the target and the options against it."""
         if run.on_cluster:
-            source = _absolute(source, reading.storage_options)
+            source = absolute(source, reading.storage_options)
         file, precision = open_source(source, reading, dtype)
         dt, recording = file.required_dt(), Recording.of_file(file, options.from_shot)
         with naming(file.path):
@@ -283,7 +283,7 @@ class _ForwardTask(Task):
         if self.tol is not None:
             measured["tol"] = self.tol
         metadata = Metadata(files=entries_of(file), padded=file.is_padded, measured=measured)
-        outcome.job.sink.finish(self.traces.recording.in_metadata(metadata))
+        outcome.job.sink.finish(self.traces.recording.add_times_to(metadata))
 
     def warn_of_losses(self, outcome: Outcome) -> None:
         """Warn of dead traces, and of terms that do not hold the others."""
@@ -309,19 +309,12 @@ def _worst_error(outcome: Outcome) -> float:
     return max(outcome.verified or 0.0, *(record.error for record in outcome.records))
 
 
-def _absolute(source: Any, options: Options) -> Any:
-    """A cluster's workers may be in other folders."""
-    if is_list(source):
-        return [_absolute(own, options) for own in source]
-    return path if is_stream(path := place(source, options)) else path.absolute()
-
-
 def _is_another_input(target: Named, file: TraceFile, n_terms: Any) -> bool:
     """With OUT forgotten, the last of `shots/*` stands in its place."""
     if target.suffix.lower() == ".zarr" or _is_blank(target):
         return False
     if any(_is_same(target, own.path) for own in file.files):
-        return False  # which is refused in its own words
+        return False  # the staging refuses that, with a better message
     if target.suffix.lower() != ".npy":
         return True
     try:  # it may well be an earlier result
@@ -341,7 +334,7 @@ def _is_another_input(target: Named, file: TraceFile, n_terms: Any) -> bool:
 
 def _is_blank(target: Named) -> bool:
     if not isinstance(target, Path) and target.on_web:
-        return True  # which is refused in its own words
+        return True  # the staging refuses a web server, with a better message
     return not target.is_file() or not target.stat().st_size
 
 

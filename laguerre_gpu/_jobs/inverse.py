@@ -19,7 +19,7 @@ from .._files.places import Named, Options, beside, is_stream, named
 from .._files.remote.staging import staging_for
 from .._files.sources.joined import Spans
 from .._files.sources.opening import Reading
-from .._files.store.files import safe_names
+from .._files.store.files import entries_of, safe_names
 from .._files.store.reader import StoreReader
 from .._files.traces import naming
 from .._steps import time_zero
@@ -146,7 +146,7 @@ def _files_to_write(terms: Terms, target: Any, name: Named, options: InverseOpti
     recording, survey = terms.recording, terms.survey
 
     def file(path: Named, kind: str, source: Envelope | None, shape: tuple[int, ...]) -> _File:
-        if source and (terms.like is not None or terms.is_resampled or options.fade):
+        if source and (terms.like is not None or recording.dt != terms.recorded_dt or options.fade):
             source = in_floats(source)
         with naming(path):
             conversion = Conversion.to(
@@ -154,16 +154,17 @@ def _files_to_write(terms: Terms, target: Any, name: Named, options: InverseOpti
             )
         return _File(path, shape[:-1], conversion)
 
-    if not (isinstance(survey, StoreReader) and _is_folder(target, name, survey)):
+    if not _is_folder(target, name, terms):
         usual = "su" if is_stream(name) else None
         kind = output_kind(name, options.format or usual, recording.envelope)
         return [file(name, kind, recording.envelope, (*terms.header.batch, recording.n_samples))]
 
-    entries, files = survey.entries(), []
+    entries = survey.entries() if isinstance(survey, StoreReader) else entries_of(survey)
+    files = []
     suffix = _SUFFIXES.get(options.format) if options.format else None
     for entry, safe in zip(entries, safe_names((e.name for e in entries), suffix), strict=True):
         source = entry.envelope
-        n_samples, _ = resampled(source.n_samples, survey.header.dt, options.n_samples, options.dt)
+        n_samples, _ = resampled(source.n_samples, terms.recorded_dt, options.n_samples, options.dt)
         kind = output_kind(name, options.format or source.kind, source)
         files.append(file(name / safe, kind, source, (entry.n_traces, n_samples)))
     return files
@@ -235,10 +236,14 @@ class _InverseTask(Task):
         )
 
 
-def _is_folder(target: Any, path: Named, store: StoreReader) -> bool:
+def _is_folder(target: Any, path: Named, terms: Terms) -> bool:
+    survey = terms.survey
+    if terms.like is None and not isinstance(survey, StoreReader):  # bare terms know no files
+        return False
     if str(target).endswith(("/", os.sep)) or (not path.suffix and path.is_dir()):
         return True
-    return "n_files" in store.attributes and not path.suffix and not is_stream(path)
+    has_several = isinstance(survey, StoreReader) and "n_files" in survey.attributes
+    return has_several and not path.suffix and not is_stream(path)
 
 
 @contextmanager

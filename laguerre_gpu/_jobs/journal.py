@@ -20,7 +20,7 @@ from .._files.sources.copies import Copy
 from .._files.staging import JOB, Staging
 from .._files.store.reader import StoreReader
 from .._files.traces import TraceFile
-from .blocks import Job, Record
+from .blocks import BlockRecord, Job
 
 _PROBES, _PROBE_BYTES, _CHECKED_AT_ONCE = 64, 1 << 18, 3
 
@@ -108,7 +108,7 @@ class Journal:
                     )
                 file.copy.upload(self._staging.folder / f"input-{number}")
 
-    def confirm(self, job: Job, records: Iterable[Record]) -> None:
+    def confirm(self, job: Job, records: Iterable[BlockRecord]) -> None:
         """Refuse an input that has changed during the run, or an output that another run wrote."""
         for record in records if self._staging.contested else ():
             if job.sink.checksum(*job.span(record.index)) != record.written:
@@ -122,18 +122,18 @@ class Journal:
         self._job.write_bytes(text := json.dumps({"asked": self._asked, "chosen": chosen}).encode())
         self._number = zlib.crc32(text)
 
-    def add(self, record: Record) -> None:
+    def add(self, record: BlockRecord) -> None:
         self._staging.log(self._number, record.index, json.dumps(asdict(record)))
 
-    def intact(self, job: Job) -> Iterator[Record]:
+    def intact(self, job: Job) -> Iterator[BlockRecord]:
         """The finished blocks whose output is still as it was written."""
         records = {}
         for line in self._staging.logged(self._number):
             with suppress(ValueError, TypeError):
-                record = Record(**json.loads(line))
+                record = BlockRecord(**json.loads(line))
                 records[record.index] = record
 
-        def is_intact(record: Record) -> bool:
+        def is_intact(record: BlockRecord) -> bool:
             if job.input_checksum(record.index) != record.read:
                 raise self._changed("the input has changed")
             with suppress(OSError, LaguerreError):

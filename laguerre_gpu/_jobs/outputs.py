@@ -16,7 +16,7 @@ from .._recording import Recording
 
 @dataclass(frozen=True)
 class Outputs:
-    """Several of `Output` end to end, written as if they were one."""
+    """Several output files, addressed as one run of traces."""
 
     spans: Spans
     folder: Named | None  # that holds them, if there is one

@@ -15,11 +15,11 @@ from .._errors import warn
 from .._files.remote.staging import BucketStaging
 from .._files.staging import Staging
 from .._threads import default_workers
-from .blocks import Job, Record
+from .blocks import BlockRecord, Job
 from .journal import Journal, Source
 from .runners import Runner, local_threads, runner_for
 
-_MOST_DOUBTS = 5  # each block may have its own
+_MOST_WARNINGS = 5  # each block may have another
 PathLike = str | os.PathLike[str]
 Progress = Callable[[int, int], None]
 
@@ -54,7 +54,7 @@ class Report:
 
 
 def folder_for_copies(target: object) -> Path | None:
-    """Beside the output there is room, and a cluster's workers can see it."""
+    """The folder for temporary copies of inputs: the output's has room, and workers see it."""
     folder = target.absolute().parent if isinstance(target, Path) else None
     return folder if folder and folder.is_dir() else None
 
@@ -87,7 +87,7 @@ class Outcome:
     """A job whose blocks are all done."""
 
     job: Job
-    records: list[Record]
+    records: list[BlockRecord]
     n_resumed: int  # traces that were found done
     verified: float | None  # the worst error of all traces, if the choice of settings measured it
 
@@ -175,7 +175,7 @@ def _resumed_settings(chosen: dict[str, Any], asked: Settings) -> Settings:
 
 def _run_blocks(
     job: Job, journal: Journal, runner: Runner, progress: Progress | None
-) -> tuple[list[Record], int]:
+) -> tuple[list[BlockRecord], int]:
     """Run the blocks that the journal lacks. Return all records, and the traces found done."""
 
     def traces_in(index: int) -> int:
@@ -196,13 +196,13 @@ def _run_blocks(
             if progress:
                 progress(done, job.n_traces)
     journal.confirm(job, records.values())
-    doubts = {doubt for record in records.values() for doubt in record.doubts}
-    for doubt in sorted(doubts)[:_MOST_DOUBTS]:
-        warn(doubt)
+    warnings = {warning for record in records.values() for warning in record.doubts}
+    for warning in sorted(warnings)[:_MOST_WARNINGS]:
+        warn(warning)
     return list(records.values()), n_resumed
 
 
-def _on_the_same_path(settings: Settings, done: Iterable[Record]) -> Settings:
+def _on_the_same_path(settings: Settings, done: Iterable[BlockRecord]) -> Settings:
     """The two GPU paths round differently, so a resumed run takes that of its finished blocks."""
     for record in done:
         if record.device != "cpu":

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._choice.parameters import Settings, resampled
 from .._errors import LaguerreError
-from .._files.places import holds_traces, is_list, is_stream, named, place
+from .._files.places import absolute, holds_traces, is_list, named, place
 from .._files.segy.samples import holding_precision, value_type
 from .._files.sources.opening import Reading, open_traces
 from .._files.store.format import StoreHeader
@@ -50,7 +50,7 @@ class Terms:
     like: Source | None  # the survey whose headers and times the traces take in its place
     header: StoreHeader
     recording: Recording  # of the traces to write
-    is_resampled: bool  # whether those have another step than was recorded
+    recorded_dt: float  # their step before any resampling
 
     @classmethod
     def opened(
@@ -67,21 +67,20 @@ class Terms:
                 f"{source.path} has {header.n_traces} traces, and {like.path} has {like.n_traces}; "
                 "they must be the same survey. If its terms come first, add --term-major"
             )
+        stored = Recording.of_store(source) if isinstance(source, StoreReader) else None
+        recorded = stored or Recording.blank((header.n_traces,), header.n_samples, header.dt)
         with naming(source.path):
-            recorded = combining.of_inverse(
-                Recording.of_store(source) if isinstance(source, StoreReader) else None,
-                _recording_of(like) if like else None,
-                options.from_shot,
-                like_store=isinstance(like, StoreReader),
-            )
-        recorded = recorded or Recording.blank((header.n_traces,), header.n_samples, header.dt)
+            if like:
+                recorded = combining.like(stored, _recording_of(like), options.from_shot)
+            elif stored:
+                combining.require_origin(stored, options.from_shot)
         n_samples, dt = resampled(recorded.n_samples, recorded.dt, options.n_samples, options.dt)
         return cls(
             source=source,
             like=like,
             header=header,
             recording=recorded.with_sampling(n_samples, dt),
-            is_resampled=dt != recorded.dt,
+            recorded_dt=recorded.dt,
         )
 
     @property
@@ -109,16 +108,12 @@ class Terms:
 
 
 def _opened(path: Any, reading: Reading) -> Source:
+    if reading.shared:
+        path = absolute(path, reading.storage_options)
     if is_list(path):
-        return open_traces([_seen_by_workers(part, reading) for part in path], reading)
-    path = _seen_by_workers(path, reading)
-    return open_traces(path, reading) if holds_traces(path) else StoreReader(named(path))
-
-
-def _seen_by_workers(path: Any, reading: Reading) -> Any:
-    """A cluster's workers may be in other folders."""
+        return open_traces(path, reading)
     path = place(path, reading.storage_options)
-    return path.absolute() if reading.shared and not is_stream(path) else path
+    return open_traces(path, reading) if holds_traces(path) else StoreReader(named(path))
 
 
 def _recording_of(survey: Source) -> Recording:

@@ -1,55 +1,82 @@
 """The rules for two recordings: a sum, a convolution, and terms written under other headers."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from .._errors import LaguerreError, warn
 from .recording import Recording
-from .tables import Seconds
-
-_SAME_TIME = 1e-4  # of a step: two times that differ by less are one
-_FROM_SHOT = "--from-shot, or from_shot=True in Python"
+from .tables import Seconds, StoreTable
 
 
 @dataclass(frozen=True)
-class Convolved:
-    """The recording of a convolution, and by how much its terms must still be delayed."""
+class Combined:
+    """What a sum or a convolution of two series knows of its traces."""
 
     recording: Recording
-    lag: Seconds  # of either sign; one for all traces, or one for each
+    second_leads: bool  # whether its times are those of the second operand
+    # By how much the terms must still be delayed: of either sign, for all traces or for each.
+    lag: Seconds = field(default_factory=lambda: np.zeros(()))
 
 
-def of_sum(first: Recording, second: Recording) -> Recording:
+def of_sum(first: Recording, second: Recording) -> Combined:
     """The recording of the sum of two series. It warns if their times differ."""
     batch = _broadcast_batch(first, second)
     if first.is_blank and second.is_blank:
-        return first.shaped(batch)
+        return Combined(first.shaped(batch), second_leads=False)
     if first.from_shot != second.from_shot and first.has_delays and second.has_delays:
         raise LaguerreError("only one of the series counts time from the shot; give both from_shot")
-    apart = np.abs(_for_all(first.time_zero, batch) - _for_all(second.time_zero, batch)).ravel()
-    if apart.max() > _SAME_TIME * min(first.dt, second.dt):
+    second_leads = _second_leads(first, second, batch)
+    leader, other = (second, first) if second_leads else (first, second)
+    if offset := _offset(
+        leader, _for_all(leader.time_zero, batch), _for_all(other.time_zero, batch)
+    ):
         warn(
-            f"the two series have other delays, so their traces are combined out of step: trace "
-            f"{apart.argmax()} by {apart.max():g} s. Transform both with from_shot=True, or give a "
-            "solver's terms the recorded times through with_coefficients"
+            f"the two series have different delays, so they are combined out of step: {offset}. "
+            "Transform both with from_shot=True, or give a solver's terms the recorded times "
+            "through with_coefficients"
         )
-    return _leader(first, second, batch)[0]
+    return Combined(_of_result(leader, other, batch), second_leads)
 
 
-def of_convolution(first: Recording, second: Recording) -> Convolved:
+def of_convolution(first: Recording, second: Recording) -> Combined:
     """The recording of a convolution, whose time zero is the sum of those of its factors."""
     batch = _broadcast_batch(first, second)
     if (first.n_traces == 1) != (second.n_traces == 1):  # a single factor adds no axis
         batch = second.batch if first.n_traces == 1 else first.batch
-    recording, other = _leader(first, second, batch)
-    lag = other.time_zero
+    second_leads = _second_leads(first, second, batch)
+    # From the shot, the result lasts as long as the leader's record. A wavelet's is the shorter.
+    either_may_lead = first.batch == second.batch and (first.from_shot or second.from_shot)
+    if either_may_lead and not math.isclose(first.duration, second.duration):
+        second_leads = second.duration > first.duration
+    leader, other = (second, first) if second_leads else (first, second)
+    recording, lag = _of_result(leader, other, batch), other.time_zero
     if not lag.any():
-        return Convolved(recording, np.zeros(()))
-    if recording.from_shot:  # time zero must stay the shot, so the terms move instead
-        is_shared = (lag == lag.flat[0]).all()
-        return Convolved(recording, np.array(lag.flat[0]) if is_shared else _for_all(lag, batch))
-    return Convolved(recording.with_delay(recording.delay + _for_all(lag, batch)), np.zeros(()))
+        return Combined(recording, second_leads)
+    if not recording.from_shot:
+        return Combined(recording.with_delay(recording.delay + _for_all(lag, batch)), second_leads)
+    # Time zero must stay the shot, so the terms move instead.
+    is_shared = (lag == lag.flat[0]).all()
+    lag = np.array(lag.flat[0]) if is_shared else _for_all(lag, batch)
+    return Combined(recording, second_leads, lag)
+
+
+def _second_leads(first: Recording, second: Recording, batch: tuple[int, ...]) -> bool:
+    """Whether the first is a bare array, or is repeated to match the traces of the second."""
+    return not second.is_blank and (first.is_blank or first.batch != second.batch == batch)
+
+
+def _of_result(leader: Recording, other: Recording, batch: tuple[int, ...]) -> Recording:
+    if leader.batch != batch:
+        # The header and the record of a repeated trace are not those of the result. Only the
+        # moment of time zero carries over.
+        time_zero = _for_all(leader.time_zero, batch)
+        leader = Recording.blank(batch, leader.n_samples, leader.dt)
+        return leader.with_delay(time_zero) if time_zero.any() else leader
+    if not leader.has_headers and other.has_headers and other.batch == batch:
+        leader = leader.with_headers_of(other)
+    return leader.with_float_samples()
 
 
 def _broadcast_batch(first: Recording, second: Recording) -> tuple[int, ...]:
@@ -60,83 +87,65 @@ def _broadcast_batch(first: Recording, second: Recording) -> tuple[int, ...]:
 
 
 def _for_all(times: Seconds, batch: tuple[int, ...]) -> Seconds:
-    """The times of a factor's traces, for each trace of the result."""
+    """The times of an operand's traces, for each trace of the result."""
     return np.broadcast_to(times.reshape(()) if times.size == 1 else times, batch)
 
 
-def _leader(
-    first: Recording, second: Recording, batch: tuple[int, ...]
-) -> tuple[Recording, Recording]:
-    """The recording that a result takes, and that of the other operand.
+def _offset(recording: Recording, times: Seconds, other_times: Seconds) -> str:
+    """For a message: the trace whose two times differ most, or "" if none differ."""
+    if recording.is_same_time(times, other_times).all():
+        return ""
+    apart = np.abs(times - other_times).ravel()
+    return f"trace {apart.argmax()} by {apart.max():g} s"
 
-    The times come from the first operand that knows them for all traces, or else from the first
-    that knows any. The headers come from the first that has them for all traces.
+
+def like(stored: Recording | None, survey: Recording, from_shot: bool | None) -> Recording:
+    """The recording of a survey, for writing other terms under it, with the origin of those.
+
+    `stored` is the recording of the terms' own store, and None for bare terms. `from_shot` is the
+    origin that the user gave, if any.
     """
-
-    def knowledge(recording: Recording) -> int:
-        return 0 if recording.is_blank else 2 if recording.batch == batch else 1
-
-    leader, other = (second, first) if knowledge(second) > knowledge(first) else (first, second)
-    if leader.is_blank:
-        return leader.shaped(batch), other
-    if leader.batch != batch:  # the header of one trace is not that of many
-        spread = Recording.blank(batch, leader.n_samples, leader.dt).with_origin(leader.from_shot)
-        leader = spread.with_delay(_for_all(leader.delay, batch))
-    if not leader.has_headers and other.has_headers and other.batch == batch:
-        leader = leader.with_headers_of(other)
-    return leader.of_changed_values(), other
+    if stored is not None and stored.has_delays:
+        require_origin(stored, from_shot)
+        if not stored.from_shot:
+            _compare_delays(stored, survey)
+        return survey.with_origin(stored.from_shot)
+    return survey.with_origin(_guessed_origin(stored, survey) if from_shot is None else from_shot)
 
 
-def of_inverse(
-    stored: Recording | None, like: Recording | None, from_shot: bool | None, *, like_store: bool
-) -> Recording | None:
-    """The recording that a file's inverse writes. Its origin is that of the terms.
-
-    `stored` is that of the terms' own store, and None for bare terms. `like` gives the headers and
-    the delays in its place. `from_shot` is the origin that the user gave, if any.
-    """
-    written = like or stored
-    if written is None or (like is None and from_shot is None):
-        return written
-    if stored and stored.has_delays:
-        _refuse_contradiction(stored, from_shot)
-        if like and not stored.from_shot:
-            _compare_delays(stored, like)
-        return written.with_origin(stored.from_shot)
-
-    # Terms with no delays of their own may count from the shot, or from the delays of `like`.
-    if from_shot is not None:
-        return written.with_origin(from_shot)
-    if written.from_shot or (stored and stored.from_shot):
-        return written.with_origin(True)
-    comes_from_like = like_store and stored is None
-    if not comes_from_like and written.has_delays:
-        warn(
-            "the traces have delays, and time zero of the terms is taken as each trace's first "
-            f"sample; if it is the shot, give {_FROM_SHOT}. Otherwise --no-from-shot or "
-            "from_shot=False says so"
-        )
-    return written
-
-
-def _refuse_contradiction(stored: Recording, from_shot: bool | None) -> None:
-    if from_shot not in (None, stored.from_shot):
+def require_origin(stored: Recording, from_shot: bool | None) -> None:
+    """Refuse an origin that contradicts a store's. Without delays, the two origins are one."""
+    if from_shot not in (None, stored.from_shot) and stored.has_delays:
         origin = "the shot" if stored.from_shot else "each trace's first sample"
         raise LaguerreError(
             f"its terms count time from {origin}, and from_shot says otherwise; leave that out"
         )
 
 
-def _compare_delays(stored: Recording, like: Recording) -> None:
-    """For terms that count from their own first samples, and so fit only their own delays."""
-    apart = np.abs(stored.delay - like.delay)
-    if apart.max() <= _SAME_TIME * stored.dt:
+def _guessed_origin(stored: Recording | None, survey: Recording) -> bool:
+    """Whether terms that have no delays of their own count from the shot."""
+    if survey.from_shot or (stored is not None and stored.from_shot):
+        return True
+    # Bare terms that are like a store were made from its terms, and so share their origin.
+    store_says = stored is None and isinstance(survey.table, StoreTable)
+    if not store_says and survey.has_delays:
+        warn(
+            "the traces have delays, and time zero of the terms is taken as each trace's first "
+            "sample. If it is the shot, give --from-shot, or from_shot=True in Python; "
+            "--no-from-shot or from_shot=False silences this warning"
+        )
+    return False
+
+
+def _compare_delays(stored: Recording, survey: Recording) -> None:
+    """Terms that count from their own first samples fit only their own delays."""
+    if not (offset := _offset(stored, stored.delay, survey.delay)):
         return
     cause = (
-        "its terms count time from each trace's first sample, and `like` has other delays: trace "
-        f"{apart.argmax()} by {apart.max():g} s"
+        "the terms count time from each trace's first sample, and `like` has different delays: "
+        f"{offset}"
     )
-    remedy = f"To keep their times, run forward again with {_FROM_SHOT}"
-    if like.from_shot:
+    remedy = "To keep their times, run forward again with --from-shot, or from_shot=True in Python"
+    if survey.from_shot:
         raise LaguerreError(f"{cause}, and counts from the shot. {remedy}")
     warn(f"{cause}, so the traces move by that much. {remedy}")

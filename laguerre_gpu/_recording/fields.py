@@ -1,31 +1,39 @@
-"""Trace header fields as users name, read and set them."""
+"""Trace header fields as users name, read and set them.
+
+Two things may override a field's own bytes: a delay that was given apart from the headers, and the
+field's wider twin in SEG-Y's Trace Header Extension 1. Users then see the value that the field
+would need under its scalar, which may be a fraction. No scalar changes before a file is written.
+"""
 
 import numbers
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import suppress
+from dataclasses import dataclass, replace
 from typing import Any, NoReturn, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
-from .._errors import LaguerreError, ReadOnlyError, warn
+from .._errors import LaguerreError, ReadOnlyError, UnknownFieldError, warn
+from .._files.conversion import set_sampling
 from .._files.segy import extension
 from .._files.segy import headers as h
 from .._files.segy.samples import Bytes
+from .tables import Seconds
 
 # segyio's name, its `TraceField` number, or any word's first byte from 1 with its NumPy type.
 Key: TypeAlias = str | int | tuple[int, Any]
-_LARGEST_HEADER = 1 << 32  # bytes
 
 
 def is_word(key: object) -> bool:
     """Whether a key gives a byte and a type, and not a named field."""
     if not (isinstance(key, tuple) and len(key) == 2 and isinstance(key[0], numbers.Integral)):
         return False
-    return not isinstance(key[1], numbers.Number) and _named_word(key[1]) is None
+    return not isinstance(key[1], numbers.Number) and named_word(key[1]) is None
 
 
-def _named_word(key: object) -> h.Word | None:
+def named_word(key: object) -> h.Word | None:
+    """Where the field with this name or number of segyio's lies, if there is one."""
     fields = h.trace_fields()
     if isinstance(key, str):
         return fields.get(key)
@@ -34,95 +42,142 @@ def _named_word(key: object) -> h.Word | None:
     return None
 
 
-def word_of(key: Any, header_size: int = _LARGEST_HEADER) -> h.Word:
-    """Where a field lies. A key that names none is refused."""
+def word_of(key: Any, header_size: int | None = None) -> h.Word:
+    """Where a field lies. A key that names none within a header of this size is refused."""
     if is_word(key):
         return _word_at(key[0], key[1], header_size)
-    if word := _named_word(key):
+    if word := named_word(key):
         return word
     from difflib import get_close_matches
 
     names = {name.lower(): name for name in h.trace_fields()}
     close = get_close_matches(str(key).lower(), names, 1) or ["fieldrecord"]
-    raise LaguerreError(
+    raise UnknownFieldError(
         f"there is no header field {key!r}; the names are segyio's, such as {names[close[0]]}"
     )
 
 
-def _word_at(byte: int, kind: Any, header_size: int) -> h.Word:
+def _word_at(byte: int, kind: Any, header_size: int | None) -> h.Word:
     dtype = None
     with suppress(TypeError):
         dtype = None if kind is None else np.dtype(kind)
     if dtype is None or dtype.kind not in "iuf" or dtype.itemsize > 8:
-        raise LaguerreError(
+        raise UnknownFieldError(
             f'a header word has an integer or float type, such as "i2" or "f4", not {kind!r}'
         )
     if not dtype.isnative or (isinstance(kind, str) and kind[0] in "<>"):
-        raise LaguerreError(
+        raise UnknownFieldError(
             f"a header word is read in its file's byte order; give {dtype.str[1:]!r}, not {kind!r}"
         )
-    if not 1 <= byte <= header_size - dtype.itemsize + 1:
-        raise LaguerreError(
+    if header_size is not None and not 1 <= byte <= header_size - dtype.itemsize + 1:
+        raise UnknownFieldError(
             f"a word of {dtype.itemsize} bytes at byte {byte} is not within the trace header, "
             f"whose bytes count from 1 to {header_size}"
         )
     return int(byte) - 1, dtype.str[1:]
 
 
-def read_field(headers: Bytes, key: Any, order: str) -> NDArray[Any]:
-    """A copy of one field of each header.
-
-    Where the extension overrides a named field, the value is the one that the field would need
-    under its scalar. That need not be a whole number.
-    """
-    word = word_of(key, headers.shape[-1])
-    if is_word(key):
-        return h.field(headers, word, order).astype(word[1])
-    values = h.field(headers, word, order).astype(np.int64)
-    twin = extension.twin_of(headers, word, order)
-    if twin is None:
-        return values
-    if twin.dtype.kind == "f":
-        twin = h.with_scalars(twin, -extension.scalars_of(headers, word, order))
-    return np.where(twin != 0, twin, values)
+def _overlap(first: h.Word, second: h.Word) -> bool:
+    return first[0] < second[0] + h.size_of(second) and second[0] < first[0] + h.size_of(first)
 
 
-def write_fields(headers: Bytes, fields: Mapping[Any, Any], order: str) -> None:
-    """Set fields of headers that have the traces' shape, and then the bytes."""
-    if isinstance(fields, TraceHeaders) and not extension.is_present(headers).all():
-        fields = fields.without_extension()
-    scalars = h.ELEVATIONS.scalar, h.COORDINATES.scalar  # first, as a twin's value depends on them
-    for key in sorted(fields, key=lambda key: word_of(key) not in scalars):
-        _write_field(headers, key, np.asarray(fields[key]), order)
+@dataclass(frozen=True)
+class HeaderBlock:
+    """The headers of some traces, with what has changed since their bytes were read."""
+
+    raw: Bytes  # of shape (trace, byte)
+    order: str
+    su: bool = False
+    delays: Seconds | None = None  # if they override those in the bytes
+    sampling: tuple[int, float] | None = None  # the count and the step, if they do likewise
+
+    def current_bytes(self) -> Bytes:
+        """The bytes with the changes written in, and a delay rounded to fit under its scalar."""
+        if self.delays is None and self.sampling is None:
+            return self.raw
+        headers, limits = self.raw.copy(), np.iinfo(h.DELAY[1])
+        delay_field = np.rint(self._delay_field()).clip(limits.min, limits.max)
+        h.field(headers, h.DELAY, self.order)[:] = delay_field
+        if self.sampling:
+            set_sampling(headers, *self.sampling, self.order)
+        return headers
+
+    def scalars(self, word: h.Word) -> NDArray[np.int64]:
+        """The scalar that applies to a named field in each header, or 1."""
+        if word in h.TIMES.words:
+            return h.time_scalars(self.raw, self.order, self.su)
+        return extension.scalars_of(self.raw, word, self.order)
+
+    def read(self, key: Key) -> NDArray[Any]:
+        """A copy of one field of each header."""
+        word = word_of(key, self.raw.shape[-1])
+        if word == h.DELAY and not is_word(key):
+            return self._delay_field()
+        may_change = h.DELAY, h.TRACE_SAMPLES, h.TRACE_INTERVAL
+        is_current = word[0] < h.TRACE_HEADER and not any(_overlap(word, w) for w in may_change)
+        headers = self.raw if is_current else self.current_bytes()
+        if is_word(key):
+            return h.field(headers, word, self.order).astype(word[1])
+        values = h.field(headers, word, self.order).astype(np.int64)
+        twin = extension.twin_of(headers, word, self.order)
+        if twin is None:
+            return values
+        if twin.dtype.kind == "f":
+            twin = h.with_scalars(twin, -self.scalars(word))
+        return np.where(twin != 0, twin, values)
+
+    def _delay_field(self) -> NDArray[Any]:
+        if self.delays is None:
+            return h.field(self.raw, h.DELAY, self.order).astype(np.int64)
+        values = h.with_scalars(1000 * self.delays, -self.scalars(h.DELAY))
+        whole = h.TIMES.is_whole(values)
+        return np.rint(values).astype(np.int64) if whole.all() else values
+
+    def with_fields(self, fields: Mapping[Any, Any], batch: tuple[int, ...]) -> "HeaderBlock":
+        """The block with these fields set, each to one value or to an array of shape `batch`."""
+        if isinstance(fields, TraceHeaders) and not extension.is_present(self.raw).all():
+            fields = fields.without_extension()
+        block, delay_field = replace(self, raw=self.current_bytes().copy()), None
+        scalars = h.ELEVATIONS.scalar, h.COORDINATES.scalar  # first, as a twin depends on them
+        for key in sorted(fields, key=lambda key: word_of(key) not in scalars):
+            word, values = word_of(key, self.raw.shape[-1]), _for_each(key, fields[key], batch)
+            if word == h.DELAY and not is_word(key):
+                _require_fit(key, values, "f8")
+                delay_field = values
+            elif is_word(key):
+                _require_fit(key, values, word[1])
+                h.field(block.raw, word, self.order)[:] = values
+                block = replace(block, delays=None) if _overlap(word, h.DELAY) else block
+            else:
+                block._write(key, word, values)
+        if delay_field is None:
+            return block
+        return replace(block, delays=h.with_scalars(delay_field, block.scalars(h.DELAY)) / 1000)
+
+    def _write(self, key: Key, word: h.Word, values: NDArray[Any]) -> None:
+        """Write a named field in place.
+
+        A value that the standard field cannot hold goes to its twin, if there is one. The standard
+        field then gets the rounded value, or 0 if that overflows.
+        """
+        twin_type = extension.twin_type(self.raw, word)
+        _require_fit(key, values, twin_type or word[1])
+        fits, nearest = _holds(word[1], values), np.rint(values.astype(float))
+        h.field(self.raw, word, self.order)[:] = np.where(_holds(word[1], nearest), nearest, 0)
+        if twin_type == "f8":
+            values = h.with_scalars(values, self.scalars(word))
+        extension.set_twin(self.raw, word, np.where(fits, 0, values), self.order)
 
 
-def _write_field(headers: Bytes, key: Any, values: NDArray[Any], order: str) -> None:
-    word = word_of(key, headers.shape[-1])
-    target = h.field(headers, word, order)
-    if values.dtype.kind not in "biuf" or values.shape not in ((), target.shape):
+def _for_each(key: Key, given: Any, batch: tuple[int, ...]) -> NDArray[Any]:
+    """A field's value for each trace, in a row."""
+    values = np.asarray(given)
+    if values.dtype.kind not in "biuf" or values.shape not in ((), batch):
         raise LaguerreError(
-            f"the header field {key} takes one number, or one for each trace {target.shape}, not "
+            f"the header field {key} takes one number, or one for each trace {batch}, not "
             f"{values.dtype} of shape {values.shape}"
         )
-    twin_type = None if is_word(key) else extension.twin_type(headers, word)
-    widest = twin_type or word[1]
-    if not (fits := _holds(widest, values)).all():
-        raise LaguerreError(
-            f"the header field {key} holds {_range_of(widest)}, and trace {fits.argmin()} has "
-            f"{values.flat[fits.argmin()]}; round it, or use a scalar"
-        )
-    if twin_type is None:
-        target[...] = values
-        if not is_word(key):
-            extension.set_twin(headers, word, 0, order)
-        return
-    # The twin takes what the standard field cannot hold, and that gets the nearest, if any.
-    exact = _holds(word[1], values)
-    nearest = np.rint(values.astype(float))
-    target[...] = np.where(_holds(word[1], nearest), nearest, 0)
-    if twin_type == "f8":
-        values = h.with_scalars(values, extension.scalars_of(headers, word, order))
-    extension.set_twin(headers, word, np.where(exact, 0, values), order)
+    return np.broadcast_to(values, batch).ravel()
 
 
 def _holds(kind: str, values: NDArray[Any]) -> NDArray[np.bool_]:
@@ -133,10 +188,17 @@ def _holds(kind: str, values: NDArray[Any]) -> NDArray[np.bool_]:
     return (floats >= limits.min) & (floats < limits.max + 1) & (floats == np.rint(floats))
 
 
-def _range_of(kind: str) -> str:
+def _require_fit(key: Key, values: NDArray[Any], kind: str) -> None:
+    if (fits := _holds(kind, values)).all():
+        return
     if kind[0] == "f":
-        return f"finite numbers up to {np.finfo(kind).max:.3g}"
-    return f"whole numbers from {np.iinfo(kind).min} to {np.iinfo(kind).max}"
+        holds = f"finite numbers up to {np.finfo(kind).max:.3g}"
+    else:
+        holds = f"whole numbers from {np.iinfo(kind).min} to {np.iinfo(kind).max}"
+    raise LaguerreError(
+        f"the header field {key} holds {holds}, and trace {fits.argmin()} has "
+        f"{values[fits.argmin()]}; round it, or use a scalar"
+    )
 
 
 class ReadOnlyFields(Mapping[Any, NDArray[Any]]):
@@ -153,40 +215,44 @@ class TraceHeaders(ReadOnlyFields):
     """Each field's value for all traces, read when it is asked for. It is empty without headers."""
 
     def __init__(
-        self, blocks: Callable[[], Iterable[Bytes]] | None, order: str, batch: tuple[int, ...]
+        self, blocks: Callable[[], Iterable[HeaderBlock]], size: int, batch: tuple[int, ...]
     ) -> None:
-        """`blocks` gives the header bytes, some rows at a time."""
-        self._blocks = blocks
-        self.order = order
+        """`blocks` gives the headers, some at a time. Each has `size` bytes, which may be 0."""
+        self.blocks = blocks
+        self._size = size
         self._batch = batch
 
-    def blocks(self) -> Iterable[Bytes]:
-        return self._blocks() if self._blocks else ()
-
-    def column(self, read: Callable[[Bytes], NDArray[Any]]) -> NDArray[Any]:
+    def column(self, read: Callable[[HeaderBlock], NDArray[Any]]) -> NDArray[Any]:
         """What `read` gives for each block, in the traces' shape."""
         return np.concatenate([read(block) for block in self.blocks()]).reshape(self._batch)
 
     def without_extension(self) -> "TraceHeaders":
         """The headers with the extension's values in the standard fields, as nearly as they fit."""
-        folded = [extension.folded(block, self.order) for block in self.blocks()]
-        if not all(exact for _, exact in folded):
+        blocks, all_exact = [], True
+        for block in self.blocks():
+            standard, exact = extension.folded(block.raw, block.order)
+            blocks.append(replace(block, raw=standard))
+            all_exact &= exact
+        if not all_exact:
             warn("the new headers have no extension, so some of its values are rounded or left out")
-        return TraceHeaders(lambda: (block for block, _ in folded), self.order, self._batch)
+        return TraceHeaders(blocks.__iter__, min(self._size, h.TRACE_HEADER), self._batch)
 
     def __getitem__(self, key: Key) -> NDArray[Any]:
-        if not self or not (is_word(key) or key in self):
-            raise KeyError(key)
-        return self.column(lambda block: read_field(block, key, self.order))
+        if not self:
+            raise UnknownFieldError(f"the traces have no headers to give {key!r}")
+        word_of(key, self._size)  # to refuse it before anything is read
+        return self.column(lambda block: block.read(key))
 
     def __contains__(self, key: object) -> bool:
-        return bool(self) and (is_word(key) or _named_word(key) is not None)
+        with suppress(UnknownFieldError):
+            return bool(self and word_of(key, self._size))
+        return False
 
     def __iter__(self) -> Iterator[str]:
-        return iter(h.trace_fields() if self._blocks else ())
+        return iter(h.trace_fields() if self._size else ())
 
     def __len__(self) -> int:
-        return len(h.trace_fields()) if self._blocks else 0
+        return len(h.trace_fields()) if self._size else 0
 
     def __repr__(self) -> str:
         return f"<{len(self)} header fields of traces {self._batch}>" if self else "{}"

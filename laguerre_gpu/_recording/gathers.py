@@ -1,7 +1,7 @@
 """Dividing a survey into gathers: by header fields, by its files, or by labels."""
 
 import numbers
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from functools import partial
 from typing import Any, TypeAlias
 
@@ -10,9 +10,8 @@ from numpy.typing import ArrayLike, NDArray
 
 from .._errors import LaguerreError, warn
 from .._files.segy import headers as h
-from .._files.segy.samples import Bytes
 from .._files.store.files import Entry, safe_names
-from .fields import Key, is_word, read_field, word_of
+from .fields import HeaderBlock, Key, is_word, named_word, word_of
 from .positions import read_position
 from .recording import Recording
 from .tables import Numbers
@@ -38,24 +37,35 @@ def gathers_of(recording: Recording, by: Grouping, files: Sequence[Entry]) -> Ga
 
     fields = [key for key in keys if key != FILE]
     names_shots = all(key != FILE and word_of(key) in _shot_words() for key in keys)
-    readers = [partial(read_field, key=key) for key in fields]
+    readers = [partial(HeaderBlock.read, key=key) for key in fields]
+    readers += [partial(_scalars, key=key) for key in fields]
     readers += [partial(read_position, name=name) for name in _SOURCE if names_shots]
-    read = _columns(recording, readers)
+    read, count = _columns(recording, readers), len(fields)
+    values = list(map(_under_one_scalar, read[:count], read[count : 2 * count]))
+    sources = read[2 * count :]
     file_numbers = np.repeat(np.arange(len(files)), [file.n_traces for file in files])
     file_names = safe_names(file.name for file in files)
-    columns = [file_numbers if key == FILE else read[fields.index(key)] for key in keys]
+    columns = [file_numbers if key == FILE else values[fields.index(key)] for key in keys]
 
     def key_of(trace: int) -> Hashable:
-        values = [
+        parts = [
             file_names[column[trace]] if key == FILE else _plain(column[trace])
             for key, column in zip(keys, columns, strict=True)
         ]
-        return values[0] if _is_key(by) else tuple(values)
+        return parts[0] if _is_key(by) else tuple(parts)
 
     gathers = {key_of(traces[0]): traces for traces in _groups(columns)}
     if names_shots:
-        _warn_of_merged_shots(gathers, keys[0], read[len(fields) :], file_numbers, file_names)
+        _warn_of_merged_shots(gathers, keys[0], sources, file_numbers, file_names)
     return gathers
+
+
+def files_of(gathers: Gathers, files: Sequence[Entry]) -> Iterator[Entry | None]:
+    """For each gather of a survey of several files, the one file that holds it all, if any."""
+    stops = np.cumsum([file.n_traces for file in files])
+    for traces in gathers.values():
+        first, last = np.searchsorted(stops, traces[[0, -1]], side="right")
+        yield files[first] if len(files) > 1 and first == last else None
 
 
 def asks_for_files(by: Grouping, n_traces: int) -> bool:
@@ -74,18 +84,37 @@ def _is_key(by: object) -> bool:
 def _keys_of(by: Any, n_traces: int) -> list[Any] | None:
     """The fields that `by` names, or None if it holds labels."""
     keys = [by] if _is_key(by) else by
-    if not isinstance(keys, list | tuple):
+    if not isinstance(keys, list | tuple) or not (_is_key(by) or _lists_fields(keys, n_traces)):
         return None
-    if not _is_key(by):
-        names = {FILE, *h.trace_fields()}
-        is_name = [is_word(key) or (isinstance(key, str) and key in names) for key in keys]
-        repeats = len(set(map(repr, keys))) < len(keys)
-        if not keys or (not all(is_name) and (len(keys) == n_traces or repeats)):
-            return None
     for key in keys:
         if key != FILE:
             word_of(key)
     return list(keys)
+
+
+def _lists_fields(items: Sequence[Any], n_traces: int) -> bool:
+    """Whether a list names fields. One name makes it so, and a typo beside that is then refused."""
+    if any(is_word(i) or (isinstance(i, str) and (i == FILE or named_word(i))) for i in items):
+        return True
+    are_numbers = bool(items) and all(map(named_word, items)) and len(set(items)) == len(items)
+    if are_numbers and len(items) == n_traces:
+        raise LaguerreError(
+            f"{items} could be segyio's numbers of fields, or a label for each trace; give the "
+            "fields' names, or the labels as a NumPy array"
+        )
+    return are_numbers
+
+
+def _scalars(block: HeaderBlock, key: Key) -> NDArray[np.int64]:
+    return np.ones(len(block.raw), np.int64) if is_word(key) else block.scalars(word_of(key))
+
+
+def _under_one_scalar(values: NDArray[Any], scalars: NDArray[np.int64]) -> NDArray[Any]:
+    """A field's values under the finest of their scalars, so that equal ones mean the same."""
+    units = h.with_scalars(np.ones(len(values)), scalars)
+    if (units == units[0]).all():
+        return values
+    return (values * (units / units.min())).round(6)  # the ratio of two units is not exact
 
 
 def _checked_labels(by: Any, n_traces: int) -> NDArray[Any]:
@@ -105,7 +134,7 @@ def _shot_words() -> list[h.Word]:
 
 
 def _columns(
-    recording: Recording, readers: Sequence[Callable[..., NDArray[Any]]]
+    recording: Recording, readers: Sequence[Callable[[HeaderBlock], NDArray[Any]]]
 ) -> list[NDArray[Any]]:
     """What each reader gives for all traces, in one pass over their headers."""
     if not readers:
@@ -117,10 +146,8 @@ def _columns(
             'them by "file" or by labels'
         )
 
-    def read_all(block: Bytes) -> list[NDArray[Any]]:
-        return [read(block, order=headers.order) for read in readers]
-
-    return [np.concatenate(parts) for parts in zip(*map(read_all, headers.blocks()), strict=True)]
+    by_block = [[read(block) for read in readers] for block in headers.blocks()]
+    return [np.concatenate(parts) for parts in zip(*by_block, strict=True)]
 
 
 def _groups(columns: list[NDArray[Any]]) -> list[Numbers]:

@@ -9,7 +9,7 @@ from .._errors import warn
 from .._files.segy import extension
 from .._files.segy import headers as h
 from .._files.segy.samples import Bytes
-from .fields import ReadOnlyFields, TraceHeaders
+from .fields import HeaderBlock, ReadOnlyFields, TraceHeaders
 
 _FIELDS = {
     "source_x": "SourceX",
@@ -19,6 +19,7 @@ _FIELDS = {
     "receiver_y": "GroupY",
     "receiver_z": "ReceiverGroupElevation",
 }
+# Of the fields under each scalar, those that positions are made of.
 _SCALED_FIELDS = {
     "SourceGroupScalar": ("SourceX", "SourceY", "GroupX", "GroupY"),
     "ElevationScalar": ("SourceSurfaceElevation", "SourceDepth", "ReceiverGroupElevation"),
@@ -26,9 +27,9 @@ _SCALED_FIELDS = {
 _ANGULAR_UNITS = {2: "seconds of arc", 3: "degrees", 4: "degrees, minutes and seconds"}
 
 
-def read_position(headers: Bytes, name: str, order: str) -> NDArray[np.float64]:
+def read_position(block: HeaderBlock, name: str) -> NDArray[np.float64]:
     """One coordinate of each trace in the file's unit. z is the elevation."""
-    words = h.trace_fields()
+    words, headers, order = h.trace_fields(), block.raw, block.order
     values = extension.true_values(headers, words[_FIELDS[name]], order)
     if name == "source_z":
         values -= extension.true_values(headers, words["SourceDepth"], order)
@@ -44,7 +45,7 @@ class Positions(ReadOnlyFields):
     def __getitem__(self, name: str) -> NDArray[np.float64]:
         if name not in self:
             raise KeyError(name if self else f"{name}: the traces have no headers to give it")
-        return self._headers.column(lambda block: read_position(block, name, self._headers.order))
+        return self._headers.column(lambda block: read_position(block, name))
 
     def __contains__(self, name: object) -> bool:
         return bool(self) and name in _FIELDS
@@ -60,7 +61,7 @@ def warn_of_odd_positions(headers: TraceHeaders) -> None:
     """Warn once of each reason why the positions may not be lengths in the file's unit."""
     reasons: dict[str, str] = {}
     for block in headers.blocks():
-        reasons = _reasons_for_doubt(block, headers.order) | reasons
+        reasons = _reasons_for_doubt(block.raw, block.order) | reasons
     for reason in reasons.values():
         warn(reason)
 

@@ -2,26 +2,29 @@
 
 import math
 from collections.abc import Iterator, Mapping
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from .._errors import LaguerreError
-from .._files.conversion import Conversion, in_floats, new_envelope, set_sampling, swapped
+from .._files.conversion import Conversion, in_floats, new_envelope, swapped
 from .._files.layout import Envelope
 from .._files.segy import headers as h
 from .._files.segy.samples import Bytes
+from .._files.store.files import Entry
 from .._files.store.reader import StoreReader
 from .._files.store.writer import Metadata
 from .._files.traces import TraceFile
 from .._threads import cached_property
-from .fields import TraceHeaders, word_of, write_fields
+from .fields import HeaderBlock, TraceHeaders
 from .positions import Positions, warn_of_odd_positions
 from .selection import spans
 from .tables import FileTable, Numbers, Rows, Seconds, StoreTable, Table, stated_delays
 
-_TRACES_AT_ONCE = 1 << 15  # in a pass over a file's headers
+_TRACES_AT_ONCE = 1 << 15  # in a pass over a file's headers, which then takes 8 MB
+_SAME_TIME = 1e-4  # of a step: traces that are out of step by less count as in step
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -29,8 +32,8 @@ class Recording:
     """The headers of a set of traces, their delays, their length, and the origin of time.
 
     A trace's delay is the time from the shot to its first sample. Time zero of its series is that
-    first sample, or with `from_shot` the shot. A delay that has been changed is written into the
-    header bytes whenever those are handed out, so the two always agree.
+    first sample, or with `from_shot` the shot. A delay that has been changed overrides the one in
+    the header bytes wherever those are read or written, so the two always agree.
 
     The recording of a file or a store reads its table as it is needed, in bounded memory. `span`
     and `take` give recordings in memory. `combining.py` has the rules for two recordings.
@@ -48,7 +51,10 @@ class Recording:
 
     @classmethod
     def blank(cls, batch: tuple[int, ...] = (), n_samples: int = 1, dt: float = 1.0) -> "Recording":
-        """The recording of a bare array: no headers, and delays of zero."""
+        """The recording of a bare array: no headers, and delays of zero.
+
+        The sampling may be left out where `with_sampling` or `for_series` will give it.
+        """
         return cls(
             table=Rows(), envelope=None, batch=batch, n_samples=n_samples, dt=dt, is_blank=True
         )
@@ -60,7 +66,7 @@ class Recording:
         has_own_delays = any(file.delays is not None for file in survey.files)
         return cls(
             table=FileTable(survey, has_own_delays),
-            # Padded traces have another length than their headers count, so a writer must set all.
+            # A count of 0 makes a writer set every header's count, which padding has made wrong.
             envelope=replace(envelope, n_samples=0) if survey.is_padded else envelope,
             batch=(survey.n_traces,),
             n_samples=envelope.n_samples,
@@ -79,8 +85,8 @@ class Recording:
             from_shot=reader.from_shot,
         )
 
-    def read_from(self, part: TraceFile) -> "Recording":
-        """The recording of files, to be read from only some of them, as a worker gets it."""
+    def restricted_to(self, part: TraceFile) -> "Recording":
+        """Keep only the files that one worker needs. The traces keep their numbers."""
         return replace(self, table=FileTable(part, self.table.has_own_delays))
 
     # Selecting traces.
@@ -94,7 +100,7 @@ class Recording:
         stop = min(stop, self.n_traces)
         return replace(self, table=self.table.rows(start, stop), batch=(stop - start,))
 
-    def span_from(self, header_bytes: Bytes | None, start: int, stop: int) -> "Recording":
+    def span_with_headers(self, header_bytes: Bytes | None, start: int, stop: int) -> "Recording":
         """`span` of a file, for traces whose headers have just been read with their samples."""
         assert isinstance(self.table, FileTable)
         rows = self.table.rows_from(header_bytes, start, stop)
@@ -113,10 +119,10 @@ class Recording:
         flat = numbers.ravel()
         if isinstance(self.table, Rows):
             return replace(self, table=self.table.take(flat), batch=numbers.shape)
-        parts, places = [], [flat[:0]]
-        for start, stop, own_places in spans(flat, self.table.rows_at_once):
-            parts.append(self.table.rows(start, stop).take(flat[own_places] - start))
-            places.append(own_places)
+        parts, places = [], []
+        for start, stop, found in spans(flat, self.table.rows_at_once):
+            parts.append(self.table.rows(start, stop).take(flat[found] - start))
+            places.append(found)
         rows = Rows.stacked(parts).take(np.argsort(np.concatenate(places)))
         return replace(self, table=rows, batch=numbers.shape)
 
@@ -148,9 +154,17 @@ class Recording:
         return stated_delays(self.envelope, rows.header_bytes, self.n_traces)
 
     @property
+    def duration(self) -> float:
+        return self.n_samples * self.dt
+
+    @property
     def has_delays(self) -> bool:
         """Whether any delay is not zero."""
         return any(block.delay.any() for block in self.blocks())
+
+    def is_same_time(self, first: Seconds, second: Seconds) -> NDArray[np.bool_]:
+        """Where two times are too close to put these traces out of step."""
+        return np.abs(first - second) <= _SAME_TIME * self.dt
 
     @property
     def time_zero(self) -> Seconds:
@@ -174,7 +188,7 @@ class Recording:
         A series from the shot counts its samples from there. Its traces last as long as they did.
         """
         if self.from_shot:
-            n_samples = max(1, round(self.n_samples * self.dt / dt))
+            n_samples = max(1, round(self.duration / dt))
         return self.with_sampling(n_samples, dt)
 
     # Headers.
@@ -185,36 +199,30 @@ class Recording:
 
     @cached_property
     def header_bytes(self) -> Bytes | None:
-        """The trace headers in rows, with the delays as nearly as they hold them."""
-        envelope, rows = self.envelope, self._rows
-        if envelope is None or rows.header_bytes is None or rows.own_delays is None:
-            return rows.header_bytes
-        stated = stated_delays(envelope, rows.header_bytes, self.n_traces)
-        if np.array_equal(stated, rows.own_delays):
-            return rows.header_bytes
-        headers = rows.header_bytes.copy()
-        h.set_delays(headers, rows.own_delays, envelope.byte_order, envelope.kind == "su")
-        return headers
+        """The trace headers in rows, with each delay rounded to fit under its scalar."""
+        return self._header_block().current_bytes() if self.has_headers else None
 
-    def _header_blocks(self) -> Iterator[Bytes]:
+    def _header_block(self) -> HeaderBlock:
+        envelope, rows = self.envelope, self._rows
+        assert envelope is not None and rows.header_bytes is not None
+        is_su = envelope.kind == "su"
+        return HeaderBlock(rows.header_bytes, envelope.byte_order, is_su, rows.own_delays)
+
+    def _header_blocks(self) -> Iterator[HeaderBlock]:
         """The trace headers as users see them, which is with the present sampling too."""
-        envelope = self.envelope
-        assert envelope is not None
-        # An envelope with no interval or no count makes no claim that could have become stale.
-        same_step = envelope.dt in (None, self.dt)
-        same_count = envelope.n_samples in (0, self.n_samples)
+        if self.envelope is None or not self.has_headers:
+            return
+        # New headers give no step, and those of padded traces no single count.
+        same_step = self.envelope.dt in (None, self.dt)
+        same_count = self.envelope.n_samples in (0, self.n_samples)
+        sampling = None if same_step and same_count else (self.n_samples, self.dt)
         for block in self.blocks():
-            headers = block.header_bytes
-            assert headers is not None
-            if not (same_step and same_count):
-                headers = headers.copy()
-                set_sampling(headers, self.n_samples, self.dt, envelope.byte_order)
-            yield headers
+            yield replace(block._header_block(), sampling=sampling)
 
     @property
     def headers(self) -> TraceHeaders:
-        order = self.envelope.byte_order if self.envelope else ">"
-        return TraceHeaders(self._header_blocks if self.has_headers else None, order, self.batch)
+        size = self.envelope.trace_header_size if self.envelope else 0
+        return TraceHeaders(self._header_blocks, size, self.batch)
 
     @property
     def positions(self) -> Positions:
@@ -227,29 +235,49 @@ class Recording:
 
         A delay among the fields becomes the traces' delay.
         """
-        envelope, headers = self.envelope, self.header_bytes
-        if envelope is None or headers is None:
+        if not self.has_headers:
+            rows = Rows(h.new_headers(0, self.n_traces, ">"), self._delays())
             envelope = new_envelope("segy", ">", (*self.batch, 0))
-            headers = h.new_headers(0, self.n_traces, ">")
-        sets_delay = any(_overlaps_delay(word_of(key)) for key in fields)
-        headers = headers.copy()
-        write_fields(headers.reshape(*self.batch, -1), fields, envelope.byte_order)
-        rows = Rows(headers, None if sets_delay else self._delays())
-        return replace(self, table=rows, envelope=envelope, is_blank=False)
+            return replace(self, table=rows, envelope=envelope, is_blank=False).with_fields(fields)
+        block = replace(self._header_block(), delays=self._delays()).with_fields(fields, self.batch)
+        return replace(self, table=Rows(block.raw, block.delays))
+
+    def differing_label(self, labels: Mapping[Any, Any]) -> str | None:
+        """The name of the first label that gives other delays or header values than it has."""
+        headers = self.headers
+        for name, values in labels.items():
+            if np.shape(values) == self.batch and (name == "delay" or name in headers):
+                recorded = self.delay if name == "delay" else headers[name]
+                if not np.array_equal(values, recorded):
+                    return str(name)
+        return None
 
     def with_headers_of(self, other: "Recording") -> "Recording":
         """The recording with the headers of another of as many traces, and its own times."""
         rows = Rows(other._rows.header_bytes, self._delays())
         return replace(self, table=rows, envelope=other.envelope, is_blank=False)
 
-    def in_envelope(self, envelope: Envelope | None) -> "Recording":
-        """The recording as one of the files that it was joined from had it."""
+    def in_layout_of(self, envelope: Envelope | None) -> "Recording":
+        """The recording with the layout and the byte order of one of its joined files."""
         rows, joined = self._rows, self.envelope
         if envelope is None or joined is None:
             return self
         if rows.header_bytes is not None and envelope.byte_order != joined.byte_order:
             rows = replace(rows, header_bytes=swapped(rows.header_bytes, joined.kind))
         return replace(self, table=rows, envelope=envelope)
+
+    def from_file(self, file: Entry | None) -> "Recording":
+        """For traces of just one of its joined files: with that file's headers and byte order.
+
+        The traces keep the length and the sample format that all files were given.
+        """
+        joined = self.envelope
+        if file is None or joined is None or not self.has_headers:
+            return self
+        envelope = in_floats(file.envelope, joined.sample_format)
+        return self.in_layout_of(
+            replace(envelope, n_samples=joined.n_samples, dt=joined.dt, ragged=False)
+        )
 
     def for_store(self) -> "Recording":
         """The recording with SEG-Y or SU headers that give its sampling, or with no envelope."""
@@ -265,8 +293,8 @@ class Recording:
         headers = conversion.trace_headers(self.header_bytes, 0, self.n_traces)
         return replace(self, table=Rows(headers, delays), envelope=conversion.target)
 
-    def in_metadata(self, metadata: Metadata) -> Metadata:
-        """A store's metadata, with what the trace headers do not tell of the recording."""
+    def add_times_to(self, metadata: Metadata) -> Metadata:
+        """Add the origin of time to a store's metadata, and any delays that no header gives."""
         delays_stated = not self.table.has_own_delays or all(
             np.array_equal(b._delays(), stated_delays(b.envelope, b.header_bytes, b.n_traces))
             for b in self.blocks()
@@ -277,61 +305,6 @@ class Recording:
             delays=None if delays_stated else self.delay.ravel(),
         )
 
-    def of_changed_values(self) -> "Recording":
-        """The recording of traces that have changed, and so may no longer be whole numbers."""
+    def with_float_samples(self) -> "Recording":
+        """The recording with floats for an integer format, for traces that have changed."""
         return replace(self, envelope=in_floats(self.envelope)) if self.envelope else self
-
-    # Pickles, which name no private class.
-
-    def state(self) -> dict[str, Any]:
-        fields = {name: getattr(self, name) for name in self.__dataclass_fields__}
-        envelope = asdict(self.envelope) if self.envelope else None
-        return fields | {"table": dict(vars(self._rows)), "envelope": envelope}
-
-    @classmethod
-    def _restored(cls, state: dict[str, Any]) -> "Recording":
-        return replace(
-            cls(**state), table=Rows(**state["table"]), envelope=_envelope(state["envelope"])
-        )
-
-    @classmethod
-    def of_pickled_gather(cls, state: dict[str, Any]) -> "Recording":
-        """The recording in the state of a `Gather`, from any release."""
-        if "_recording" in state:
-            return cls._restored(state["_recording"])
-        envelope, headers = _envelope(state["_envelope"]), state["_headers"]
-        if envelope is None:
-            return cls.blank()
-        return cls(
-            table=Rows(headers),
-            envelope=envelope,
-            batch=() if headers is None else (len(headers),),
-            n_samples=envelope.n_samples,
-            dt=state["dt"],
-        )
-
-    @classmethod
-    def of_pickled_series(cls, state: dict[str, Any]) -> "Recording":
-        """The recording in the state of a `Series`, from any release."""
-        if "_recording" in state:
-            return cls._restored(state["_recording"])
-        records, notes = state.get("_records"), state.get("_notes") or {}
-        if not records:
-            return cls.blank()
-        headers, delay = records["raw"], records["delay"]
-        return cls(
-            table=Rows(None if headers is None else headers.reshape(delay.size, -1), delay.ravel()),
-            envelope=_envelope(records["envelope"]),
-            batch=delay.shape,
-            n_samples=notes.get("recorded_samples", state["n_samples"]),
-            dt=state["dt"],
-            from_shot="recorded_samples" in notes,
-        )
-
-
-def _envelope(state: Envelope | dict[str, Any] | None) -> Envelope | None:
-    return Envelope(**state) if isinstance(state, dict) else state
-
-
-def _overlaps_delay(word: h.Word) -> bool:
-    return word[0] < h.DELAY[0] + h.size_of(h.DELAY) and h.DELAY[0] < word[0] + h.size_of(word)

@@ -34,9 +34,9 @@ def selected_traces(index: Any, batch: tuple[int, ...]) -> Numbers:
 
 
 def spans(numbers: Numbers, height: int) -> Iterator[tuple[int, int, Numbers]]:
-    """For each block of `height` traces that holds some of `numbers`, what to read of it.
+    """For each block of `height` traces, counted from trace 0, that holds some of `numbers`:
 
-    That is the first trace, the one after the last, and where in `numbers` those traces stand.
+    the first of those traces, the one after the last, and where they stand in `numbers`.
     """
     order = np.argsort(numbers, kind="stable")
     cuts = np.flatnonzero(np.diff(numbers[order] // height)) + 1

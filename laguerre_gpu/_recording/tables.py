@@ -1,5 +1,6 @@
 """Where a recording's header bytes and delays are kept: in memory, in files, or in a store."""
 
+import sys
 from dataclasses import dataclass
 from typing import Protocol, TypeAlias
 
@@ -38,7 +39,7 @@ class Rows:
     header_bytes: Bytes | None = None  # of shape (trace, byte)
     own_delays: Seconds | None = None  # they take the place of those in the headers
 
-    rows_at_once = 1 << 62
+    rows_at_once = sys.maxsize
 
     @property
     def has_own_delays(self) -> bool:
@@ -78,7 +79,7 @@ class FileTable:
     survey: TraceFile
     has_own_delays: bool
 
-    rows_at_once = 1
+    rows_at_once = 1  # a file's headers lie between its samples
 
     def rows(self, start: int, stop: int) -> Rows:
         return self.rows_from(self.survey.trace_headers(start, stop), start, stop)

@@ -3,10 +3,10 @@
 Forward:
 
 1. `dead.zeroed_where_dead` sets traces with NaN to zero, if that was asked for.
-2. `time_zero.from_time_zero` lays the samples out from time zero.
+2. `time_zero.placed_on_grid` lays the samples out from time zero.
 3. `options.ForwardOptions` gives the settings, and the search for the fewest terms.
 4. The plan's forward map gives the terms.
-5. `time_zero.to_time_zero` takes up the part of a delay that is less than a step.
+5. `time_zero.without_lateness` takes up the part of a delay that is less than a step.
 
 Back:
 

@@ -35,7 +35,7 @@ class _Places:
     """Where the first sample of each trace goes on the shot's grid."""
 
     steps: NDArray[np.int64]
-    late: Seconds  # than its true time
+    late: Seconds  # by how much that place is later than the sample's true time
 
     @classmethod
     def of(cls, recording: Recording) -> "_Places":
@@ -59,20 +59,21 @@ def drops_early_samples(rows: Array, recording: Recording) -> bool:
     if not recording.from_shot:
         return False
     places = _Places.of(recording)
-    n_early = (places.late > 0) - places.steps
+    # A trace that went to a later place has one more sample that was really before the shot.
+    n_early = (places.late > 0).astype(int) - places.steps
     counts = np.unique(n_early[n_early > 0]).tolist()
     return any(rows[np.flatnonzero(n_early == count), :count].any() for count in counts)
 
 
-def from_time_zero(rows: Array, recording: Recording, n_samples: int) -> Array:
+def placed_on_grid(rows: Array, recording: Recording, n_samples: int) -> Array:
     """The traces as `n_samples` from time zero, which `samples_from_time_zero` gives."""
     if not recording.from_shot:
         return rows
     return _moved(rows, _Places.of(recording).steps, n_samples)
 
 
-def to_time_zero(series: Array, recording: Recording, engines: Engines) -> Array:
-    """The true series, from the terms of what `from_time_zero` gave."""
+def without_lateness(series: Array, recording: Recording, engines: Engines) -> Array:
+    """The true series: the terms of what `placed_on_grid` gave, advanced by their lateness."""
     if not recording.from_shot:
         return series
     return _advanced(series, _Places.of(recording).late, engines)
@@ -82,12 +83,13 @@ def at_own_times(series: Array, recording: Recording, engines: Engines) -> Array
     """Each series at the times of its trace's samples. The engines sample from time zero."""
     if not recording.from_shot:
         return run_rows(engines, "inverse", series)
-    # A trace between the grid's samples is advanced to the place before the one that it went to.
+    # A delay between two places was rounded up on the way forward. Here it is rounded down, so
+    # that the correction is again an advance.
     places = _Places.of(recording)
     between = places.late > 0
     series = _advanced(series, np.where(between, recording.dt - places.late, 0.0), engines)
     on_grid = run_rows(engines, "inverse", series)
-    return _moved(on_grid, between - places.steps, recording.n_samples)
+    return _moved(on_grid, between.astype(int) - places.steps, recording.n_samples)
 
 
 def delayed(series: Any, axis: int, lag: Seconds, eta: float, alpha: float, n_terms: int) -> Any:

@@ -41,10 +41,13 @@ class Output:
         first: int = 0,
         rounds_delays: bool = False,
     ) -> "Output":
-        """The output for `batch` traces of a recording, in blocks of `height` that start at 0."""
+        """The output for traces of the shape `batch`, which start at trace `first` of a recording.
+
+        The recording is written in blocks of `height` traces, counted from its own start.
+        """
         last = first + math.prod(batch)
         cuts = [first, *range(first - first % height + height, last, height), last]
-        blocks = (recording.span(*cut).in_envelope(conversion.source) for cut in pairwise(cuts))
+        blocks = (recording.span(*cut).in_layout_of(conversion.source) for cut in pairwise(cuts))
         file = file_to_write(path, conversion.target, batch, (b.header_bytes for b in blocks))
         return cls(name, file, conversion, first, slack, rounds_delays)
 
@@ -64,7 +67,7 @@ class Output:
         `edges` is as for `TraceFile.write`.
         """
         target = self.conversion.target
-        recording = recording.in_envelope(self.conversion.source)
+        recording = recording.in_layout_of(self.conversion.source)
         warnings = self.conversion.warnings(recording.header_bytes)
         with naming(self.name):
             headers = self.conversion.trace_headers(recording.header_bytes, start, len(traces))

@@ -141,7 +141,7 @@ def test_wrong_indices():
 
 def test_headers_follow_the_operations_to_a_file():
     series = lg.transform(lg.read_gather("in.sgy"))
-    with pytest.warns(lg.LaguerreWarning, match="other delays"):
+    with pytest.warns(lg.LaguerreWarning, match="different delays"):
         changed = (series[0] + 2 * series.shift(0.008, check=False) - series[0]).fade()
     changed = pickle.loads(stored := pickle.dumps(series[0].convolve(changed).derivative()))
     assert b"laguerre_gpu._" not in stored

@@ -67,6 +67,8 @@ def test_gathers_by_labels(folder, gathers):
         assert list(found) == [labels[0], labels[1], labels[4]]
         assert found[labels[0]].headers["GroupX"].tolist() == [100, 120, 150]
     for wrong, cause in (
+        ([1, 5, 9, 13, 17, 21], "could be segyio's numbers"),
+        (["SourceX", "SourceY", "GroupX", "CDP", "offset", "Groupy"], "such as GroupY"),
         ([1, 1, 5], "each of the 6 traces"),
         (np.ones((6, 2)), "each of the 6 traces"),
         ([], "each of the 6 traces"),
@@ -76,6 +78,13 @@ def test_gathers_by_labels(folder, gathers):
     ):
         with pytest.raises(lg.LaguerreError, match=cause):
             gathers(path, wrong)
+
+
+def test_equal_positions_under_different_scalars(gathers):
+    fields = {"SourceX": [1, 10, 10, 100, 1, 10], "SourceGroupScalar": [1, -10, 0, -10, 10, -10]}
+    lg.write_gather("a.sgy", lg.Gather(PULSES, 0.004, headers=fields))
+    assert sources(gathers("a.sgy", "SourceX")) == {10: {1}, 100: {10}}
+    assert list(gathers("a.sgy", [segyio.TraceField.SourceX, 77])) == [(10, 0), (100, 0)]
 
 
 def test_files_without_headers_are_gathers_too():
@@ -98,6 +107,22 @@ def test_feet_beside_metres(folder):
             lg.LaguerreWarning, match="feet.sgy .* feet, and .*shot-250.sgy in metres"
         ):
             join(paths)
+    lg.inverse_file("a.zarr", "all.sgy")
+    assert Path("all.sgy").read_bytes()[3254:3256] == b"\0\0"
+
+
+@pytest.mark.filterwarnings("ignore:.*in feet")
+def test_a_gather_has_the_file_header_of_its_own_file(folder, gathers):
+    gather = gathers([folder / "shot-250.sgy", folder / "feet.sgy"])[2]
+    lg.write_gather("a.sgy", gather.to_gather() if isinstance(gather, lg.Series) else gather)
+    assert Path("a.sgy").read_bytes()[:3840] == (folder / "feet.sgy").read_bytes()[:3840]
+
+
+def test_a_vendors_word_in_files_of_both_byte_orders(gathers):
+    files = [segy_bytes(PULSES.astype("f4"), order=o, trace=[(200, "f", 2.5)]) for o in "<>"]
+    with pytest.warns(lg.LaguerreWarning, match="vendor's words"):
+        found = gathers(files, "file")
+    assert [set(gather.headers[201, "f4"]) for gather in found.values()] == [{2.5}, {2.5}]
 
 
 @pytest.mark.parametrize(
@@ -230,7 +255,7 @@ def test_every_word_of_su_keeps_its_value(tail):
 def test_a_vendors_extra_header_cannot_change_its_byte_order(folder):
     names = "extension.sgy", "extension-little.sgy"
     files = [(folder / name).read_bytes().replace(b"SEG00001", b"VENDOR01") for name in names]
-    with pytest.warns(lg.LaguerreWarning, match="vendor's extra trace headers"):
+    with pytest.warns(lg.LaguerreWarning, match="vendor's extra headers"):
         assert not lg.read_gather(files).headers["FieldRecord"].any()
 
 
@@ -333,6 +358,8 @@ def test_any_word(order):
     for byte, kind in ((0, "i2"), (239, "i4"), (201, "U4"), (201, "f3"), (201, ">f4")):
         with pytest.raises(lg.LaguerreError, match="word"):
             gather.headers[byte, kind]
+        assert (byte, kind) not in gather.headers
+        assert gather.headers.get((byte, kind)) is None
 
 
 def test_a_field_is_a_copy(folder):

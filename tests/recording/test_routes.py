@@ -119,7 +119,7 @@ class Routes(RuleBasedStateMachine):
     def the_headers_give_the_delays(self):
         headers = self.data.headers
         stated = headers["DelayRecordingTime"] / np.maximum(-headers["ScalarTraceHeader"], 1)
-        assert np.abs(stated - 1000 * self.delays).max() <= 0.5 + 1e-9  # SU's are whole ms
+        assert np.abs(stated - 1000 * self.delays).max() < 1e-6
 
     @rule(data=st.data())
     def index(self, data):

@@ -69,6 +69,8 @@ def test_bare_terms_on_the_command_line():
     assert "warning" not in run(app, f"{inverse} --no-from-shot").output
     assert "warning" not in run(app, f"{inverse} --from-shot --fade").output
     assert_on_time(lg.read_gather("out.sgy"))
+    run(app, inverse.replace("out.sgy", "back/") + " --from-shot")
+    assert_on_time(lg.read_gather(["back/a.sgy", "back/b.sgy"]))
 
 
 def test_bare_terms_without_delays_need_no_word():
@@ -100,7 +102,7 @@ def test_a_store_like_a_survey_with_other_delays():
     for name in ("own.zarr", "zero.zarr"):
         with pytest.warns(lg.LaguerreWarning, match="from_shot"):
             inverted(name, like="in.sgy")
-    with pytest.raises(lg.LaguerreError, match=r"other delays: trace 0 by 0\.12 s"):
+    with pytest.raises(lg.LaguerreError, match=r"different delays: trace 0 by 0\.12 s"):
         inverted("own.zarr", like="like.zarr")
 
 
@@ -144,6 +146,13 @@ def test_one_trace_gives_its_delay_to_many():
     assert not total.headers
 
 
+def test_one_short_trace_from_the_shot_does_not_cut_many():
+    many = lg.transform(recorded(np.zeros(4)).traces, DT, eta=ETA)
+    short = series_of(lg.Gather(np.zeros(26), DT, 0.02), from_shot=True)
+    assert error((many + short).to_gather().traces, recorded(np.zeros(4)).traces) < 1e-9
+    assert many.convolve(short).to_gather().traces.shape == (4, N)
+
+
 def smoothed(t):
     return 0.015 / 0.017 * pulse(t, 0.017)  # 15² + 8² = 17²
 
@@ -168,6 +177,13 @@ def test_a_zero_phase_wavelet_moves_nothing(xp, from_shot, wavelet_first):
     delays = DELAYS if from_shot else DELAYS - 0.1
     assert_on_time(result.to_gather(), delays, shape=smoothed)
     assert np.allclose(result.headers["DelayRecordingTime"], 1000 * delays)
+
+
+@pytest.mark.parametrize("wavelet_first", [False, True])
+def test_a_single_trace_outlasts_its_wavelet(wavelet_first):
+    data, wavelet = series_of(recorded(), True)[0], series_of(lg.Gather(*zero_phase(-0.1)))
+    result = wavelet.convolve(data) if wavelet_first else data.convolve(wavelet)
+    assert error(result.to_gather().traces, recorded(shape=smoothed).traces[0]) < 1e-5
 
 
 def test_a_wavelet_for_each_trace_with_delays_of_both_signs():
@@ -200,16 +216,27 @@ def test_the_header_agrees_with_the_delay():
     assert gather.headers["DelayRecordingTime"][1] == 7
 
 
-@pytest.mark.parametrize(
-    ("delay", "field", "scalar", "mute"),
-    [(0.1015, 1015, -10, 300), (0.10153217, 10153, -100, 3000), (50.0, 5000, 10, 3)],
-)
-def test_a_delay_that_needs_a_scalar_spares_the_other_times(delay, field, scalar, mute):
-    gather = replace(recorded(), headers={"MuteTimeEND": 30})
-    headers = replace(gather, delay=delay)[0].headers
-    assert headers["DelayRecordingTime"] == field
-    assert headers["ScalarTraceHeader"] == scalar
-    assert headers["MuteTimeEND"] == mute
+@pytest.mark.parametrize("suffix", ["sgy", "su"])
+@pytest.mark.parametrize("delay", [0.1015, 1 / 3, 50.0])
+def test_the_header_gives_any_delay_without_changing_its_scalar(suffix, delay):
+    lg.write_gather(f"a.{suffix}", replace(recorded(), headers={"MuteTimeEND": 30}))
+    gather = replace(lg.read_gather(f"a.{suffix}"), delay=delay)
+    series_of(gather).save("a.zarr")
+    copied = lg.Gather(gather.traces, DT, gather.delay, headers=gather.headers)
+    for own in (gather, lg.open_store("a.zarr"), copied):
+        assert own.headers["DelayRecordingTime"] == pytest.approx([1000 * delay] * 4)
+        assert own.headers["MuteTimeEND"].tolist() == [30] * 4
+    assert replace(gather, headers={"DelayRecordingTime": 100}).delay.tolist() == [0.1] * 4
+
+
+def test_a_delay_that_needs_a_scalar_spares_the_other_times():
+    gather = replace(replace(recorded(), delay=0.1015), headers={"MuteTimeEND": 30})
+    lg.write_gather("a.sgy", gather)
+    with segyio.open("a.sgy", ignore_geometry=True) as file:
+        assert [file.header[1][byte] for byte in (109, 113, 215)] == [1015, 300, -10]
+    series_of(replace(gather, delay=0.10153217)).save("a.zarr")
+    with pytest.warns(lg.LaguerreWarning, match="get the nearest"):
+        assert inverted("a.zarr").delay == pytest.approx([0.10153] * 4)
 
 
 def test_a_delay_that_is_given_twice():
@@ -245,6 +272,7 @@ def test_the_times_of_a_series_and_a_store_are_read_only():
         assert np.array_equal(own.delay, DELAYS)
         assert (1000 * own.delay).tolist() == [100, 0, 62, -20]
         assert own.delay[[2, 0]].tolist() == [0.062, 0.1]
+        assert own.delay[-2] == 0.062
         assert own.delay.max() == 0.1
         with pytest.raises((ValueError, TypeError)):
             own.delay[0] = 1
@@ -292,6 +320,8 @@ def test_the_lazy_array_has_the_delays():
     assert array["delay"].values.tolist() == DELAYS.tolist()
     assert array["delay"].units == "s"
     assert_on_time(store[:].with_coefficients(array.T).to_gather())
+    with pytest.raises(lg.LaguerreError, match="other traces, or in another order"):
+        store[:].with_coefficients(array.sortby("delay"))
 
 
 def test_the_plan_of_a_series_from_the_shot_says_what_it_takes():

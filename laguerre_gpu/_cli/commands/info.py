@@ -6,7 +6,7 @@ from typing import Annotated, Any
 
 from typer import Option
 
-from ..._api.gather import checked_reading
+from ..._api.gather_files import checked_reading
 from ..._files.places import Named, holds_traces, named, size_of
 from ..._files.sources.opening import Reading, open_traces
 from ..._files.store.reader import StoreReader

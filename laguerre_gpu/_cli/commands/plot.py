@@ -7,7 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 from typer import Argument, Option
 
-from ..._api.gather import Gather, checked_reading, open_source, read_traces
+from ..._api.gather import Gather
+from ..._api.gather_files import checked_reading, open_source, read_traces
 from ..._api.store import open_store
 from ..._api.transform import transform
 from ..._dispatch import checks

@@ -36,13 +36,19 @@ class Scaled:
 
     words: tuple[Word, ...]
     scalar: Word
-    slack: float = 1e-14  # the relative error of a value that still counts as exact
+    precision: float = 1e-14  # the relative error of a value that still counts as exact
+
+    def is_whole(self, values: NDArray[np.float64]) -> NDArray[np.bool_]:
+        """Which values the fields hold without rounding, if they are in range."""
+        whole = np.rint(values)
+        # A zero may be the sum of two delays that cancel.
+        return np.abs(values - whole) <= self.precision * np.abs(whole) + 1e-9
 
 
 ELEVATIONS = Scaled(tuple((offset, "i4") for offset in range(40, 68, 4)), (68, "i2"))
 COORDINATES = Scaled(tuple((offset, "i4") for offset in (72, 76, 80, 84, 180, 184)), (70, "i2"))
-# In milliseconds. The slack allows for a delay that was given in float32.
-TIMES = Scaled(tuple((offset, "i2") for offset in range(94, 114, 2)), (214, "i2"), slack=1e-6)
+# In milliseconds. The precision allows for a delay that was given in float32.
+TIMES = Scaled(tuple((offset, "i2") for offset in range(94, 114, 2)), (214, "i2"), precision=1e-6)
 _DELAY_ROW = TIMES.words.index(DELAY)
 
 
@@ -140,8 +146,7 @@ def _set_where_exact(
     for scalar in SCALARS if has_scalar else SCALARS[:1]:
         scaled = values / scalar if scalar > 0 else values * -scalar
         whole = np.rint(scaled)
-        slack = group.slack * np.abs(whole) + 1e-9  # a zero may be the sum of two that cancel
-        holds = (np.abs(scaled - whole) <= slack) & (whole >= limits.min) & (whole <= limits.max)
+        holds = group.is_whole(scaled) & (whole >= limits.min) & (whole <= limits.max)
         fits = pending & holds.all(axis=0)
         for word, row in zip(group.words, whole, strict=True):
             field(headers, word, order)[fits] = row[fits]
@@ -153,12 +158,15 @@ def _set_where_exact(
     return ~pending
 
 
-def _milliseconds(headers: Bytes, word: Word, order: str, su: bool) -> NDArray[np.float64]:
-    """A time field with its scalar applied. SU has no scalar for times."""
-    scalars = field(headers, TIMES.scalar, order)
+def time_scalars(headers: Bytes, order: str, su: bool) -> NDArray[np.int64]:
+    """The scalar of each header's times. SU has none."""
+    scalars = field(headers, TIMES.scalar, order).astype(np.int64)
     # Revision 0 files may hold anything there, so only a power of ten counts.
-    counts = np.isin(scalars, SCALARS) & (not su)
-    return with_scalars(field(headers, word, order), np.where(counts, scalars, 1))
+    return np.where(np.isin(scalars, SCALARS) & (not su), scalars, 1)
+
+
+def _milliseconds(headers: Bytes, word: Word, order: str, su: bool) -> NDArray[np.float64]:
+    return with_scalars(field(headers, word, order), time_scalars(headers, order, su))
 
 
 def delays(headers: Bytes, order: str, su: bool) -> NDArray[np.float64]:
@@ -184,7 +192,7 @@ def set_delays(
         rows = headers[stale]
         values = times(rows, order, su)
         values[_DELAY_ROW] = 1000 * seconds[stale]
-        # This stays only where the delay is out of range under every scalar that suits the others.
+        # Write the largest value first. It remains only if no scalar fits.
         field(rows, DELAY, order)[:] = np.sign(seconds[stale]) * np.iinfo(DELAY[1]).max
         exact[stale] = set_scaled(
             rows, TIMES, values, order, has_scalar=not su, may_round=_DELAY_ROW

@@ -10,12 +10,16 @@ import numpy as np
 
 from ..._errors import LaguerreError, warn
 from ..checksum import checksum
-from ..conversion import in_floats, with_count
+from ..conversion import in_floats, with_count, without_length_unit
 from ..places import Place
 from ..segy import extension
 from ..segy import headers as h
 from ..segy.samples import COMPLEX_FORMATS, Bytes, Empty, holding_precision, value_type
 from ..traces import Block, TraceFile, naming
+
+# Where revision 0 let vendors put words of four bytes, and later revisions have shorter fields. The
+# time scalar and the header's name are left out.
+_VENDORS_BYTES = [*range(200, 204), *range(208, 214), *range(216, 232)]
 
 
 @dataclass(frozen=True)
@@ -30,15 +34,15 @@ class Spans:
         return cls(tuple(files), tuple(accumulate((f.n_traces for f in files), initial=0)))
 
     def over(self, start: int, stop: int) -> Iterator[tuple[Any, int, int, slice]]:
-        """Each file that holds some of these traces, their span in it, and their place."""
+        """For these traces, yield (file, start in it, stop in it, their slice of the span)."""
         for i in self._numbers(start, stop):
             first, last = max(start, self.starts[i]), min(stop, self.starts[i + 1])
-            own = first - self.starts[i], last - self.starts[i]
-            yield self.files[i], *own, slice(first - start, last - start)
+            within = first - self.starts[i], last - self.starts[i]
+            yield self.files[i], *within, slice(first - start, last - start)
 
     def narrowed(self, start: int, stop: int) -> "Spans":
-        own = self._numbers(start, stop)
-        return Spans(self.files[own.start : own.stop], self.starts[own.start : own.stop + 1])
+        kept = self._numbers(start, stop)
+        return Spans(self.files[kept.start : kept.stop], self.starts[kept.start : kept.stop + 1])
 
     def _numbers(self, start: int, stop: int) -> range:
         return range(bisect_right(self.starts, start) - 1, bisect_right(self.starts, stop - 1))
@@ -68,9 +72,10 @@ class JoinedFiles(TraceFile):
         kind, headers, sums = value_type(self.envelope.sample_format, dtype), [], []
         values = empty((stop - start, self.envelope.n_samples), kind)
         for file, first, last, place in self.parts(start, stop):
-            own, own_headers, crc = file.read(first, last, dtype)
-            values[place, : own.shape[1]], values[place, own.shape[1] :] = own, 0
-            headers.append(own_headers)
+            samples, file_headers, crc = file.read(first, last, dtype)
+            values[place, : samples.shape[1]] = samples
+            values[place, samples.shape[1] :] = 0
+            headers.append(file_headers)
             sums.append(crc)
         return values, self._stacked(headers), checksum(np.array(sums))
 
@@ -112,6 +117,8 @@ def joined(files: list[TraceFile]) -> TraceFile:
     if len(formats := {file.envelope.sample_format for file in files}) > 1:
         name = value_type(first.envelope.sample_format, max(map(holding_precision, formats))).name
         envelope = in_floats(envelope, name)
+    if len({file.length_unit for file in files} - {None}) > 1:
+        envelope = without_length_unit(envelope)
     header_size = min(file.envelope.trace_header_size for file in files)
     envelope = replace(
         envelope, n_samples=max(lengths), ragged=False, trace_header_size=header_size
@@ -134,19 +141,21 @@ def _warn_of_mixed_headers(files: list[TraceFile]) -> None:
         )
     first = files[0]
     other = next((f for f in files if f.envelope.byte_order != first.envelope.byte_order), None)
-    if other and _has_vendors_headers(other):
+    if other and _may_hold_vendors_words(other):
         warn(
-            f"{other.path} and {first.path} differ in byte order, and a vendor's extra trace "
-            "headers stay in that of their own file; write the files back into a folder, not as one"
+            f"{other.path} and {first.path} differ in byte order, so a vendor's words in the trace "
+            "headers, or a vendor's extra headers, may be scrambled; take such files gather by "
+            "gather, and write them back into a folder"
         )
 
 
-def _has_vendors_headers(file: TraceFile) -> bool:
-    size = file.envelope.trace_header_size
-    if size != extension.END:
-        return size > extension.END
-    headers = file.trace_headers(0, 1)
-    return headers is not None and not extension.is_present(headers).all()
+def _may_hold_vendors_words(file: TraceFile) -> bool:
+    """Whether the first trace's headers fill bytes whose words a change of order cannot know."""
+    headers, size = file.trace_headers(0, 1), file.envelope.trace_header_size
+    if headers is None or file.envelope.kind != "segy":
+        return False
+    n_extra = size // h.TRACE_HEADER - 1 - int(extension.is_present(headers).all())
+    return n_extra > 0 or bool(headers[:, _VENDORS_BYTES].any())
 
 
 def _kind(file: TraceFile) -> str:

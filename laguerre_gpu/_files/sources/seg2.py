@@ -28,12 +28,12 @@ def length_unit(traces: list[Any]) -> str | None:
 def trace_headers(path: Place, traces: list[Any], n_samples: int, dt: float) -> Bytes | None:
     """Little-endian headers for ObsPy's traces, or None if no trace has a location."""
     strings = [trace.stats.seg2 for trace in traces]
-    if not any(keyword in own for own in strings for keyword in _LOCATIONS):
+    if not any(keyword in texts for texts in strings for keyword in _LOCATIONS):
         return None
     words, headers = h.trace_fields(), h.new_headers(0, len(traces), "<")
     set_sampling(headers, n_samples, dt, "<")
     for keyword, name in _NUMBERS.items():
-        numbers = [_numbers(own.get(keyword)) or [0] for own in strings]
+        numbers = [_numbers(texts.get(keyword)) or [0] for texts in strings]
         h.field(headers, words[name], "<")[:] = [first for first, *_ in numbers]
 
     values: dict[h.Word, NDArray[np.float64]] = {}
@@ -42,7 +42,8 @@ def trace_headers(path: Place, traces: list[Any], n_samples: int, dt: float) -> 
             values[words[name]] = column
     for group in (h.COORDINATES, h.ELEVATIONS):
         rows = np.array([values.get(word, np.zeros(len(traces))) for word in group.words])
-        h.set_scaled(headers, group, rows, "<", may_round=np.s_[:])
+        if not h.set_scaled(headers, group, rows, "<", may_round=np.s_[:]).all():
+            warn(f"{path}: some locations are rounded, to four decimals or nine digits")
 
     along, across = (values[words[f"Group{x}"]] - values[words[f"Source{x}"]] for x in "XY")
     offsets = np.copysign(np.hypot(along, across), along)
@@ -53,8 +54,8 @@ def trace_headers(path: Place, traces: list[Any], n_samples: int, dt: float) -> 
 def _locations(path: Place, strings: list[Any], keyword: str) -> NDArray[np.float64]:
     """Each trace's x, y and z. A string may give only x, or x and y."""
     locations, unread = np.zeros((len(strings), 3)), []
-    for trace, own in enumerate(strings):
-        numbers = _numbers(own.get(keyword))
+    for trace, texts in enumerate(strings):
+        numbers = _numbers(texts.get(keyword))
         if 1 <= len(numbers) <= 3:
             locations[trace, : len(numbers)] = numbers
         else:

@@ -1,0 +1,224 @@
+"""Whole gathers from and to files."""
+
+import os
+from collections.abc import Iterator, Sequence
+from typing import IO, Any
+
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
+
+from .._backends import to_host
+from .._choice.accuracy import BOUNDS
+from .._dispatch import checks
+from .._dispatch.arrays import as_rows, bare, located
+from .._errors import LaguerreError, warn
+from .._files.conversion import Conversion, output_kind
+from .._files.places import Options, named
+from .._files.remote.objects import Remote
+from .._files.remote.staging import staging_for
+from .._files.segy.samples import holding_precision, value_type
+from .._files.sources.opening import Reading, open_traces
+from .._files.store.files import Entry, entries_of
+from .._files.store.format import block_height
+from .._files.traces import TraceFile, naming
+from .._memory import require_memory
+from .._recording import Recording
+from .._recording.gathers import Grouping, files_of, gathers_of
+from .._steps.writing import Output
+from .gather import Gather
+
+Source = str | os.PathLike[str] | bytes | IO[bytes] | Sequence[Any]
+
+
+def checked_reading(dt: Any, n_samples: Any, **options: Any) -> Reading:
+    dt = None if dt is None else checks.positive("dt", dt)
+    if n_samples is not None:
+        n_samples = checks.count("n_samples", n_samples, checks.MAX_SAMPLES)
+    return Reading(dt=dt, n_samples=n_samples, **options)
+
+
+def open_source(
+    path: Any, reading: Reading, dtype: DTypeLike | None = None
+) -> tuple[TraceFile, np.dtype[Any]]:
+    """A trace file, and the precision to read it in."""
+    source = open_traces(path, reading)
+    natural = holding_precision(source.envelope.sample_format)
+    return source, checks.precision(natural if dtype is None else dtype)
+
+
+def read_gather(
+    path: Source,
+    dt: float | None = None,
+    *,
+    dtype: DTypeLike | None = None,
+    sample_format: str | None = None,
+    n_samples: int | None = None,
+    byte_order: str | None = None,
+    allow_truncated: bool = False,
+    storage_options: Options = None,
+) -> Gather:
+    """Read a file of traces, whose format is detected from its content.
+
+    Parameters
+    ----------
+    path
+        A path, a URL, an open binary file, bytes, or "-" for standard input. It may be compressed.
+        A list of them is read as one.
+    dt
+        In seconds. It overrides the headers, and is required where they give none.
+    dtype
+        By default float32, or float64 for samples with more digits.
+    sample_format
+        It overrides a wrong SEG-Y format code. For a file without headers the default is "float32".
+    n_samples
+        The samples in a trace, for a file without headers.
+    byte_order
+        For such a file: "little", which is the default, or "big".
+    allow_truncated
+        Whether to read the whole traces of a file that is cut short, with a warning.
+    storage_options
+        For a URL: fsspec's options, such as credentials.
+
+    Examples
+    --------
+    >>> gather = lg.read_gather("shot.sgy")
+    >>> gather.traces.shape, gather.dt, gather.headers["offset"][:3]
+    ((240, 1000), 0.004, array([100, 112, 125]))
+    """
+    reading = checked_reading(
+        dt,
+        n_samples,
+        sample_format=sample_format,
+        byte_order=byte_order,
+        allow_truncated=allow_truncated,
+        storage_options=storage_options,
+    )
+    source, precision = open_source(path, reading, dtype)
+    return read_traces(source, np.arange(source.n_traces), precision)
+
+
+def read_gathers(
+    path: Source,
+    field: Grouping = "FieldRecord",
+    *,
+    dt: float | None = None,
+    dtype: DTypeLike | None = None,
+    sample_format: str | None = None,
+    n_samples: int | None = None,
+    byte_order: str | None = None,
+    allow_truncated: bool = False,
+    storage_options: Options = None,
+) -> Iterator[tuple[Any, Gather]]:
+    """Each gather of a file with its key, in order of first appearance.
+
+    `field` says which traces belong together, as for `Store.gathers`. The file need not be sorted,
+    and one gather is in memory at a time. The options are those of `read_gather`.
+
+    Examples
+    --------
+    >>> for shot, gather in lg.read_gathers("shot.sgy", "FieldRecord"):
+    ...     print(gather)
+    Gather(shape=(240, 1000), dt=0.004)
+    """
+    reading = checked_reading(
+        dt,
+        n_samples,
+        sample_format=sample_format,
+        byte_order=byte_order,
+        allow_truncated=allow_truncated,
+        storage_options=storage_options,
+    )
+    source, precision = open_source(path, reading, dtype)
+    source.required_dt()
+    with naming(source.path):
+        files = entries_of(source)
+        gathers = gathers_of(Recording.of_file(source), field, files)
+    return (
+        (key, read_traces(source, gathers[key], precision, file))
+        for key, file in zip(gathers, files_of(gathers, files), strict=True)
+    )
+
+
+def read_traces(
+    source: TraceFile,
+    numbers: NDArray[np.intp],
+    precision: np.dtype[Any],
+    part: Entry | None = None,
+) -> Gather:
+    """Read the traces with the given numbers, which must be in rising order.
+
+    `part` is the one of the source's files that holds them all, if that is known.
+    """
+    envelope, dt, count = source.envelope, source.required_dt(), len(numbers)
+    kind = value_type(envelope.sample_format, precision)
+    with naming(source.path):
+        needed = count * (2 * envelope.trace_header_size + envelope.n_samples * kind.itemsize)
+        require_memory(needed, "reading it whole", "stream it with forward_file or read_gathers")
+    traces = np.empty((count, envelope.n_samples), kind)
+    recording, height = Recording.of_file(source), block_height(count, envelope.trace_size)
+    parts: list[Recording] = []
+    done = 0
+    for run in np.split(numbers, np.flatnonzero(np.diff(numbers) != 1) + 1):
+        for start in range(run[0], run[-1] + 1, height):
+            stop = min(start + height, int(run[-1]) + 1)
+            traces[done : done + stop - start], headers, _ = source.read(start, stop, precision)
+            parts.append(recording.span_with_headers(headers, start, stop))
+            done += stop - start
+    for file in source.narrowed(numbers[0], numbers[-1] + 1).files:
+        if isinstance(file.data, Remote):
+            file.data.confirm()
+    return Gather._of(traces, dt, Recording.stacked(parts).from_file(part))
+
+
+def write_gather(
+    path: str | os.PathLike[str],
+    gather: Gather,
+    *,
+    format: str | None = None,
+    sample_format: str | None = None,
+    overwrite: bool = False,
+    storage_options: Options = None,
+) -> None:
+    """Write a gather as "segy", "su", "npy" or "binary": by default as the name's suffix says.
+
+    A gather read from that format keeps its sample format and, byte for byte, its headers. Others
+    are written as float32, or in their own precision to .npy.
+
+    Examples
+    --------
+    >>> lg.write_gather("shot.su", lg.read_gather("shot.sgy"))
+    """
+    if not isinstance(gather, Gather):
+        raise LaguerreError(
+            f"write_gather takes a Gather(traces, dt), not a {type(gather).__name__}"
+        )
+    staging = staging_for(named(path, storage_options), overwrite)
+    with naming(staging.name):
+        traces, axis = located("traces", gather.traces, None, "time")
+        traces = np.moveaxis(to_host(bare("traces", traces)), axis, -1)
+        rows, precision = as_rows(traces, traces.ndim - 1), checks.precision_for(traces.dtype)
+        checks.require_finite(rows, "sample")
+        recording = gather._current_recording()
+
+        kind = output_kind(staging.name, format, recording.envelope)
+        dt, held = checks.positive("dt", gather.dt), checks.holding_type(traces.dtype).name
+        conversion = Conversion.to(kind, recording.envelope, traces.shape, dt, held, sample_format)
+        height, warnings = block_height(len(rows), 8 * rows.shape[1]), set()
+        with staging.held():
+            output = Output.laid_out(
+                staging.name,
+                staging.result,
+                conversion,
+                recording,
+                batch=traces.shape[:-1],
+                height=height,
+                slack=BOUNDS[precision.name],
+            )
+            output.file.create()
+            for start in range(0, len(rows), height):
+                block = rows[start : start + height]
+                warnings.update(
+                    output.write(start, block, recording.span(start, start + height))[1]
+                )
+    for warning in sorted(warnings):
+        warn(warning)

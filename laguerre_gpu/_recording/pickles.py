@@ -1,0 +1,65 @@
+"""A recording within the pickle of a `Gather` or a `Series`, which names no private class."""
+
+from dataclasses import asdict, fields, replace
+from typing import Any, TypeAlias
+
+from .._files.layout import Envelope
+from .recording import Recording
+from .tables import Rows
+
+State: TypeAlias = dict[str, Any]
+
+
+def state_of(recording: Recording) -> State:
+    """A recording as plain values and arrays."""
+    state = {field.name: getattr(recording, field.name) for field in fields(recording)}
+    rows = recording.table.rows(0, recording.n_traces)
+    envelope = asdict(recording.envelope) if recording.envelope else None
+    return state | {"table": dict(vars(rows)), "envelope": envelope}
+
+
+def recording_of_gather(state: State) -> Recording:
+    """The recording in the state of a `Gather`. Earlier releases kept its parts apart."""
+    if "_recording" in state:
+        return _restored(state["_recording"])
+    envelope, headers = _envelope(state["_envelope"]), state["_headers"]
+    if envelope is None:
+        return Recording.blank()
+    return Recording(
+        table=Rows(headers),
+        envelope=envelope,
+        batch=() if headers is None else (len(headers),),
+        n_samples=envelope.n_samples,
+        dt=state["dt"],
+    )
+
+
+def recording_of_series(state: State) -> Recording:
+    """The recording in the state of a `Series`.
+
+    An earlier release kept the headers in `_records`. Its `_notes` had the record's length only if
+    time counted from the shot.
+    """
+    if "_recording" in state:
+        return _restored(state["_recording"])
+    records, notes = state.get("_records"), state.get("_notes") or {}
+    if not records:
+        return Recording.blank()
+    headers, delay = records["raw"], records["delay"]
+    return Recording(
+        table=Rows(None if headers is None else headers.reshape(delay.size, -1), delay.ravel()),
+        envelope=_envelope(records["envelope"]),
+        batch=delay.shape,
+        n_samples=notes.get("recorded_samples") or state["n_samples"],
+        dt=state["dt"],
+        from_shot="recorded_samples" in notes,
+    )
+
+
+def _restored(state: State) -> Recording:
+    table, envelope = Rows(**state["table"]), _envelope(state["envelope"])
+    return replace(Recording(**state), table=table, envelope=envelope)
+
+
+def _envelope(state: Envelope | State | None) -> Envelope | None:
+    return Envelope(**state) if isinstance(state, dict) else state
