@@ -159,8 +159,8 @@ class Series(Generic[Kind]):
         Raises
         ------
         LaguerreError
-            If the array holds another count of traces, or has coordinates for `delay` or a header
-            field that differ from the series' own.
+            If the array holds another count of traces. Coordinates for `delay` or a header field
+            that differ from the series' own get a warning.
 
         Examples
         --------
@@ -182,9 +182,9 @@ class Series(Generic[Kind]):
             )
         recording = self._recording.with_float_samples().shaped(batch)
         if not recording.is_blank and (name := recording.differing_label(getattr(a, "coords", {}))):
-            raise LaguerreError(
-                f"the coordinate {name!r} of the coefficients differs from the series' own, so "
-                "they are other traces, or in another order; index the series in the same way"
+            warn(
+                f"the coordinate {name!r} of the coefficients differs from the series' own; if "
+                "they are other traces, or in another order, index the series in the same way"
             )
         return self._with(a, axis=number, _recording=recording)
 

@@ -24,7 +24,12 @@ _SCALED_FIELDS = {
     "SourceGroupScalar": ("SourceX", "SourceY", "GroupX", "GroupY"),
     "ElevationScalar": ("SourceSurfaceElevation", "SourceDepth", "ReceiverGroupElevation"),
 }
-_ANGULAR_UNITS = {2: "seconds of arc", 3: "degrees", 4: "degrees, minutes and seconds"}
+# The codes of CoordinateUnits for angles: each unit's name, and a whole turn in it.
+_ANGULAR_UNITS = {
+    2: ("seconds of arc", 360 * 3600),
+    3: ("degrees", 360),
+    4: ("degrees, minutes and seconds", 360_00_00),
+}
 
 
 def read_position(block: HeaderBlock, name: str) -> NDArray[np.float64]:
@@ -75,14 +80,19 @@ def _reasons_for_doubt(headers: Bytes, order: str) -> dict[str, str]:
         if odd.any() and (odd := odd & _is_scaled(headers, names, order)).any():
             reasons[scalar_name] = _odd_scalar(scalar_name, int(scalars[odd.argmax()]))
     units = h.field(headers, words["CoordinateUnits"], order)
-    angular = np.isin(units, list(_ANGULAR_UNITS))
-    if angular.any():
-        code = int(units[angular.argmax()])
-        reasons["CoordinateUnits"] = (
-            f"CoordinateUnits is {code}, so x and y are in {_ANGULAR_UNITS[code]}, and not "
-            "lengths; project them before you take distances"
-        )
+    for code, (unit, turn) in _ANGULAR_UNITS.items():
+        # Files of lengths carry these codes too. A coordinate past a whole turn gives them away.
+        if (units == code).any() and _largest_coordinate(headers[units == code], order) <= turn:
+            reasons["CoordinateUnits"] = (
+                f"CoordinateUnits is {code}, so x and y are in {unit}, and not lengths; project "
+                "them before you take distances"
+            )
     return reasons
+
+
+def _largest_coordinate(headers: Bytes, order: str) -> float:
+    words = (h.trace_fields()[name] for name in _SCALED_FIELDS["SourceGroupScalar"])
+    return max(np.abs(extension.true_values(headers, word, order)).max() for word in words)
 
 
 def _is_scaled(headers: Bytes, names: tuple[str, ...], order: str) -> NDArray[np.bool_]:

@@ -153,6 +153,12 @@ def test_other_odd_scalars_and_units(folder):
             replace(mended, headers=fields).positions["source_x"]
 
 
+def test_lengths_that_are_labelled_as_degrees_need_no_word(data):
+    gather = lg.read_gather(data / "gathers" / "viking_small.segy")
+    assert set(gather.headers["CoordinateUnits"]) == {3}
+    assert gather.positions["source_x"].min() > 360
+
+
 EXTENDED_SOURCES = np.repeat([250.125, 300.125, 350.125, 400.125], 3)
 
 

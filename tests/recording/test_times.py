@@ -320,7 +320,7 @@ def test_the_lazy_array_has_the_delays():
     assert array["delay"].values.tolist() == DELAYS.tolist()
     assert array["delay"].units == "s"
     assert_on_time(store[:].with_coefficients(array.T).to_gather())
-    with pytest.raises(lg.LaguerreError, match="other traces, or in another order"):
+    with pytest.warns(lg.LaguerreWarning, match="other traces, or in another order"):
         store[:].with_coefficients(array.sortby("delay"))
 
 
