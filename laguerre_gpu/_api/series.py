@@ -416,7 +416,7 @@ class Series(Generic[Kind]):
         """The series with its last terms faded out. See `laguerre_gpu.fade`.
 
         With `check`, it warns if those terms hold part of the record, as they do after `tol`.
-        Unless the terms are enough for any data, that takes an inverse, and waits for a GPU.
+        Unless the terms are enough for any data, that takes three inverses, and waits for a GPU.
 
         Examples
         --------

@@ -22,7 +22,7 @@ from .._files.places import Named, Options, absolute, beside, each, is_stream, n
 from .._files.remote.staging import staging_for
 from .._files.segy.samples import value_type
 from .._files.sources.opening import Reading, open_traces
-from .._files.store.files import entries_of
+from .._files.store.files import entries_of, has_own_swap
 from .._files.store.format import StoreHeader
 from .._files.store.writer import Metadata, StoreWriter
 from .._files.traces import TraceFile, naming
@@ -234,6 +234,8 @@ class _ForwardTask(Task):
             "alpha": asked.alpha or None,
             "max_frequency": asked.max_frequency,
             "term-major": self.target.term_major or None,
+            # Blocks that an earlier release wrote would have these headers swapped in another way.
+            "store version": 4 if has_own_swap(entries_of(self.traces.file)) else None,
         }
 
     def choose(self, runner: Runner) -> tuple[Settings, float | None]:

@@ -236,6 +236,18 @@ def test_su_files_of_both_byte_orders(folder, names):
         assert Path("back", name).read_bytes()[:240] == (folder / name).read_bytes()[:240]
 
 
+def test_an_earlier_releases_run_on_both_byte_orders_is_not_resumed(folder):
+    paths = [folder / "big.su", folder / "little.su"]
+    with pytest.raises(ZeroDivisionError):
+        lg.forward_file(paths, "a.zarr", progress=lambda *_: 1 / 0)
+    journal = Path("a.zarr.partial/job.json")
+    job = json.loads(journal.read_text())
+    del job["asked"]["store version"]
+    journal.write_text(json.dumps(job))
+    with pytest.raises(lg.LaguerreError, match="cannot resume, because store version"):
+        lg.forward_file(paths, "a.zarr", resume=True)
+
+
 def test_extensions_of_both_byte_orders(folder):
     paths = [folder / "extension.sgy", folder / "extension-little.sgy"]
     for content in written_back(paths, ".sgy"):
