@@ -25,7 +25,6 @@ from .saving import series_of
 from .series import Series
 
 _LARGEST_CACHE_BYTES = 256 << 20
-_DELAYS_AT_ONCE = 1 << 12  # a megabyte of headers
 
 
 class Store:
@@ -231,7 +230,7 @@ class _Delays(NDArrayOperatorsMixin):
     def __call__(self, traces: slice = slice(None)) -> NDArray[np.float64]:
         numbers = np.array(range(len(self))[traces], int)
         delays = np.empty(len(numbers))
-        for start, stop, places in spans(numbers, _DELAYS_AT_ONCE):
+        for start, stop, places in spans(numbers, self._recording.table.rows_at_once):
             delays[places] = self._recording.span(start, stop).delay[numbers[places] - start]
         return delays
 

@@ -167,7 +167,7 @@ def apply_along(operation: Operation, data: Any, number: int, out: Any = None) -
 
 
 def _apply_to_array(operation: Operation, data: Array, axis: int, out: Array | None) -> Array:
-    n_in, batch = data.shape[axis], data.shape[:axis] + data.shape[axis + 1 :]
+    n_in, batch = data.shape[axis], batch_of(data, axis)
     n_out, dtype = operation.n_out(n_in), operation.result_type(data.dtype)
     shape, n_rows = (*batch[:axis], n_out, *batch[axis:]), math.prod(batch)
     device, real = device_of(data), np.finfo(dtype).dtype

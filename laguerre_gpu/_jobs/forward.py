@@ -20,7 +20,6 @@ from .._errors import LaguerreError, warn
 from .._files.conversion import SUFFIXES, npy_envelope
 from .._files.places import Named, Options, absolute, beside, each, is_stream, named
 from .._files.remote.staging import staging_for
-from .._files.segy.samples import value_type
 from .._files.sources.opening import Reading, open_traces
 from .._files.store.files import entries_of, has_own_swap
 from .._files.store.format import StoreHeader
@@ -41,6 +40,7 @@ from .running import (
     RunOptions,
     Task,
     folder_for_copies,
+    header_for,
     placed,
 )
 
@@ -255,18 +255,7 @@ class _ForwardTask(Task):
 
     def job_for(self, settings: Settings) -> Forward:
         file = self.traces.file
-        header = StoreHeader(
-            eta=settings.eta,
-            dt=settings.dt,
-            n_samples=settings.n_samples,
-            n_terms=settings.n_terms,
-            batch=file.batch,
-            axis=len(file.batch),
-            dtype=value_type(file.envelope.sample_format, settings.dtype).name,
-            alpha=settings.alpha,
-            max_frequency=settings.max_frequency,
-            far_end=settings.far_end,
-        )
+        header = header_for(settings, file)
         is_small = file.n_traces * settings.n_samples <= _CHECKED_IN_FULL
         return Forward(
             settings=settings,

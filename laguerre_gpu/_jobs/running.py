@@ -13,7 +13,10 @@ from .._backends import resolve_device
 from .._choice.parameters import Settings
 from .._errors import warn
 from .._files.remote.staging import BucketStaging
+from .._files.segy.samples import value_type
 from .._files.staging import Staging
+from .._files.store.format import StoreHeader
+from .._files.traces import TraceFile
 from .._threads import default_workers
 from .blocks import BlockRecord, Job
 from .journal import Journal, Source
@@ -57,6 +60,22 @@ def folder_for_copies(target: object) -> Path | None:
     """The folder for temporary copies of inputs: the output's has room, and workers see it."""
     folder = target.absolute().parent if isinstance(target, Path) else None
     return folder if folder and folder.is_dir() else None
+
+
+def header_for(settings: Settings, file: TraceFile) -> StoreHeader:
+    """What a store says of terms with these settings, one series for each row of a file."""
+    return StoreHeader(
+        eta=settings.eta,
+        dt=settings.dt,
+        n_samples=settings.n_samples,
+        n_terms=settings.n_terms,
+        batch=file.batch,
+        axis=len(file.batch),
+        dtype=value_type(file.envelope.sample_format, settings.dtype).name,
+        alpha=settings.alpha,
+        max_frequency=settings.max_frequency,
+        far_end=settings.far_end,
+    )
 
 
 @dataclass(frozen=True, kw_only=True)

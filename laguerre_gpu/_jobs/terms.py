@@ -8,7 +8,7 @@ import numpy as np
 from .._choice.parameters import Settings, resampled
 from .._errors import LaguerreError
 from .._files.places import absolute, holds_traces, is_list, named, place
-from .._files.segy.samples import holding_precision, value_type
+from .._files.segy.samples import holding_precision
 from .._files.sources.opening import Reading, open_traces
 from .._files.store.format import StoreHeader
 from .._files.store.reader import StoreReader
@@ -16,6 +16,7 @@ from .._files.traces import TraceFile, naming
 from .._files.transposed import TransposedFile
 from .._recording import Recording, combining
 from .journal import Source
+from .running import header_for
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -161,18 +162,12 @@ def _bare_terms(
         )
     if options.term_major:
         file = TransposedFile.of(file)
-    kept = file.envelope.sample_format
     settings = Settings.checked(
-        n_samples, dt, eta=eta, n_terms=file.envelope.n_samples, alpha=alpha or 0
+        n_samples,
+        dt,
+        eta=eta,
+        n_terms=file.envelope.n_samples,
+        dtype=holding_precision(file.envelope.sample_format),
+        alpha=alpha or 0,
     )
-    return file, StoreHeader(
-        eta=settings.eta,
-        dt=settings.dt,
-        n_samples=settings.n_samples,
-        n_terms=settings.n_terms,
-        batch=file.batch,
-        axis=len(file.batch),
-        dtype=value_type(kept, holding_precision(kept)).name,
-        alpha=settings.alpha,
-        max_frequency=band,
-    )
+    return file, header_for(replace(settings, max_frequency=band), file)

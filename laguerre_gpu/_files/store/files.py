@@ -63,11 +63,15 @@ def entries_of(survey: TraceFile) -> list[Entry]:
     ]
 
 
+def swaps_as_segy(envelope: Envelope) -> bool:
+    """Whether a change of byte order touches only SEG-Y's standard fields in these headers."""
+    return envelope.kind != "su" and envelope.trace_header_size <= h.TRACE_HEADER
+
+
 def has_own_swap(entries: Sequence[Entry]) -> bool:
     """Whether some headers change their byte order in other words than SEG-Y's standard fields."""
-    first = entries[0].envelope
-    is_special = first.kind == "su" or first.trace_header_size > h.TRACE_HEADER
-    return is_special and len({entry.envelope.byte_order for entry in entries}) > 1
+    orders = {entry.envelope.byte_order for entry in entries}
+    return len(orders) > 1 and not swaps_as_segy(entries[0].envelope)
 
 
 def packed(entries: Sequence[Entry]) -> tuple[bytes, bytes]:

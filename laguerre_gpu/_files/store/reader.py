@@ -21,7 +21,7 @@ from ..segy.samples import Bytes, Empty
 from ..traces import naming
 from . import format as form
 from .arrays import StoredArray
-from .files import Entry, envelope_of, has_own_swap, unpacked
+from .files import Entry, envelope_of, swaps_as_segy, unpacked
 from .format import StoreHeader
 
 
@@ -208,8 +208,9 @@ class StoreReader:
         """
         if self.attributes["format_version"] >= 4 or not self.lists_files or not self.source:
             return []
-        if not has_own_swap(entries := self.entries()):
+        if swaps_as_segy(self.source):  # as nearly all do, and then the table need not be read
             return []
+        entries = self.entries()
         stops = accumulate(entry.n_traces for entry in entries)
         return [
             (stop - entry.n_traces, stop)
