@@ -25,6 +25,7 @@ from harness.recording import nvrtc, recording
 CALLS = {
     "forward": lambda lg, plan, x, a: plan.forward(x),
     "inverse": lambda lg, plan, x, a: plan.inverse(a),
+    "general": lambda lg, plan, x, a: plan.inverse(a[:, ::-1].copy()),
     "adjoint": lambda lg, plan, x, a: plan.adjoint(a),
     "shift": lambda lg, plan, x, a: lg.shift(a, 0.1, eta=plan.eta, check=False),
     "statics": lambda lg, plan, x, a: lg.shift(
@@ -62,7 +63,7 @@ def main() -> None:
     parser.add_argument("out", type=Path)
     parser.add_argument("call", choices=CALLS)
     parser.add_argument("--path", choices=["fused", "cufft"], default="fused")
-    parser.add_argument("--size", default="1500,0.008,1800,8192", help="samples, dt, eta, terms")
+    parser.add_argument("--size", default="1500,0.008,1800,8192", help="samples, dt[, eta, terms]")
     parser.add_argument("--input", help="a file of traces, for a lossless plan in place of --size")
     parser.add_argument("--pieces", type=int, help="for Algorithm 4")
     parser.add_argument("--traces", type=int, default=15)
@@ -82,7 +83,7 @@ def main() -> None:
         traces = gather.traces[:: -(-len(gather.traces) // given.traces)]
         sizes = traces.shape[1], gather.dt, None, None
     else:
-        sizes = json.loads(f"[{given.size}]")
+        sizes = [*json.loads(f"[{given.size}]"), None, None][:4]
         traces = np.random.default_rng(0).standard_normal((given.traces, sizes[0]))
     how = {"pieces": given.pieces} if given.pieces else {"method": "fast"}
     plan, x = lg.Plan(*sizes, given.dtype, device="cuda", **how), traces.astype(given.dtype)

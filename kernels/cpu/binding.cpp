@@ -15,7 +15,7 @@ namespace {
 
 using namespace nb::literals;
 
-constexpr int INTERFACE = 2;  // as in _compiled.py, which refuses a stale build
+constexpr int INTERFACE = 3;  // as in _compiled.py, which refuses a stale build
 constexpr size_t ALIGNMENT = 64, CACHED_BYTES = 8 << 20;
 
 // Runs the work without the GIL. Python ends a daemon thread that asks for it back after the
@@ -163,6 +163,21 @@ class Transform {
     without_gil([&] { kernels_.from_terms(chain, in, out, x, memory, wide); });
   }
 
+  // `passed` has one entry for each row, or two for a complex one.
+  void shortcut(Given given, Result result, Flat<uint8_t> scratch, bool wide,
+                Flat<bool> passed) const {
+    const Chain<T>& chain = tables_.chain;
+    const Rows<T> out = any_rows<T>(result);
+    const Rows<const T> in = rows_beside(given, out);
+    require(tables_.shortcut.head, "the tables of a shortcut");
+    require(
+        in.length == chain.n_terms && out.length == chain.n_samples && passed.size() == in.count,
+        "arrays of the shapes that its tables are for");
+    void* memory = aligned(scratch, scratch_bytes(wide, 0));
+    without_gil(
+        [&] { kernels_.shortcut(chain, tables_.shortcut, in, out, passed.data(), memory, wide); });
+  }
+
  private:
   const Kernels<T>& kernels_;
   const CheckedChain<T> tables_;
@@ -265,7 +280,9 @@ void define(nb::module_& parent, const char* name) {
       .def("scratch_bytes", &Transform<T>::scratch_bytes, "wide"_a, "n_out"_a = 0)
       .def("to_terms", &Transform<T>::to_terms, given, out, scratch, "wide"_a)
       .def("from_terms", &Transform<T>::from_terms, given, out, scratch, "wide"_a,
-           optional("times"));
+           optional("times"))
+      .def("shortcut", &Transform<T>::shortcut, given, out, scratch, "wide"_a,
+           "passed"_a.noconvert());
   nb::class_<Filter<T>>(module, "Filter")
       .def(nb::init<const std::string&, nb::handle>())
       .def_prop_ro("lanes", &Filter<T>::lanes)

@@ -4,6 +4,7 @@
 
 #include "fourier.h"
 #include "lanes.h"
+#include "stencil.h"
 
 namespace laguerre {
 namespace {
@@ -15,42 +16,53 @@ class Group {
   Group(const Chain<T>& chain, void* scratch)
       : chain_(chain),
         spare_(static_cast<Complex<V>*>(scratch)),
-        grid_(spare_ + spare_points(chain, lanes)),
-        period_(grid_ + chain.grid.points + 1),
-        samples_(&period_[chain.longest].re) {}
+        series_(spare_ + spare_points(chain, lanes)),
+        period_(series_ + places_in(chain, chain.n_samples).period),
+        samples_(&series_[places_in(chain, chain.n_samples).samples].re) {}
 
   void to_terms(Rows<const T> traces, Rows<T> terms) {
     const Band<T>& band = chain_.bands[0];
     load_period(band, traces);
-    real_fft<false>(band.period, period_, band.period.points + 1, spare_);
-    spread(band);
-    real_fft<true>(chain_.grid, grid_, chain_.top, spare_);
+    real_fft<false>(band.period, period_, band.n_bins, spare_);
+    if (chain_.sample_scales)
+      gather(band, chain_.width, period_, series_, chain_.top);
+    else
+      spread(band, chain_.width, period_, series_, chain_.top);
+    real_fft<true>(chain_.series, series_, chain_.top, spare_);
     store_terms(terms);
   }
 
   void from_terms(Rows<const T> terms, Rows<T> out, const double* x) {
-    load_terms(terms);
-    real_fft<false>(chain_.grid, grid_, chain_.top, spare_);
+    load_terms(terms, [](V) {});
+    real_fft<false>(chain_.series, series_, chain_.top, spare_);
     if (chain_.ending == Ending::bins) {
-      gather(chain_.bands[0]);
+      gather(chain_.bands[0], chain_.width, series_, period_, chain_.bands->n_bins);
       return store(out, &period_->re);
     }
-    clear(samples_, out.length);
-    for (const Band<T>* band = chain_.bands; band < chain_.bands + chain_.n_bands; ++band) {
-      gather(*band);
-      real_fft<true>(band->period, period_, band->period.points + 1, spare_);
-      x ? add_at_times(*band, x, out.length) : add_period(*band);
-    }
-    if (chain_.sums_first) samples_[0] = first_sample_;
-    store(out, samples_);
+    sum_bands(x, out.length);
+    store_samples(out);
   }
 
- private:
+ protected:
   static constexpr size_t lanes = LANES<T, V>;
 
-  template <typename Value>
-  static void clear(Value* values, size_t count) {
-    __builtin_memset(values, 0, count * sizeof *values);
+  // From the series' FFT to the samples, or to the values at `count` times.
+  void sum_bands(const double* x, size_t count) {
+    for (const Band<T>* band = chain_.bands; band < chain_.bands + chain_.n_bands; ++band) {
+      if (chain_.sample_scales)
+        spread(*band, chain_.width, series_, period_, band->n_bins);
+      else
+        gather(*band, chain_.width, series_, period_, band->n_bins);
+      real_fft<true>(band->period, period_, band->n_bins, spare_);
+      if (chain_.sample_scales) return scale_period(*band);
+      if (band == chain_.bands) clear(samples_, count);
+      x ? add_at_times(*band, x, count) : add_period(*band);
+    }
+  }
+
+  void store_samples(Rows<T> out) {
+    if (chain_.sums_first) samples_[0] = first_sample_;
+    store(out, samples_);
   }
 
   // A signal's values in time order. Their slots are scattered, so each is fetched well ahead.
@@ -68,7 +80,10 @@ class Group {
     const uint32_t* slots = band.period.slots;
     const Scattered values = {&period_->re, slots};
     const size_t n = chain_.n_samples, lead = 2 * band.period.points - chain_.before.count;
-    load_columns<V>(traces, [=](size_t i, V sample) { values[i] = sample; });
+    if (const T* scales = chain_.sample_scales)
+      load_columns<V>(traces, [=](size_t i, V sample) { values[i] = sample * scales[i]; });
+    else
+      load_columns<V>(traces, [=](size_t i, V sample) { values[i] = sample; });
     for (size_t i = n + chain_.after.count; i < lead; ++i) values[i] = V{};
     predict(chain_.after, slots + n - chain_.after.history, slots + n);
     predict(chain_.before, slots, slots + lead);
@@ -84,22 +99,37 @@ class Group {
     }
   }
 
-  // The transpose of load_period.
+  // The transpose of load_period, added to the samples of other bands.
   LAGUERRE_STAGE void add_period(const Band<T>& band) {
-    const uint32_t* slots = band.period.slots;
-    const Scattered values = {&period_->re, slots};
-    const size_t n = band.n_samples, lead = 2 * band.period.points - chain_.before.count;
-    for (size_t i = 0; i < n; ++i) samples_[i] += values[i];
-    fold(chain_.after, samples_ + n - chain_.after.history, slots + n);
-    fold(chain_.before, samples_, slots + lead);
+    fold_ends(band);
+    const Scattered values = {&period_->re, band.period.slots};
+    for (size_t i = 0; i < band.n_samples; ++i) samples_[i] += values[i];
   }
 
-  void fold(const End<T>& end, V* known, const uint32_t* slots) {
+  // The same at even angles, which have only one band.
+  LAGUERRE_STAGE void scale_period(const Band<T>& band) {
+    fold_ends(band);
+    const Scattered values = {&period_->re, band.period.slots};
+    const T* scales = chain_.sample_scales;
+    V* samples = samples_;
+    for (size_t i = 0, n = band.n_samples; i < n; ++i) samples[i] = values[i] * scales[i];
+  }
+
+  void fold_ends(const Band<T>& band) {
+    const uint32_t* slots = band.period.slots;
+    const size_t n = band.n_samples, lead = 2 * band.period.points - chain_.before.count;
+    fold(chain_.after, slots + n - chain_.after.history, slots + n);
+    fold(chain_.before, slots, slots + lead);
+  }
+
+  // The transpose of predict.
+  void fold(const End<T>& end, const uint32_t* known, const uint32_t* slots) {
+    V* values = &period_->re;
     for (size_t k = 0; k < end.history; ++k) {
       V sum = {};
       for (size_t i = 0; i < end.count; ++i)
-        sum += (&period_->re)[slots[i]] * end.matrix[k * end.count + i];
-      known[k] += sum;
+        sum += values[slots[i]] * end.matrix[k * end.count + i];
+      values[known[k]] += sum;
     }
   }
 
@@ -135,81 +165,25 @@ class Group {
     }
   }
 
-  // Calls work(width), with the usual width as a constant so that its loops unroll.
-  template <typename Work>
-  void with_width(Work work) const {
-    constexpr size_t usual = sizeof(T) == 4 ? 9 : 15;
-    chain_.width == usual ? work(std::integral_constant<size_t, usual>()) : work(chain_.width);
-  }
-
-  // For a single trace: as many of a node's points as fill vectors. The weights are padded for it.
-  LAGUERRE_INLINE size_t add_runs(Complex<T>* points, Complex<T> value, const T* weights,
-                                  size_t width) {
-    using Run = Vector<T>;
-    constexpr size_t n = LANES<T, Run>;
-    constexpr auto order = std::make_index_sequence<n>();
-    const Run values = shuffled<joined<n, 0, false>>(Run{} + value.re, Run{} + value.im, order);
-    size_t i = 0;
-    for (Run gains, sums; i + n / 2 <= width; i += n / 2) {
-      exchange(weights + i, gains), exchange(static_cast<const T*>(&points[i].re), sums);
-      sums += values * shuffled<joined<n, 0, false>>(gains, gains, order);
-      exchange(&points[i].re, sums);
-    }
-    return i;
-  }
-
-  LAGUERRE_STAGE void spread(const Band<T> band) {
-    with_width([band, grid = grid_, bins = period_, top = chain_.top](auto width) {
-      const auto add = [&](size_t node) LAGUERRE_FLAT {
-        const Complex<V> value = twisted(bins[band.bins[node]], band.twists[node]);
-        const T* weights = band.weights + node * width;
-        Complex<V>* points = grid + band.first[node];
-        size_t i = 0;
-        if constexpr (lanes == 1) i = add_runs(points, value, weights, width);
-        for (; i < width; ++i) points[i] = points[i] + scaled(value, weights[i]);
-      };
-      if constexpr (lanes == 1) {  // a node's loads would wait for its neighbour's stores
-        clear(grid, top);
-        for (size_t turn = 0; turn < 32; ++turn)
-          for (size_t node = turn; node < band.n_nodes; node += 32) add(node);
-      } else {
-        size_t cleared = 0;  // just ahead of the nodes, so that each point is in cache for both
-        for (size_t node = 0; node < band.n_nodes; add(node++))
-          for (; cleared < band.first[node] + width; ++cleared) grid[cleared] = Complex<V>{};
-      }
-    });
-  }
-
-  LAGUERRE_STAGE void gather(const Band<T> band) {
-    clear(period_, band.n_bins);
-    with_width([band, grid = grid_, bins = period_](auto width) {
-      for (size_t node = 0; node < band.n_nodes; ++node) {
-        const T* weights = band.weights + node * width;
-        const Complex<V>* points = grid + band.first[node];
-        Complex<V> value = {}, odd = {};  // two sums, to wait half as long
-        for (size_t i = 0; i < width; ++i)
-          (i % 2 ? odd : value) = (i % 2 ? odd : value) + scaled(points[i], weights[i]);
-        value = value + odd;
-        Complex<V>& bin = bins[band.bins[node]];
-        bin = bin + twisted(value, band.twists[node]);
-      }
-    });
-  }
-
   LAGUERRE_STAGE void store_terms(Rows<T> terms) {
-    const Scattered values = {&grid_->re, chain_.grid.slots};
-    const auto sum = [values, scales = chain_.scales](size_t m) { return values[m] * scales[m]; };
-    if (chain_.n_sums == chain_.n_terms) return store_columns<V>(terms, sum);
+    const Scattered values = {&series_->re, chain_.series.slots};
+    const size_t count = chain_.n_sums;
+    const auto sum = [values, count, scales = chain_.scales](size_t m) {
+      return m < count ? values[m] * scales[m] : V{};
+    };
+    if (!chain_.differenced) return store_columns<V>(terms, sum);
     if constexpr (lanes == 1) {  // in turn, so that all but the first loop are in vectors
       T* __restrict sums = &spare_->re;
-      const size_t count = chain_.n_sums;
       const T* __restrict scales = chain_.scales;
       LAGUERRE_UNROLL
       for (size_t m = 0; m < count; ++m) sums[m] = rounded(values[m]);
       for (size_t m = 0; m < count; ++m) sums[m] *= scales[m];
-      return store_columns<V>(terms, [=](size_t m) { return sums[m] - sums[m + 1]; });
+      sums[count] = 0;
+      const Rows<T> live = terms.columns(0, count);
+      store_columns<V>(live, [=](size_t m) { return sums[m] - sums[m + 1]; });
+      return store_columns<V>(terms.columns(live.length, terms.length), [](size_t) { return T{}; });
     }
-    V next = sum(0);
+    V next = rounded(sum(0));
     store_columns<V>(terms, [&](size_t m) {
       const V own = next;
       next = rounded(sum(m + 1));
@@ -228,27 +202,31 @@ class Group {
     return value;
   }
 
-  // The transpose of store_terms, and the first sample as a sum in float64.
-  LAGUERRE_STAGE void load_terms(Rows<const T> terms) {
-    const Scattered values = {&grid_->re, chain_.grid.slots};
+  // The transpose of store_terms, and the first sample as a sum in float64. Unless the terms are
+  // differences, see(term) is called on each.
+  template <typename See>
+  LAGUERRE_STAGE See load_terms(Rows<const T> terms, See see) {
+    const Scattered values = {&series_->re, chain_.series.slots};
     const T* scales = chain_.scales;
-    const size_t n = chain_.n_terms;
-    if (chain_.n_sums == n) {
+    const Rows<const T> live = terms.columns(0, chain_.n_sums);
+    if (!chain_.differenced) {
       Total total;
-      load_columns<V>(terms, [&](size_t m, V term) LAGUERRE_FLAT {
+      load_columns<V>(live, [&](size_t m, V term) LAGUERRE_FLAT {
         values[m] = term * scales[m];
         total.add(term);
+        see(term);
       });
       first_sample_ = total.times(chain_.first_gain);
     } else {
       V last = {};
-      load_columns<V>(terms, [&](size_t m, V term) {
+      load_columns<V>(live, [&](size_t m, V term) {
         values[m] = (term - last) * scales[m];
         last = term;
       });
-      values[n] = -last * scales[n];
+      if (live.length < chain_.n_sums) values[live.length] = -last * scales[live.length];
     }
-    for (size_t m = chain_.n_sums; m < 2 * chain_.grid.points; ++m) values[m] = V{};
+    for (size_t m = chain_.n_sums; m < 2 * chain_.series.points; ++m) values[m] = V{};
+    return see;
   }
 
   struct Total {
@@ -274,7 +252,7 @@ class Group {
   }
 
   const Chain<T>& chain_;
-  Complex<V>*spare_, *grid_, *period_;
+  Complex<V>*spare_, *series_, *period_;
   V* samples_;
   V first_sample_ = {};
 };

@@ -136,25 +136,49 @@ class CheckedChain : public Checked<T> {
     c.n_terms = size(tables, "n_terms");
     c.width = size(tables, "width");
     c.ending = Ending(count(tables, "ending", 3));
-    c.grid = fourier(tables.attr("grid"));
+    c.series = fourier(tables.attr("series"));
     c.scales = this->template copy<T, T>(tables, "scales", c.n_sums);
-    require(c.n_sums == c.n_terms || c.n_sums == c.n_terms + 1, "a scale for each sum");
-    require(c.n_sums <= 2 * c.grid.points, "a grid that holds all sums");
+    c.differenced = count(tables, "differenced", 2);
+    require(c.n_sums > 0 && c.n_sums <= c.n_terms + c.differenced,
+            "no more sums than the terms use");
+    require(c.n_sums <= 2 * c.series.points, "an FFT that holds all sums");
+    if (!tables.attr("sample_scales").is_none()) {
+      c.sample_scales = this->template values<T>(tables, "sample_scales", c.n_samples);
+      require(c.ending == Ending::samples, "samples to scale");
+    }
     c.before = end(tables, "before");
     c.after = end(tables, "after");
     c.sums_first = !tables.attr("first_gain").is_none();
     if (c.sums_first) c.first_gain = number(tables, "first_gain");
-    require(!c.sums_first || c.n_sums == c.n_terms, "plain sums for the first sample");
+    require(!c.sums_first || (c.n_sums == c.n_terms && !c.differenced),
+            "plain sums for the first sample");
     if (c.ending == Ending::times) window(tables);
     for (nb::handle item : tables.attr("bands")) bands_.push_back(band(item));
     require(!bands_.empty(), "a band");
     c.bands = bands_.data();
     c.n_bands = bands_.size();
+    require(!c.sample_scales || (c.n_bands == 1 && c.bands->n_samples == c.n_samples),
+            "one band of all samples at even angles");
+    if (!tables.attr("shortcut").is_none()) read_shortcut(tables.attr("shortcut"));
   }
 
   Chain<T> chain = {};
+  Shortcut<T> shortcut = {};  // without one, its head is null
 
  private:
+  void read_shortcut(nb::handle tables) {
+    Shortcut<T>& s = shortcut;
+    require(chain.sample_scales && chain.sums_first, "an inverse at even angles for a shortcut");
+    s.n_early = count(tables, "n_early", chain.n_samples + 1);
+    s.reaches = indices(tables, "reaches", s.n_runs, s.n_early + 1);
+    require(s.n_runs * HEAD_RUN <= chain.n_terms, "a head within the series");
+    s.head = this->template values<T>(tables, "head", s.n_runs * HEAD_RUN * s.n_early);
+    s.probe_step = size(tables, "probe_step");
+    s.n_last = count(tables, "n_last", chain.n_terms + 1);
+    s.bound = T(number(tables, "bound"));
+    s.last_bound = T(number(tables, "last_bound"));
+  }
+
   void window(nb::handle tables) {
     chain.head = number(tables, "head");
     chain.taps = count(tables, "taps", MOST_TAPS + 1);
@@ -191,15 +215,17 @@ class CheckedChain : public Checked<T> {
               "a period that holds its samples");
     }
     require(c.ending != Ending::bins || c.n_samples % 2 == 0, "two values for each bin");
-    require(c.width <= c.grid.points, "nodes narrower than the grid");
+    const bool even = c.sample_scales;
+    const size_t n_points = even ? band.n_bins : c.series.points + 1;
+    require(c.width < n_points, "nodes narrower than the grid");
     size_t n_links;
-    band.first = indices(tables, "first", band.n_nodes, c.grid.points + 2 - c.width);
-    band.bins = indices(tables, "bins", n_links, band.n_bins);
+    band.first = indices(tables, "first", band.n_nodes, n_points + 1 - c.width);
+    band.bins = indices(tables, "bins", n_links, even ? c.series.points + 1 : band.n_bins);
     require(n_links == band.n_nodes, "a bin for each node");
     band.twists = this->template values<Twist<T>>(tables, "twists", band.n_nodes);
     band.weights = this->template values<T>(tables, "weights", band.n_nodes * c.width);
     for (size_t node = 0; node < band.n_nodes; ++node)
-      c.top = std::max(c.top, band.first[node] + c.width);
+      c.top = std::max(c.top, even ? band.bins[node] + size_t(1) : band.first[node] + c.width);
     c.longest = std::max(c.longest, band.n_bins);
     return band;
   }

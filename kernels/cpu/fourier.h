@@ -199,11 +199,23 @@ void mix_one(const Fourier<T>& fft, Complex<T>* data, size_t top) {
   for (; 2 * k <= points; ++k) mix_bins<Inverse>(fft, data, k, top);
 }
 
+// A forward FFT keeps only the bins below `top`. Any watcher but this one is shown the others.
+struct Unwatched {
+  template <typename Value>
+  LAGUERRE_FLAT void operator()(Value) {}
+};
+
+// The bins that must be mixed.
+template <typename Watcher>
+constexpr size_t mixed_bins(size_t top, size_t points) {
+  return std::is_same_v<Watcher, Unwatched> ? top : points + 1;
+}
+
 // The pass of the longest span together with the mixing, which spares a trip through memory.
 // Butterflies j and step − j hold each other's partners.
-template <int R, bool Inverse, typename T, typename V>
-void mixing_pass(const Fourier<T>& fft, Complex<V>* data, size_t top) {
-  const size_t points = fft.points, step = points / R;
+template <int R, bool Inverse, typename T, typename V, typename Watcher>
+Watcher mixing_pass(const Fourier<T>& fft, Complex<V>* data, size_t top, Watcher watch) {
+  const size_t points = fft.points, step = points / R, mixed = mixed_bins<Watcher>(top, points);
   const auto turn = [&](Complex<V>(&x)[R], size_t j) {
     twiddled_butterfly<R, Inverse, T>(x, fft.twiddles + j, step);
   };
@@ -214,7 +226,10 @@ void mixing_pass(const Fourier<T>& fft, Complex<V>* data, size_t top) {
       for (int q = 0; q < R; ++q) x[q] = data[j + q * step];
       turn(x, j);
       for (int q = 0; q < R; ++q) data[j + q * step] = x[q];
-      for (size_t k = j; !Inverse && 2 * k <= points; k += step) mix_bins<false>(fft, data, k, top);
+      for (size_t k = j; !Inverse && 2 * k <= points; k += step)
+        mix_bins<false>(fft, data, k, mixed);
+      for (size_t k = j; k < mixed; k += step)
+        if (k >= top) watch(data[k]);
       continue;
     }
     LAGUERRE_UNROLL
@@ -235,32 +250,41 @@ void mixing_pass(const Fourier<T>& fft, Complex<V>* data, size_t top) {
     LAGUERRE_UNROLL
     for (int q = 0; q < R; ++q) {
       const size_t k = j + q * step, other = step - j + q * step;
-      if (Inverse || k < top) data[k] = x[q];
-      if (Inverse || other < top) data[other] = y[q];
+      Inverse || k < top ? void(data[k] = x[q]) : watch(x[q]);
+      Inverse || other < top ? void(data[other] = y[q]) : watch(y[q]);
     }
   }
+  return watch;
 }
 
 // From a signal in its slots to twice its spectrum, of which the bins below `top` are wanted. Or
 // the inverse, from those bins. For a single trace, `spare` has room for twice the points.
-template <bool Inverse, typename T, typename V>
-void real_fft(const Fourier<T>& fft, Complex<V>* data, size_t top, void* spare) {
+template <bool Inverse, typename T, typename V, typename Watcher = Unwatched>
+Watcher real_fft(const Fourier<T>& fft, Complex<V>* data, size_t top, void* spare,
+                 Watcher watch = {}) {
   const size_t points = fft.points, radix = *fft.radices, step = points / radix;
-  if constexpr (LANES<T, V> == 1) {
-    if (Inverse) mix_one<true>(fft, data, top);
-    complex_fft<Inverse>(fft, data, spare);
-    if (!Inverse) mix_one<false>(fft, data, top);
-  } else if (step == 1) {
-    if (!Inverse) complex_fft<false>(fft, data, spare);
-    for (size_t k = 0; 2 * k <= points; ++k) mix_bins<Inverse>(fft, data, k, top);
-    if (Inverse) complex_fft<true>(fft, data, spare);
-  } else {
-    const auto mix = [&](auto r) { mixing_pass<decltype(r)::value, Inverse>(fft, data, top); };
-    if (Inverse) with_radix(radix, mix);
-    for (size_t start = 0; start < points; start += step)
-      passes<Inverse>(data + start, step, step, fft.radices + 1, fft.twiddles + step * (radix - 1));
-    if (!Inverse) with_radix(radix, mix);
+  if constexpr (LANES<T, V> > 1) {
+    if (step > 1) {
+      const auto mix = [&](auto r) {
+        watch = mixing_pass<decltype(r)::value, Inverse>(fft, data, top, watch);
+      };
+      if (Inverse) with_radix(radix, mix);
+      for (size_t start = 0; start < points; start += step)
+        passes<Inverse>(data + start, step, step, fft.radices + 1,
+                        fft.twiddles + step * (radix - 1));
+      if (!Inverse) with_radix(radix, mix);
+      return watch;
+    }
   }
+  const size_t mixed = mixed_bins<Watcher>(top, points);
+  if (!Inverse) complex_fft<false>(fft, data, spare);
+  if constexpr (LANES<T, V> == 1)
+    mix_one<Inverse>(fft, data, mixed);
+  else
+    for (size_t k = 0; 2 * k <= points; ++k) mix_bins<Inverse>(fft, data, k, mixed);
+  if (Inverse) complex_fft<true>(fft, data, spare);
+  for (size_t k = top; k < mixed; ++k) watch(data[k]);
+  return watch;
 }
 
 }  // namespace

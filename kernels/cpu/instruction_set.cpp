@@ -7,13 +7,14 @@
 #include "convolution.h"
 #include "recurrences.h"
 #include "samples.h"
+#include "shortcut.h"
 
 namespace laguerre {
 
 template <typename T>
-static constexpr Kernels<T> kernels = {LANES<T, Vector<T>>, to_terms<T>,  from_terms<T>,
-                                       convolve<T>,         functions<T>, running_sums<T>,
-                                       energies<T>,         peaks<T>};
+static constexpr Kernels<T> kernels = {LANES<T, Vector<T>>, to_terms<T>, from_terms<T>,
+                                       shortcut<T>,         convolve<T>, functions<T>,
+                                       running_sums<T>,     energies<T>, peaks<T>};
 
 const InstructionSet INSTRUCTION_SET = {kernels<float>, kernels<double>, decode, encode};
 

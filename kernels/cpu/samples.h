@@ -22,15 +22,28 @@ template <typename T>
 void peaks(Rows<const T> rows, T* out) {
   using Bits = std::conditional_t<sizeof(T) == 4, int32_t, int64_t>;
   constexpr Bits unsigned_part = Bits(~std::make_unsigned_t<Bits>(0) >> 1);
-  for (size_t row = 0; row < rows.count; ++row) {
-    const T* values = rows[row];
-    Bits peak = 0;
-    LAGUERRE_UNROLL
-    for (size_t i = 0; i < rows.length; ++i) {
-      const Bits magnitude = bits_as<Bits>(values[i]) & unsigned_part;
-      peak = magnitude > peak ? magnitude : peak;
+  using Run = typename Packed<Bits, VECTOR_BYTES>::type;
+  constexpr size_t run = LANES<Bits, Run>,
+                   together = 8;  // memory serves several streams faster than one
+  for (size_t first = 0; first < rows.count; first += together) {
+    const size_t count = rows.count - first < together ? rows.count - first : together;
+    Run peaks[together] = {};
+    size_t done = 0;
+    for (; done + run <= rows.length; done += run)
+      for (size_t row = 0; row < count; ++row) {
+        Run magnitudes;
+        exchange(rows[first + row] + done, magnitudes);
+        magnitudes &= unsigned_part;
+        peaks[row] = magnitudes > peaks[row] ? magnitudes : peaks[row];
+      }
+    for (size_t row = 0; row < count; ++row) {
+      Bits peak = 0;
+      const auto take = [&](Bits magnitude) { peak = magnitude > peak ? magnitude : peak; };
+      for (size_t i = 0; i < run; ++i) take(peaks[row][i]);
+      for (size_t i = done; i < rows.length; ++i)
+        take(bits_as<Bits>(rows[first + row][i]) & unsigned_part);
+      out[first + row] = bits_as<T>(peak);
     }
-    out[row] = bits_as<T>(peak);
   }
 }
 

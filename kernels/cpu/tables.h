@@ -23,11 +23,12 @@ struct Fourier {
   const uint32_t* slots;       // where each real value of the signal stands
 };
 
-// One period of the traces, and the nodes that link its bins to `width` grid points each.
+// One period of the traces, and the nodes between its FFT and that of the terms. Each node links a
+// bin of one to `width` points of the other, which is the oversampled grid.
 template <typename T>
 struct Band {
   Fourier<T> period;
-  size_t n_samples, n_nodes, n_bins;
+  size_t n_samples, n_nodes, n_bins;  // the bins are the period's
   const uint32_t *first, *bins;
   const Twist<T>* twists;
   const T* weights;    // (node, width)
@@ -48,10 +49,14 @@ enum class Ending { samples, bins, times };
 template <typename T>
 struct Chain {
   size_t n_samples, n_terms;
-  size_t n_sums;  // n_terms, or one more if the terms are differences of sums
-  const T* scales;
-  Fourier<T> grid;
-  size_t width, top;  // no node touches a grid point from `top` on
+  size_t n_sums;     // the values that the FFT of the terms holds. Any later ones are zero
+  bool differenced;  // whether the terms are those sums, or the differences between them
+  const T* scales;   // one for each sum
+  Fourier<T> series;
+  // Null if the series' FFT is the oversampled one. At even angles the period's is, and these scale
+  // its samples.
+  const T* sample_scales;
+  size_t width, top;  // no node touches the series' FFT from `top` on
   const Band<T>* bands;
   size_t n_bands, longest;  // the most bins of a band
   End<T> before, after;
@@ -61,6 +66,18 @@ struct Chain {
   double head;  // times up to this are left at zero
   size_t taps, n_powers;
   const double* window;  // (power, MOST_TAPS): each tap's weight as a polynomial
+};
+
+constexpr size_t HEAD_RUN = 8;  // terms of the head that are summed at once
+
+// What the inverse of band-limited series adds to its chain. `Shortcut` in base.py defines it.
+template <typename T>
+struct Shortcut {
+  size_t n_runs, n_early;
+  const T* head;            // (term, sample)
+  const uint32_t* reaches;  // for each run of terms, the samples that it reaches
+  size_t probe_step, n_last;
+  T bound, last_bound;
 };
 
 // With x the rows and k the kernel, as polynomials in w: x(w)·k(w), x(w)·k(1/w), x(1/w)·k(w), or
@@ -92,7 +109,15 @@ struct Rows {
                       : data + ptrdiff_t(row / 2) * stride + row % 2;
   }
 
-  // Up to `most` of them. Several must start on a real part.
+  // The columns from `first` to before `stop`, as far as there are any.
+  Rows columns(size_t first, size_t stop) const {
+    Rows part = *this;
+    part.length = (stop < length ? stop : length) - first;
+    if (part.length) part.data += ptrdiff_t(first) * step;
+    return part;
+  }
+
+  // Up to `most` rows. Several must start on a real part.
   Rows from(size_t row, size_t most) const {
     if (!data) return *this;
     return {(*this)[row], count - row < most ? count - row : most, length, stride, step, parts,
@@ -115,6 +140,8 @@ struct Kernels {
   size_t lanes;
   void (*to_terms)(const Chain<T>&, In, Rows<T>, void* scratch, bool wide);
   void (*from_terms)(const Chain<T>&, In, Rows<T>, const double* x, void* scratch, bool wide);
+  void (*shortcut)(const Chain<T>&, const Shortcut<T>&, In, Rows<T>, bool* passed, void* scratch,
+                   bool wide);
   void (*convolve)(const Convolution<T>&, In, In kernels, In base, Rows<T>, void* scratch,
                    bool wide);
   void (*functions)(const double* x, double alpha, bool differenced, Rows<T>);
@@ -137,14 +164,30 @@ static inline size_t spare_points(size_t points, size_t lanes) {
 
 template <typename T>
 static inline size_t spare_points(const Chain<T>& chain, size_t lanes) {
-  return spare_points(chain.grid.points > chain.longest ? chain.grid.points : chain.longest, lanes);
+  return spare_points(chain.series.points > chain.longest ? chain.series.points : chain.longest,
+                      lanes);
 }
 
-// Scratch memory in values: that room, and for each lane the grid, a period and the samples.
+// Where a lane's period and samples start after its series, and where its scratch ends, in points.
+struct Places {
+  size_t period, samples, end;
+};
+
+// At even angles, only the series' bins below `top` are of use while there is a period, and none
+// once there are samples. So the three overlap, which helps to keep a group in the cache.
+template <typename T>
+static inline Places places_in(const Chain<T>& chain, size_t n_samples) {
+  const size_t series = chain.series.points + 1, samples = (n_samples + 1) / 2;
+  if (!chain.sample_scales)
+    return {series, series + chain.longest, series + chain.longest + samples};
+  const size_t period = chain.top > samples ? chain.top : samples, end = period + chain.longest;
+  return {period, 0, end > series ? end : series};
+}
+
+// Scratch memory in values: that room, and those places for each lane.
 template <typename T>
 static inline size_t scratch_values(const Chain<T>& chain, size_t n_samples, size_t lanes) {
-  const size_t points = spare_points(chain, lanes) + chain.grid.points + 1 + chain.longest;
-  return lanes * (2 * points + n_samples);
+  return 2 * lanes * (spare_points(chain, lanes) + places_in(chain, n_samples).end);
 }
 
 // That room, and for each lane its spectrum and any kernel of its own.

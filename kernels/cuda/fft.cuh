@@ -1,5 +1,7 @@
 // An FFT within a block's shared memory, whose size and radices are constants.
 
+#include "block.cuh"
+
 // cos(2π·numerator/denominator) by its power series, for the compiler to fold.
 __device__ constexpr double cosine(int numerator, int denominator) {
   const int turn = (numerator % denominator + denominator) % denominator;
@@ -9,20 +11,6 @@ __device__ constexpr double cosine(int numerator, int denominator) {
   double sum = 1;
   for (int k = 26; k > 0; k -= 2) sum = 1 - sum * near * near / (k * (k - 1));
   return near == x ? sum : -sum;
-}
-
-template <int Value>
-struct Constant {
-  static constexpr int value = Value;
-};
-
-// Calls work(Constant<i>()) for each i from First to before Count.
-template <int Count, int First = 0, typename Work>
-LAGUERRE_INLINE void each(Work work) {
-  if constexpr (First < Count) {
-    work(Constant<First>());
-    each<Count, First + 1>(work);
-  }
 }
 
 // a·exp(2πi·Numerator/Denominator)
@@ -70,29 +58,6 @@ LAGUERRE_INLINE void large_butterfly(Complex<T> (&x)[R]) {
   }
 }
 
-// One stage of the block: work(i, load(i)) for each i below Count. A thread loads for Batch items
-// at once, and its first loads are under way while it waits for the stage before.
-template <int Count, int Batch, typename Load, typename Work>
-LAGUERRE_INLINE void stage(Load load, Work work) {
-  const unsigned thread = threadIdx.x % THREADS;  // which tells the compiler its range
-  LAGUERRE_UNROLL
-  for (unsigned first = 0; first < Count; first += Batch * THREADS) {
-    decltype(load(0u)) held[Batch];
-    LAGUERRE_UNROLL
-    for (unsigned k = 0; k < Batch; ++k)
-      if (const unsigned i = first + k * THREADS + thread; i < Count) held[k] = load(i);
-    if (first == 0) __syncthreads();
-    LAGUERRE_UNROLL
-    for (unsigned k = 0; k < Batch; ++k)
-      if (const unsigned i = first + k * THREADS + thread; i < Count) work(i, held[k]);
-  }
-}
-
-template <int Count, typename Work>
-LAGUERRE_INLINE void stage(Work work) {
-  stage<Count, 1>([](unsigned) { return 0; }, [&](unsigned i, int) { work(i); });
-}
-
 // The twiddles of one butterfly: those of the powers of two are loaded, and the rest multiplied
 // out.
 template <int R, typename T>
@@ -117,7 +82,10 @@ struct Twiddles {
 //
 // The first pass leaves independent parts. Pad makes them start an odd number apart, and in later
 // passes neighbouring threads take neighbouring parts. So no two of those meet in a bank.
-template <typename T, int Points, Row Radices, int Pad>
+//
+// If it is Staggered, bin k lies at the frequency k + ¼. The table of twiddles then allows for
+// that.
+template <typename T, int Points, Row Radices, int Pad, bool Staggered = false>
 struct Fft {
   using C = Complex<T>;
   static __device__ constexpr int radix(int pass) { return int(Radices >> 5 * pass & 31); }
@@ -129,7 +97,7 @@ struct Fft {
   }
 
   static constexpr int POINTS = Points, PASSES = passes(), PARTS = radix(0), PART = step(0);
-  static constexpr int PAD = Pad;
+  static constexpr int PAD = Pad, LAST = PASSES - 1, LAST_COUNT = Points / radix(LAST);
 
   static __device__ unsigned place(unsigned point) { return point + PAD * (point / PART); }
 
@@ -145,6 +113,16 @@ struct Fft {
     constexpr unsigned R = radix(Pass), apart = step(Pass);
     if (Pass == 0) return b + q * (PART + PAD);
     return b % PARTS * (PART + PAD) + (b / PARTS - phase<Pass>(b)) * R + phase<Pass>(b) + q * apart;
+  }
+
+  // Where the butterfly of the last pass starts that holds the signal's values b + q·LAST_COUNT.
+  template <int Pass = 0>
+  static __device__ unsigned signal_address(unsigned b) {
+    constexpr unsigned R = radix(Pass), apart = Pass ? step(Pass) : PART + PAD;
+    if constexpr (Pass + 1 < LAST)
+      return b % R * apart + signal_address<Pass + 1>(b / R);
+    else
+      return b * apart;
   }
 
   // The table is (bit, phase) for each pass but the last.
@@ -183,8 +161,29 @@ struct Fft {
   template <int Pass, bool Inverse, int R>
   static __device__ __forceinline__ void turn(C (&x)[R], const Twiddles<R, T>& own) {
     if (Inverse) large_butterfly<R, true>(x);
-    if constexpr (step(Pass) > 1) own.template apply<!Inverse>(x);
+    if constexpr (step(Pass) > 1)
+      own.template apply<!Inverse>(x);
+    else if constexpr (Staggered)
+      each<R>([&](auto q) {
+        x[q.value] = rotated<(Inverse ? 1 : -1) * decltype(q)::value, 4 * R>(x[q.value]);
+      });
     if (!Inverse) large_butterfly<R, false>(x);
+  }
+
+  // The last pass forward, which is the first to run, on values that come from registers.
+  template <int R>
+  static __device__ __forceinline__ void from_signal(C* data, unsigned b, C (&x)[R]) {
+    turn<LAST, false>(x, Twiddles<R, T>{});
+    LAGUERRE_UNROLL
+    for (int q = 0; q < R; ++q) data[signal_address(b) + q] = x[q];
+  }
+
+  // The last pass of the "inverse", on values that stay in registers.
+  template <int R>
+  static __device__ __forceinline__ void to_signal(const C* data, unsigned b, C (&x)[R]) {
+    LAGUERRE_UNROLL
+    for (int q = 0; q < R; ++q) x[q] = data[signal_address(b) + q];
+    turn<LAST, true>(x, Twiddles<R, T>{});
   }
 
   // The passes from First to before Stop, in their order for this direction.

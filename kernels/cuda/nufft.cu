@@ -34,35 +34,36 @@ __global__ void spread(const Complex<T>* spectra, const Index* begins, const Ind
     if (row + r < rows) grids[(row + r) * n_points + at.column] = sums[r];
 }
 
-// Sum m stands at m − n_sums/2 in the FFT's output, where negative places count from the end.
-// The n terms are those sums, or their differences if there is one more sum.
+// Sum m stands at m − lead in the FFT's output, where negative places count from the end. Sums from
+// `n_sums` on are zero. The n terms are those sums, or if `differenced` their differences.
 template <typename T>
-__global__ void unwrap(const T* wrapped, const T* scales, T* out, Index rows, Index n, Index n_sums,
-                       Index length) {
+__global__ void unwrap(const T* wrapped, const T* scales, T* out, Index rows, Index n, Index length,
+                       Index n_sums, Index lead, Index differenced) {
   const Place at = place_in(n);
   if (at.row >= rows) return;
   const auto sum = [&](Index m) {
-    const Index centred = m - n_sums / 2;
+    if (m >= n_sums) return T(0);
     return rounded_product(scales[m],
-                           wrapped[at.row * length + (centred < 0 ? centred + length : centred)]);
+                           wrapped[at.row * length + m - lead + (m < lead ? length : 0)]);
   };
-  out[at.row * n + at.column] = n_sums > n ? sum(at.column) - sum(at.column + 1) : sum(at.column);
+  out[at.row * n + at.column] = differenced ? sum(at.column) - sum(at.column + 1) : sum(at.column);
 }
 
 template <typename T>
-__global__ void wrap(const T* series, const T* scales, T* out, Index rows, Index n, Index n_sums,
-                     Index length) {
+__global__ void wrap(const T* series, const T* scales, T* out, Index rows, Index n, Index length,
+                     Index n_sums, Index lead, Index differenced) {
   const Place at = place_in(length);
   const Row row = at.row * ROWS;
   if (row >= rows) return;
-  Index m = at.column + n_sums / 2;
+  Index m = at.column + lead;
   if (m >= length) m -= length;
   const T scale = m < n_sums ? scales[m] : 0;
   T values[ROWS] = {};
   LAGUERRE_UNROLL
   for (int r = 0; r < ROWS; ++r) {
-    if (row + r < rows && m < n) values[r] = series[(row + r) * n + m];
-    if (row + r < rows && n_sums > n && m > 0 && m <= n) values[r] -= series[(row + r) * n + m - 1];
+    if (row + r >= rows || m >= n_sums) continue;
+    if (m < n) values[r] = series[(row + r) * n + m];
+    if (differenced && m > 0) values[r] -= series[(row + r) * n + m - 1];
   }
   LAGUERRE_UNROLL
   for (int r = 0; r < ROWS; ++r)

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._backends.base import Array, Backend, Band, Blocks, Chain, Map
+from .._backends.base import Array, Backend, Band, Blocks, Chain, Map, Wrapping
 from .._math.basis import Floats, growth, term_scales
 from .._math.fourier import fast_length
 from .._math.harmonics import Harmonics
@@ -121,7 +121,7 @@ class AnyTimes:
             n_terms=n,
             bands=bands,
             length=grid.length,
-            scales=grid.scales() / term_scales(n, alpha),
+            terms=Wrapping.centred(grid.scales() / term_scales(n, alpha)),
             ending="times",
             head=self._head,
         )

@@ -3,13 +3,22 @@
 The fused kernels do the same in one piece, and are tested against it.
 """
 
+import math
+from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from .._backends.base import Array, Backend, Band, Chain, Map
+from .._backends.base import Array, Backend, Band, Chain, Map, Shortcut, Wrapping
 from .._backends.convolution import padded
+
+_TAP_OPERATIONS = 2.5
+
+
+def operations(fft_lengths: Iterable[int], n_taps: int) -> float:
+    """A chain's cost, in units of which a real FFT of length L takes L·log₂L."""
+    return sum(length * math.log2(length) for length in fft_lengths) + _TAP_OPERATIONS * n_taps
 
 
 def linked(chain: Chain, backend: Backend) -> Map:
@@ -21,44 +30,34 @@ def linked(chain: Chain, backend: Backend) -> Map:
     return backend.linked(chain, lambda: stepwise(chain, backend))
 
 
-class _TermGrid:
-    """Moves between series and their oversampled grid of angles.
-
-    Series of one term fewer than `scales` stand for the differences of its terms.
-    """
-
-    def __init__(self, length: int, scales: NDArray[Any], dtype: Any, backend: Backend) -> None:
-        self._length = length
-        self._backend = backend
-        self._scales = backend.upload(scales, dtype)
-
-    def spread(self, spectra: Array, table: Any) -> Array:
-        with self._backend.stage("spread"):
-            return self._backend.spread(spectra, table)
-
-    def to_terms(self, grids: Array, out: Array) -> None:
-        wrapped = self._backend.irfft(grids, self._length)
-        with self._backend.stage("scale"):
-            self._backend.unwrap(wrapped, self._scales, out)
-
-    def from_terms(self, series: Array) -> Array:
-        with self._backend.stage("scale"):
-            wrapped = self._backend.wrap(series, self._scales, self._length)
-        return self._backend.rfft(wrapped)
-
-    def gather(self, grids: Array, table: Any) -> Array:
-        with self._backend.stage("gather"):
-            return self._backend.gather(grids, table)
+def shortened(general: Map, shortcut: Shortcut, backend: Backend) -> Map:
+    """The general inverse, with the shortcut before it if the back end can take one."""
+    return backend.shortened(general, shortcut, lambda: _Shortcut(shortcut, backend))
 
 
 class _Stepwise:
     def __init__(self, chain: Chain, backend: Backend) -> None:
-        self._backend, self._first_gain = backend, chain.first_gain
-        self._terms = _TermGrid(chain.length, chain.scales, chain.dtype, backend)
+        def uploaded(wrapping: Wrapping) -> Wrapping:
+            return replace(wrapping, scales=backend.upload(wrapping.scales, chain.dtype))
+
+        self._backend, self._length, self._first_gain = backend, chain.length, chain.first_gain
+        self._terms = uploaded(chain.terms)
+        self._samples = uploaded(chain.even.samples) if chain.even else None
         self._ends = [backend.upload(end, chain.dtype) for end in chain.ends or ()]
-        table = backend.spreader if chain.to_terms else backend.gatherer
+        self._spreads = chain.spreads
+        table = backend.spreader if chain.spreads else backend.gatherer
         self._bands = [(band.period, band.n_samples, table(band.stencil)) for band in chain.bands]
-        self.row_bytes = chain.dtype.itemsize * (3 * chain.length + sum(map(_values, chain.bands)))
+        self.row_bytes = chain.dtype.itemsize * (4 * chain.length + sum(map(_values, chain.bands)))
+
+    def _through_stencil(self, spectra: Array, table: Any) -> Array:
+        backend = self._backend
+        with backend.stage("spread" if self._spreads else "gather"):
+            return (backend.spread if self._spreads else backend.gather)(spectra, table)
+
+    def _spectra_of(self, series: Array) -> Array:
+        with self._backend.stage("scale"):
+            wrapped = self._backend.wrap(series, self._terms, self._length)
+        return self._backend.rfft(wrapped)
 
 
 def _values(band: Band) -> int:
@@ -67,46 +66,91 @@ def _values(band: Band) -> int:
 
 class _ToTerms(_Stepwise):
     def __call__(self, traces: Array, out: Array, *_: Any) -> None:
-        grids = self._spread(traces, *self._bands[0])
+        spectra = self._from_band(traces, *self._bands[0])
         for band in self._bands[1:]:
-            grids += self._spread(traces, *band)
-        self._terms.to_terms(grids, out)
+            spectra += self._from_band(traces, *band)
+        wrapped = self._backend.irfft(spectra, self._length)
+        with self._backend.stage("scale"):
+            self._backend.unwrap(wrapped, self._terms, out)
         if self._first_gain is not None:
             out += self._first_gain * traces[:, :1]
 
-    def _spread(self, traces: Array, period: int, n_samples: int, table: Any) -> Array:
+    def _from_band(self, traces: Array, period: int, n_samples: int, table: Any) -> Array:
         backend = self._backend
         if self._ends:
             with backend.stage("extend"):
-                samples = backend.extend(traces, self._ends[0], self._ends[1], period)
+                samples = backend.extend(
+                    traces, self._ends[0], self._ends[1], period, self._samples
+                )
         else:
             samples = padded(backend, traces[:, :n_samples], period)
         if self._first_gain is not None:
             samples[:, 0] = 0
-        return self._terms.spread(backend.rfft(samples), table)
+        return self._through_stencil(backend.rfft(samples), table)
 
 
 class _ToSamples(_Stepwise):
     def __call__(self, series: Array, out: Array, *_: Any) -> None:
-        backend, grids = self._backend, self._terms.from_terms(series)
-        if not self._ends:
+        self._sum_bands(self._spectra_of(series), out)
+        self._sum_first(series, out)
+
+    def _sum_bands(self, spectra: Array, out: Array) -> None:
+        backend = self._backend
+        if not (self._ends or self._samples):
             out[...] = 0
         for period, n_samples, table in self._bands:
-            samples = backend.irfft(self._terms.gather(grids, table), period)
+            samples = backend.irfft(self._through_stencil(spectra, table), period)
             if self._ends:
                 with backend.stage("fold"):
-                    backend.fold(samples, self._ends[0], self._ends[1], out)
+                    backend.fold(samples, self._ends[0], self._ends[1], out, self._samples)
+            elif self._samples:
+                backend.unwrap(samples, self._samples, out)
             else:
                 out[:, :n_samples] += samples[:, :n_samples]
+
+    def _sum_first(self, series: Array, out: Array) -> None:
         if self._first_gain is not None:
             out[:, 0] = self._first_gain * series.sum(axis=1, dtype=np.float64)
 
 
+class _Shortcut(_ToSamples):
+    """As `Shortcut` defines it, for arrays on the host."""
+
+    def __init__(self, shortcut: Shortcut, backend: Backend) -> None:
+        super().__init__(shortcut.chain, backend)
+        self._head = backend.upload(shortcut.head)
+        self._n_band = int(shortcut.chain.bands[0].stencil.bins.max()) + 1
+        self._probes = slice(None, None, shortcut.probe_step)
+        self._last = slice(-shortcut.n_last, None)
+        self._bound, self._last_bound = shortcut.bound, shortcut.last_bound
+
+    def __call__(self, series: Array, out: Array, *more: Any) -> None:
+        (passed,) = more
+        peaks = abs(series[:, self._probes]).max(axis=1)
+        passed[...] = abs(series[:, self._last]).max(axis=1) < self._last_bound * peaks
+        if not passed.any():
+            return
+        spectra = self._spectra_of(series)
+        above = spectra[:, self._n_band :].view(series.dtype)
+        with np.errstate(all="ignore"):  # whatever overflows fails
+            gains = 1 / peaks[:, None]
+            norms = self._norms(series, gains)
+            passed &= (self._norms(above, gains) <= self._bound * norms) & (norms < np.inf)
+        self._sum_bands(spectra, out)
+        n_head, n_early = self._head.shape
+        out[:, :n_early] += series[:, :n_head] @ self._head
+        self._sum_first(series, out)
+
+    def _norms(self, rows: Array, gains: Array) -> Array:
+        scaled = np.multiply(rows, gains, out=self._backend.empty(rows.shape, rows.dtype))
+        norms: Array = np.sqrt(np.einsum("ij,ij->i", scaled, scaled))
+        return norms
+
+
 class _ToBins(_Stepwise):
     def __call__(self, series: Array, out: Array, *_: Any) -> None:
-        out[...] = self._terms.gather(self._terms.from_terms(series), self._bands[0][2]).view(
-            out.dtype
-        )
+        bins = self._through_stencil(self._spectra_of(series), self._bands[0][2])
+        out[...] = bins.view(out.dtype)
 
 
 class _ToTimes(_Stepwise):
@@ -115,9 +159,9 @@ class _ToTimes(_Stepwise):
         self._spans = [(band.rate, chain.head, band.lasts) for band in chain.bands]
 
     def __call__(self, series: Array, out: Array, x: Array, *_: Any) -> None:
-        backend, grids = self._backend, self._terms.from_terms(series)
+        backend, spectra = self._backend, self._spectra_of(series)
         out[...] = 0
         for (period, _count, table), span in zip(self._bands, self._spans, strict=True):
-            values = backend.irfft(self._terms.gather(grids, table), period)
+            values = backend.irfft(self._through_stencil(spectra, table), period)
             with backend.stage("interpolate"):
                 backend.interpolate(values, x, *span, out)

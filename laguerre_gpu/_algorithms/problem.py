@@ -43,6 +43,17 @@ class Problem:
     def end(self) -> int:
         return self.sampling.end + self.tail
 
+    @property
+    def differenced(self) -> bool:
+        """Whether the fast method forms the terms as differences of sums.
+
+        The first sample is η·Σa_m, in which the FFT's float32 rounding would pile up: past 1e-5 for
+        a trace with a DC offset. Since M_m = (z^m − z^(m+1))/η, the terms can instead be
+        differences of n + 1 sums over z^m/η, and then their rounding cancels. That would amplify
+        rounding by about k/η, so it is not done for a small η, which has little to pile up.
+        """
+        return not self.sampling.double and not self.alpha and self.eta * self.sampling.dt >= 1.5
+
     def term_scales(self) -> Floats:
         return term_scales(self.n_terms, self.alpha)
 

@@ -6,15 +6,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._backends import host_backend
-from .._backends.base import Array, Backend, Band, Chain
+from .._backends.base import Array, Backend, Band, Chain, Wrapping
 from .._math.basis import Floats, term_scales
 from .._math.harmonics import Harmonics
 from .._math.nufft import Grid
 from .._math.octaves import Octave, octaves
 from .._memory import require_memory
 from .evaluation import AnyTimes, flushed, octave_stencil, summed_blocks
+from .even_angles import shortcut
 from .methods.base import Work
-from .nonuniform import linked
+from .nonuniform import linked, operations, shortened
 from .problem import Problem
 
 
@@ -86,13 +87,21 @@ def bands_of(problem: Problem) -> list[Octave]:
 
 
 class OctaveSum:
-    """The same sum in O(n log n): the series' spectrum by a non-uniform FFT, band by band."""
+    """The same sum in O(n log n): the series' spectrum by a non-uniform FFT, band by band.
+
+    A series that holds nothing above the band of its samples takes a shortcut.
+    """
 
     gemm = False
 
     def __init__(self, problem: Problem, backend: Backend) -> None:
         self._problem, self._backend = problem, backend
-        self.inverse = linked(self._chain(to_terms=False), backend)
+        chain = self._chain(to_terms=False)
+        self.inverse = linked(chain, backend)
+        lengths = [chain.length, *(band.period for band in chain.bands)]
+        n_taps = sum(band.stencil.weights.size for band in chain.bands)
+        if short := shortcut(problem, operations(lengths, n_taps)):
+            self.inverse = shortened(self.inverse, short, backend)
         self.row_bytes = self.inverse.row_bytes
 
     def prepare_transpose(self) -> None:
@@ -104,7 +113,7 @@ class OctaveSum:
         nodes, periods = sum(len(b.span) for b in bands), sum(b.period for b in bands)
         require_memory(
             nodes * (50 + (size + 4) * (grid.width + 2)) + 3 * size * (grid.length + periods),
-            f"the inverse of {grid.n_terms:,} terms",
+            f"the inverse of {problem.n_terms:,} terms",
             "use fewer terms or a larger eta",
         )
         return Chain(
@@ -121,7 +130,7 @@ class OctaveSum:
                 for b in bands
             ],
             length=grid.length,
-            scales=problem.eta * grid.scales() / problem.term_scales(),
+            terms=Wrapping.centred(problem.eta * grid.scales() / problem.term_scales()),
             first_gain=_first_gain(problem),
         )
 
@@ -161,16 +170,16 @@ class Spectrum:
         self, hertz: Floats, eta: float, alpha: float, grid: Grid, backend: Backend
     ) -> None:
         harmonics = Harmonics(hertz.astype(np.longdouble), eta)
-        scales = grid.scales() / term_scales(grid.n_terms, alpha)
+        scales = grid.scales() / term_scales(grid.count, alpha)
         stencil, count = grid.probing(harmonics, eta * harmonics.first(alpha)), 2 * len(hertz)
         chain = Chain(
             to_terms=False,
             dtype=grid.dtype,
             n_samples=count,
-            n_terms=grid.n_terms,
+            n_terms=grid.count,
             bands=[Band(stencil, 0, count)],
             length=grid.length,
-            scales=scales,
+            terms=Wrapping.centred(scales),
             ending="bins",
         )
         self._backend, self._map = backend, linked(chain, backend)

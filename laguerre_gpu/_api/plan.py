@@ -128,7 +128,7 @@ class Plan:
         return asdict(self._settings)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self._settings = Settings(**state)
+        self._settings = Settings.from_pickle(state)
         self._engines = self._settings.engines()
 
     @property

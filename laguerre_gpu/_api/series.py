@@ -275,11 +275,11 @@ class Series(Generic[Kind]):
         settings = Settings.checked(
             n_samples, dt, eta=self.eta, n_terms=self.n_terms, dtype=dtype, alpha=self.alpha
         )
-        settings = replace(settings, gpu_path="once")
+        settings = replace(settings, gpu_policy="once")
         if plan is not None:
             made = plan._settings
             settings = replace(
-                settings, device=made.device, workers=made.workers, gpu_path=made.gpu_path
+                settings, device=made.device, workers=made.workers, gpu_policy=made.gpu_policy
             )
         return settings.with_method(math.prod(self._batch)).engines()
 

@@ -222,7 +222,7 @@ def _settings_for(source: _Traces, options: ForwardOptions, dtype: DTypeLike | N
     if array.dtype.kind in "fc":
         precision = np.result_type(precision, checks.precision_for(array.dtype))
     settings = options.settings(array.shape[axis], source.recording.dt, precision)
-    settings = replace(settings, gpu_path="once" if options.check else "unmeasured")
+    settings = replace(settings, gpu_policy="once" if options.check else "unmeasured")
 
     looks = options.check and not is_lazy(array)
     with selecting(array):

@@ -5,7 +5,7 @@ import re
 import sys
 from contextlib import AbstractContextManager, nullcontext
 from functools import cache
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,9 +13,13 @@ from numpy.typing import NDArray
 from .._compiled import chosen_kernel
 from .._errors import DeviceError, LaguerreError, NoGpuError, warn
 from .._threads import default_workers
-from .base import Backend, GpuPath
+from .base import Backend
 from .cpu.compiled import CompiledBackend
 from .cpu.mirror import NumpyBackend
+
+# How a GPU may choose between a fused kernel and cuFFT. For tables that last, both are "measured".
+# A call that runs "once" is not worth a compiler, and an "unmeasured" one may not even wait.
+GpuPolicy = Literal["measured", "once", "unmeasured"]
 
 
 def resolve_device(device: object) -> str:
@@ -66,24 +70,33 @@ def _import_failure() -> str | None:
     return None
 
 
-def create_backend(device: str, workers: int | None = None, path: GpuPath = "measured") -> Backend:
-    """A new back end on a resolved device. Its tables and scratch memory go with it."""
+def create_backend(
+    device: str,
+    workers: int | None = None,
+    policy: GpuPolicy = "measured",
+    fused: bool | None = None,
+) -> Backend:
+    """A new back end on a resolved device. Its tables and scratch memory go with it.
+
+    `fused` is the outcome of a GPU's choice, if that is known. It overrides LAGUERRE_GPU_FUSED.
+    """
     if device == "cpu":
         return cpu_backend(chosen_kernel(), workers)
     from .cuda.backend import CudaBackend
 
-    return CudaBackend(gpu_index(device), workers, path)
+    measures, waits = policy == "measured", policy != "unmeasured"
+    return CudaBackend(gpu_index(device), workers, measures=measures, waits=waits, fused=fused)
 
 
 @cache
-def _kept_backend(device: str, workers: int, kernel: object, path: GpuPath) -> Backend:
-    return create_backend(device, workers, path)
+def _kept_backend(device: str, workers: int, kernel: object, policy: GpuPolicy) -> Backend:
+    return create_backend(device, workers, policy)
 
 
 def shared_backend(device: str, waits: bool = True) -> Backend:
     """One for work outside any plan. It lasts, and with it a GPU's FFT plans."""
-    path: GpuPath = "once" if waits or device == "cpu" else "unmeasured"
-    return _kept_backend(device, default_workers(), device == "cpu" and chosen_kernel(), path)
+    policy: GpuPolicy = "once" if waits or device == "cpu" else "unmeasured"
+    return _kept_backend(device, default_workers(), device == "cpu" and chosen_kernel(), policy)
 
 
 def host_backend() -> Backend:

@@ -16,14 +16,10 @@ from .._threads import Inspect
 Array: TypeAlias = NDArray[Any]
 Blocks = Iterator[tuple[slice, slice, Array]]  # (arguments, terms, values[term, argument])
 
-# Which path the fast method takes on a GPU. A call that runs "once" is not worth a compiler, and an
-# "unmeasured" one may not wait for the device either. The first three yield to LAGUERRE_GPU_FUSED.
-GpuPath = Literal["measured", "once", "unmeasured", "fused", "cufft"]
-
 
 @dataclass(frozen=True)
 class Band:
-    """The first `n_samples` of a trace in a period, whose spectrum a stencil links to the grid."""
+    """The first `n_samples` of a trace in a period, whose FFT a stencil links to the terms' FFT."""
 
     stencil: Stencil
     period: int
@@ -32,9 +28,35 @@ class Band:
     lasts: float = 0.0  # and the last x that the band reaches
 
 
+@dataclass(frozen=True)
+class Wrapping:
+    """How a row stands in the period of an FFT: value m, times scales[m], at the place m − lead.
+
+    Negative places count from the period's end, and values past the scales are left out. If the row
+    is `differenced`, its values are b[m] − b[m + 1], and it is b that stands there.
+    """
+
+    scales: Array
+    lead: int
+    differenced: bool = False
+
+    @classmethod
+    def centred(cls, scales: Array, differenced: bool = False) -> "Wrapping":
+        return cls(scales, len(scales) // 2, differenced)
+
+
+@dataclass(frozen=True)
+class EvenAngles:
+    """What a chain has more if its oversampled grid is over the samples, and not over the terms."""
+
+    samples: Wrapping  # the chain's ends give their samples already scaled
+    # Its stencil unfolded, and with each angle and each grid point half a step higher.
+    staggered: Callable[[], Stencil]
+
+
 @dataclass(frozen=True, kw_only=True)
 class Chain:
-    """All stages of the fast method, on the host: extend, FFT, spread, FFT and scale.
+    """All stages of the fast method, on the host: extend, FFT, stencil, FFT and scale.
 
     Unless it leads `to_terms`, it is their transpose, with the bands added up. That may end in the
     "bins" of its one band, as `n_samples` reals, or at the "times" after `head` that a call gives.
@@ -45,12 +67,44 @@ class Chain:
     n_samples: int
     n_terms: int
     bands: list[Band]
-    length: int  # of the grid's FFT
-    scales: NDArray[np.float64]  # as for `unwrap`
+    length: int  # of the FFT over the terms
+    terms: Wrapping
     ends: tuple[NDArray[np.float64], NDArray[np.float64]] | None = None  # as for `extend`
+    even: EvenAngles | None = None
     first_gain: float | None = None  # with it, the first sample is this times the terms' sum
     ending: Literal["samples", "bins", "times"] = "samples"
     head: float = 0.0
+
+    @property
+    def spreads(self) -> bool:
+        """Whether its stencils lead from bins to the oversampled grid. Otherwise they gather."""
+        return self.to_terms == (self.even is None)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Shortcut:
+    """The inverse of band-limited series: a chain at even angles, plus first terms @ `head`.
+
+    Each series is checked by itself, and one that fails takes the general inverse.
+
+    1. Its peak is the largest magnitude among its terms at multiples of `probe_step`. Its `n_last`
+       last terms must stay below `last_bound` times that. This spares most failures an FFT.
+    2. The norm of its FFT past the last node must not pass `bound` times the norm of its terms.
+       Both are divided by the peak first, or their squares could underflow.
+    """
+
+    chain: Chain
+    head: NDArray[Any]  # (term, sample)
+    bound: float
+    probe_step: int
+    n_last: int
+    last_bound: float
+
+    def reaches(self, run: int) -> NDArray[np.intp]:
+        """For each `run` terms of the head, the samples past which its table is zero."""
+        used = self.head.reshape(-1, run, self.head.shape[1]).any(axis=1)
+        reaches: NDArray[np.intp] = (used * (1 + np.arange(used.shape[1]))).max(axis=1)
+        return reaches
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -83,8 +137,10 @@ class Convolution:
 class Map(Protocol):
     """Fills each row of `out` from that of `rows`.
 
-    A chain that ends at times takes those next. A convolution takes `base`, and then `kernels`: one
-    row for all, or one for each. Either may be None, and short rows count as padded with zeros.
+    A chain that ends at times takes those next. A shortcut takes `passed`, to fill with a truth
+    value for each row, and the output of a row that failed means nothing. A convolution takes
+    `base`, and then `kernels`: one row for all, or one for each. Either may be None, and short rows
+    count as padded with zeros.
     """
 
     row_bytes: int  # scratch memory for one row
@@ -190,6 +246,13 @@ class Backend(ABC):
         return stepwise()
 
     @abstractmethod
+    def shortened(self, general: Map, shortcut: Shortcut, stepwise: Callable[[], Map]) -> Map:
+        """An inverse that takes the shortcut for each row that passes, or else just `general`.
+
+        `stepwise` builds the shortcut from the primitives.
+        """
+
+    @abstractmethod
     def matmul(self, left: Array, right: Array, out: Array) -> None:
         """A real GEMM. Either factor may be a transposed view."""
 
@@ -202,11 +265,28 @@ class Backend(ABC):
         """The inverse real FFT of each row, unnormalised. It may destroy `spectra`."""
 
     @abstractmethod
-    def extend(self, traces: Array, before: Array, after: Array, length: int) -> Array:
-        """Rows of `length`: the samples, last samples @ after, zeros, first samples @ before."""
+    def extend(
+        self,
+        traces: Array,
+        before: Array,
+        after: Array,
+        length: int,
+        samples: Wrapping | None = None,
+    ) -> Array:
+        """Rows of `length`: the samples, last samples @ after, zeros, first samples @ before.
+
+        With a wrapping, the samples are scaled, and the whole row is turned back by its lead.
+        """
 
     @abstractmethod
-    def fold(self, extended: Array, before: Array, after: Array, out: Array) -> None:
+    def fold(
+        self,
+        extended: Array,
+        before: Array,
+        after: Array,
+        out: Array,
+        samples: Wrapping | None = None,
+    ) -> None:
         """The transpose of `extend`."""
 
     @abstractmethod
@@ -226,14 +306,11 @@ class Backend(ABC):
         """spectrum[bin] += (factor·Σ_i weights[i]·grid[first + i]), conjugated if mirrored."""
 
     @abstractmethod
-    def unwrap(self, wrapped: Array, scales: Array, out: Array) -> None:
-        """b[m] = scales[m]·wrapped[m − len(scales)//2], where negative places count from the end.
-
-        `out` is b, or b[m] − b[m + 1] if it is one shorter. It may destroy `wrapped`.
-        """
+    def unwrap(self, wrapped: Array, wrapping: Wrapping, out: Array) -> None:
+        """b[m] = scales[m]·wrapped[m − lead], or zero past them. `out` is b, or its differences."""
 
     @abstractmethod
-    def wrap(self, rows: Array, scales: Array, length: int) -> Array:
+    def wrap(self, rows: Array, wrapping: Wrapping, length: int) -> Array:
         """The transpose of `unwrap`, into rows of `length`."""
 
     @abstractmethod

@@ -11,7 +11,6 @@ from .._algorithms.methods import METHODS
 from .._api import functions
 from .._api.plan import Plan
 from .._backends import cpu_backend, create_backend, device_of, resolve_device, to_host
-from .._backends.base import GpuPath
 from .._choice.accuracy import relative_errors
 from .._choice.parameters import Settings
 from .._compiled import runnable_kernels
@@ -83,8 +82,8 @@ def _cases(device: str, dtype: str) -> Iterator[tuple[str, Callable[[Any], Any],
             yield f"{direction}, {method}", partial(through, method, direction), series, expected
 
     def on_kernel(kernel: str, direction: str, data: Any) -> Any:
-        path: GpuPath = "fused" if kernel == "cuda-fused" else "cufft"
-        backend = cpu_backend(kernel) if device == "cpu" else create_backend(device, None, path)
+        fused = kernel == "cuda-fused"
+        backend = cpu_backend(kernel) if device == "cpu" else create_backend(device, fused=fused)
         engine = Engine(Settings.checked(_SAMPLES, _DT, dtype=dtype).problem(), "fast", backend)
         out = backend.xp.empty((len(data), _SAMPLES + reference.n_terms - data.shape[1]), dtype)
         backend.map_rows(engine.step(direction), data, out)

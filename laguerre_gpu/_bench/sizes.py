@@ -36,7 +36,7 @@ class Size:
 DEFAULT = [
     Size(1500, 8192, 1800, 2048),
     Size(15000, 65536, 900, 256),
-    Size(1126, enough_terms(1126, DT, default_eta(DT)), default_eta(DT), 2048),
+    Size(1500, enough_terms(1500, DT, default_eta(DT)), default_eta(DT), 2048),
     Size(1500, 8192, 1800, 1024, "float64"),
     Size(1500, 8192, 1800, 1),
 ]

@@ -15,7 +15,7 @@ from .._algorithms.methods import METHODS
 from .._algorithms.synthesis import function_table
 from .._api.plan import Plan
 from .._backends import create_backend, gpu_index, resolve_device, to_host
-from .._backends.base import Backend, GpuPath
+from .._backends.base import Backend
 from .._backends.cpu.scratch import scratch
 from .._choice.accuracy import relative_errors
 from .._choice.parameters import Settings
@@ -27,7 +27,6 @@ from .sizes import DEFAULT, DT, Size
 
 FLOOR = "rfft of the output"
 _PLAIN = "with transfers"
-_PATHS: tuple[GpuPath, ...] = "fused", "cufft"
 _CHECKED = 16  # traces compared with the float64 reference
 _FEW_TRACES = 32  # for "direct" and "padded", which keep no matrix and are meant for few
 _PEER_TRACES = 96  # for FINUFFT, which works through a batch 32 at a time
@@ -167,6 +166,14 @@ class _Bench:
         result.peak_bytes = plan.nbytes + _scratch_bytes(call, gpu)
         return _Entry(result, call, len(data), gpu)
 
+    def general_inverse(self) -> _Entry:
+        """Of random terms, which fill all frequencies and so cannot take the shortcut."""
+        plan, size = Plan._of(replace(self.settings, method="fast")), self.size
+        noise = np.random.default_rng(0).standard_normal((size.n_traces, size.n_terms), np.float32)
+        terms = noise.astype(size.dtype, copy=False)
+        call = partial(plan.inverse, terms, out=np.empty_like(self.inputs["forward"]))
+        return _Entry(Result(self.size, "inverse", "fast, general series", "cpu"), call, len(terms))
+
     def entries(self, gpu: str) -> Iterator[_Entry]:
         yield from self.peers()
         if self._all_methods or self.size == DEFAULT[0]:
@@ -181,12 +188,13 @@ class _Bench:
                     yield self.ours(direction, method, settings, place)
             if gpu != "cpu":
                 yield from self._both_paths(direction, gpu)
+        yield self.general_inverse()
 
     def _both_paths(self, direction: str, gpu: str) -> Iterator[_Entry]:
         from .._backends.cuda import gpus
 
-        for path in _PATHS:
-            settings = replace(self.settings, method="fast", device=gpu, gpu_path=path)
+        for path in ("fused", "cufft"):
+            settings = replace(self.settings, method="fast", device=gpu, gpu_fused=path == "fused")
             for place in ("resident", "pinned", _PLAIN):
                 name = f"fast, {path}" + ", pinned" * (place == "pinned")
                 yield self.ours(direction, name, settings, place)

@@ -6,11 +6,10 @@ The fast method wins unless traces are short. Then a GEMM does: "matrix", or "sp
 
 import math
 
-from .._algorithms.methods.fast import pads
+from .._algorithms.methods.fast import cheapest_form
 from .._algorithms.methods.split import default_pieces
 from .._algorithms.problem import Problem
 from .._backends.base import Backend
-from .._math.nufft import Grid
 
 _LARGEST_MATRIX_BYTES = 256 << 20
 _LONG_RUN = 100_000  # traces, for a plan whose batch is unknown
@@ -33,11 +32,12 @@ def quickest_method(problem: Problem, backend: Backend, n_traces: int | None) ->
     gemm = short * n * rates.multiply_add * (rates.double_gemm if size == 8 else 1)
     matrix = _ENTRY * short * (n + 100) + share * (through_fft(short, size) + gemm)
 
-    grid = Grid(n, problem.dtype)
-    period, size, passes = (problem.long_period, size, 1) if pads(problem) else (short, 8, 4)
-    spreading = rates.move * period * grid.width * size / 4
-    trace = passes * (through_fft(period, size) + spreading + through_fft(grid.length, size))
-    fast = _HARMONIC * period / 2 + _TERM * n + share * trace * (rates.fused if passes == 1 else 1)
+    form = cheapest_form(problem)
+    size = size if form.one_chain else 8
+    ffts = sum(through_fft(length, size) for length in form.fft_lengths)
+    trace = form.passes * (ffts + rates.move * 2 * form.n_nodes * form.width * size / 4)
+    setup = _HARMONIC * form.n_nodes + _TERM * n
+    fast = setup + share * trace * (rates.fused if form.one_chain else 1)
     times = {"fast": fast, "matrix": matrix}
     if default_pieces(problem.sampling.n_samples) == 1:
         trace = (

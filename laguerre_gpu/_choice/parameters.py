@@ -8,8 +8,7 @@ import numpy as np
 
 from .._algorithms.methods import METHODS
 from .._algorithms.problem import Problem
-from .._backends import create_backend, resolve_device
-from .._backends.base import GpuPath
+from .._backends import GpuPolicy, create_backend, resolve_device
 from .._dispatch import checks
 from .._dispatch.engine import Engines
 from .._errors import LaguerreError
@@ -59,7 +58,13 @@ class Settings:
     far_end: str = "bounded"
     max_frequency: float | None = None
     alpha: float = 0.0
-    gpu_path: GpuPath = "measured"
+    gpu_policy: GpuPolicy = "measured"
+    gpu_fused: bool | None = None  # the outcome of that policy, where it is known beforehand
+
+    @classmethod
+    def from_pickle(cls, state: dict[str, Any]) -> "Settings":
+        """From the fields that a plan saved. Earlier releases had another name for one."""
+        return cls(**{"gpu_policy" if name == "gpu_path" else name: v for name, v in state.items()})
 
     @classmethod
     def checked(
@@ -141,9 +146,8 @@ class Settings:
 
     def engines(self) -> Engines:
         """They build no table before they need it."""
-        return Engines(
-            self.problem(), self.with_method().method, self.device, self.workers, self.gpu_path
-        )
+        options = self.workers, self.gpu_policy, self.gpu_fused
+        return Engines(self.problem(), self.with_method().method, self.device, *options)
 
 
 def _eta_and_terms(

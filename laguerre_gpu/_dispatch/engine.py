@@ -9,7 +9,7 @@ from .._algorithms.methods import METHODS
 from .._algorithms.problem import LowPass, Problem
 from .._algorithms.synthesis import DirectSum, fast_synthesis
 from .._backends import create_backend, resolve_device
-from .._backends.base import Array, Backend, Fused, GpuPath, Step
+from .._backends.base import Array, Backend, Fused, Step
 from .._memory import refusing_exhaustion
 from .._threads import Lock
 
@@ -68,12 +68,10 @@ class Engine:
 class Engines:
     """An `Engine` for each device and precision that arrays have come in."""
 
-    def __init__(
-        self, problem: Problem, method: str, asked: str, workers: int | None, path: GpuPath
-    ) -> None:
-        self.problem, self.method, self.asked = problem, method, asked
-        self.recipe = problem, method, asked, workers, path
-        self._workers, self._path = workers, path
+    def __init__(self, problem: Problem, method: str, asked: str, *options: Any) -> None:
+        """`asked` is the device of host arrays, and `options` follow it in `create_backend`."""
+        self.problem, self.method, self.asked, self._options = problem, method, asked, options
+        self.recipe = problem, method, asked, *options
         self._device: str | None = None
         self._engines: dict[tuple[str, str], Engine] = {}
         self._lock = Lock()
@@ -106,6 +104,6 @@ class Engines:
         with self._lock:
             key = device, dtype.char
             if key not in self._engines:
-                backend = create_backend(resolve_device(device), self._workers, self._path)
+                backend = create_backend(resolve_device(device), *self._options)
                 self._engines[key] = Engine(self.problem.with_dtype(dtype), self.method, backend)
             return self._engines[key]

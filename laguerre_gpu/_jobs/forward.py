@@ -243,15 +243,17 @@ class _ForwardTask(Task):
         settings, verified = self.run_options.for_choosing(self.asked), None
 
         def check_all(trial: Settings) -> Worst:
-            job = placed(self.job_for(replace(trial, gpu_path="once")), self.asked)
+            job = placed(self.job_for(replace(trial, gpu_policy="once")), self.asked)
             blocks = runner.map(job, Forward.rehearse, job.settings, range(job.n_blocks))
             return reduce(Worst.merged, blocks)
 
-        if search := self.options.search(replace(settings, gpu_path="once")):
+        if search := self.options.search(replace(settings, gpu_policy="once")):
             sample = _sample(self.traces, settings)
             with naming(file.path) if len(file.files) == 1 else nullcontext():
                 settings, verified = search.run(sample, file.n_traces, check_all)
-        return replace(settings.with_method(file.n_traces), gpu_path=self.asked.gpu_path), verified
+        return replace(
+            settings.with_method(file.n_traces), gpu_policy=self.asked.gpu_policy
+        ), verified
 
     def job_for(self, settings: Settings) -> Forward:
         file = self.traces.file

@@ -225,5 +225,5 @@ def _on_the_same_path(settings: Settings, done: Iterable[BlockRecord]) -> Settin
     """The two GPU paths round differently, so a resumed run takes that of its finished blocks."""
     for record in done:
         if record.device != "cpu":
-            return replace(settings, gpu_path="fused" if record.kernel == "cuda-fused" else "cufft")
+            return replace(settings, gpu_fused=record.kernel == "cuda-fused")
     return settings

@@ -13,6 +13,11 @@ def fast_length(at_least: int) -> int:
     return 4 * min(odd << ((quarter - 1) // odd).bit_length() for odd in _odd_parts(quarter))
 
 
+def round_length(at_least: int) -> int:
+    """A fast length that is a multiple of 32, so that its FFT can start with a large radix."""
+    return 8 * fast_length(-(-int(at_least) // 8))
+
+
 def _odd_parts(quarter: int) -> Iterator[int]:
     fives = 1
     while fives < 2 * quarter:

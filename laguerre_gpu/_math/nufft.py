@@ -1,11 +1,12 @@
-"""Tables of the non-uniform FFT that sums c_j·z_j^m over harmonics j, for all terms m.
+"""Tables of the non-uniform FFT, which sums a sequence at uneven frequencies, or its transpose.
 
-Each harmonic is spread by a Kaiser–Bessel kernel onto a uniform Hermitian grid of angles φ.
-One inverse real FFT of the grid then gives the sums, times the kernel's own transform.
+The sequence is padded to an oversampled grid, and takes an ordinary FFT. Each uneven frequency,
+a node, is a weighted sum of the few grid points near it. The weights are a Kaiser–Bessel kernel,
+whose own transform is divided out of the sequence beforehand.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,7 @@ from numpy.typing import NDArray
 
 from .._threads import cached_property
 from .basis import Floats
-from .fourier import complex_type, fast_length
+from .fourier import complex_type, fast_length, round_length
 from .harmonics import Complexes, Harmonics, rotation
 from .special import bessel_of_root
 
@@ -33,12 +34,41 @@ class Stencil:
     n_bins: int
     n_points: int
 
+    def folded(self, gathers: bool) -> "Stencil":
+        """The same links, with no node past either end of the grid.
+
+        Only half the grid is kept, and the points past its ends are conjugates of those within. So
+        a node that crosses an end is clipped there, and its mirror image makes up the rest.
+        """
+        width, last = self.weights.shape[1], self.n_points - 1
+        ends = self.first + width - 1
+        inside, low, high = map(np.flatnonzero, (self.first <= last, self.first <= 0, ends >= last))
+        images = np.concatenate([low, high])
+        first = np.concatenate([self.first[inside], -ends[low], 2 * last - ends[high]])
+        weights = np.concatenate([self.weights[inside], self.weights[images, ::-1]])
+        clipped = np.clip(first, 0, last + 1 - width)
+        moved = np.flatnonzero(clipped != first)
+        taps = (clipped - first)[moved, None] + np.arange(width)
+        weights[moved] = weights[moved[:, None], taps % width] * ((taps >= 0) & (taps < width))
+        if gathers:  # a node and its image both read the grid's end points
+            weights[clipped == 0, 0] /= 2
+            weights[clipped == last + 1 - width, -1] /= 2
+        return Stencil(
+            clipped,
+            weights,
+            np.concatenate([self.bins[inside], self.bins[images]]),
+            np.concatenate([self.mirrored[inside], ~self.mirrored[images]]),
+            np.concatenate([self.factors[inside], self.factors[images].conj()]),
+            self.n_bins,
+            self.n_points,
+        )
+
 
 @dataclass(frozen=True)
 class Grid:
-    """The oversampled grid for `n_terms` terms."""
+    """The oversampled grid for `count` terms."""
 
-    n_terms: int
+    count: int
     dtype: np.dtype[Any]
 
     @property
@@ -47,10 +77,10 @@ class Grid:
 
     @cached_property
     def length(self) -> int:
-        # Undoing the kernel amplifies rounding at the outer terms: 17 times at 1.5, 200 at 1.25.
+        # Undoing the kernel amplifies rounding at the outer values: 17 times at 1.5, 200 at 1.25.
         # Just under 1.5, so that one term past a power of two needs no longer FFT.
         oversampling = 2.0 if self.dtype == np.float64 else 1.495
-        return fast_length(max(math.ceil(oversampling * self.n_terms), 4 * self.width))
+        return fast_length(max(math.ceil(oversampling * self.count), 4 * self.width))
 
     @property
     def n_points(self) -> int:
@@ -59,20 +89,23 @@ class Grid:
 
     @property
     def _beta(self) -> float:
-        oversampling = min(self.length / self.n_terms, 3.0)
+        oversampling = min(self.length / self.count, 3.0)
         return math.pi * math.sqrt((self.width * (1 - 0.5 / oversampling)) ** 2 - 0.8)
 
     @cached_property
     def _peak(self) -> float:
         return float(bessel_of_root(self._beta, 1.0))
 
-    def scales(self) -> Floats:
-        """Factors that undo the kernel, and restore the sign (−1)^m of z^m."""
-        m = np.arange(self.n_terms)
-        angle = np.pi * self.width * (m - self.n_terms // 2) / self.length
+    def corrections(self) -> Floats:
+        """Factors that undo the kernel, for a sequence whose middle value lies at zero."""
+        angle = np.pi * self.width * (np.arange(self.count) - self.count // 2) / self.length
         root = np.sqrt(self._beta**2 - angle**2)
-        scales: Floats = (1 - 2 * (m % 2)) * self._peak * root / (self.width * np.sinh(root))
-        return scales
+        corrections: Floats = self._peak * root / (self.width * np.sinh(root))
+        return corrections
+
+    def scales(self) -> Floats:
+        """For terms: the corrections, times the sign (−1)^m of z^m."""
+        return alternating(self.count) * self.corrections()
 
     def _exact_window(self, offsets: Floats) -> Floats:
         inside = 1 - ((offsets[:, None] + np.arange(self.width)) / (self.width / 2)) ** 2
@@ -88,17 +121,31 @@ class Grid:
     def _window(self, offsets: Floats) -> NDArray[Any]:
         """The kernel at `width` points on from each offset.
 
-        Away from the grid's ends an offset varies by only one point, over which each weight is a
-        short polynomial. That makes the table one matrix product.
+        An offset varies by only one point, over which each weight is a short polynomial. That makes
+        the table one matrix product.
         """
-        half, series = self.width / 2, self._polynomials
-        weights, within = np.empty((len(offsets), self.width), self.dtype), 2 * (offsets + half) - 1
+        series, within = self._polynomials, 2 * offsets + self.width - 1
+        weights = np.empty((len(offsets), self.width), self.dtype)
         for start in range(0, len(offsets), _CHUNK):
             part = slice(start, start + _CHUNK)
-            weights[part] = chebvander(np.clip(within[part], -1, 1), len(series) - 1) @ series
-        if len(clipped := np.flatnonzero(np.abs(within) >= 1)):
-            weights[clipped] = self._exact_window(offsets[clipped])
+            weights[part] = chebvander(within[part], len(series) - 1) @ series
         return weights
+
+    def nodes(self, positions: NDArray[np.longdouble], factors: Complexes, n_bins: int) -> Stencil:
+        """One node for each of the first bins, at these positions among the grid's points.
+
+        The stencil is not folded yet, so it may reach past the ends of the grid.
+        """
+        first = np.ceil(positions.astype(float) - self.width / 2)
+        return Stencil(
+            first.astype(np.int64),
+            self._window((first - positions).astype(float)),
+            np.arange(len(first)),
+            np.zeros(len(first), bool),
+            factors.astype(complex_type(self.dtype)),
+            n_bins,
+            self.n_points,
+        )
 
     def spreading(
         self, harmonics: Harmonics, numbers: NDArray[np.int64], period: int, weights: Complexes
@@ -137,35 +184,31 @@ class Grid:
         n_bins: int,
         gathers: bool,
     ) -> Stencil:
-        half, last = self.width / 2, self.n_points - 1
-        position = turns * self.length
-        factors = factors * rotation(turns * (self.n_terms // 2))  # centres the terms on zero
+        factors = factors * rotation(turns * (self.count // 2))  # centres the terms on zero
+        nodes = self.nodes(turns * self.length, factors.conj() if gathers else factors, n_bins)
+        return replace(nodes, bins=bins, mirrored=mirrored).folded(gathers)
 
-        # Only half the grid is kept. A kernel that crosses an end of it is clipped there, and
-        # the rest is made up by the harmonic of opposite sign.
-        low, high = np.flatnonzero(position < half), np.flatnonzero(position > last - half)
-        images = np.concatenate([low, high])
-        position = np.concatenate([position, -position[low], self.length - position[high]])
-        bins = np.concatenate([bins, bins[images]])
-        mirrored = np.concatenate([mirrored, ~mirrored[images]])
-        factors = np.concatenate([factors, factors[images].conj()])
 
-        first = np.clip(np.ceil(position.astype(float) - half), 0, last + 1 - self.width)
-        offset = (first - position).astype(float)
-        weights = self._window(offset)
-        if gathers:  # a harmonic and its image both read the grid's end points
-            weights[first == 0, 0] /= 2
-            weights[first == last + 1 - self.width, -1] /= 2
-            factors = factors.conj()
-        return Stencil(
-            first.astype(np.int64),
-            weights,
-            bins,
-            mirrored,
-            factors.astype(complex_type(self.dtype)),
-            n_bins,
-            self.n_points,
-        )
+class SampleGrid(Grid):
+    """The oversampled grid for `count` samples.
+
+    A trace can have all its energy in its last sample, where undoing the kernel amplifies rounding
+    most. So this grid is finer than one for terms, and amplifies it only 3 times in float32.
+    """
+
+    @property
+    def width(self) -> int:
+        return 16 if self.dtype == np.float64 else 8
+
+    @cached_property
+    def length(self) -> int:
+        return round_length(max(2 * self.count, 8 * self.width))
+
+
+def alternating(count: int) -> Floats:
+    """(−1)^m."""
+    signs: Floats = np.where(np.arange(count) % 2, -1.0, 1.0)
+    return signs
 
 
 def sides(numbers: NDArray[np.int64]) -> NDArray[np.int64]:

@@ -100,8 +100,12 @@ class Sampling:
         The weight of each multiplies bin j mod `period` of an unnormalised FFT.
         """
         numbers = np.arange(int(self.band * period / 2) + 1)
-        spectrum = erfc(STEEPNESS * (2 * numbers / period - 1)) / (2 * period)
-        return numbers, spectrum * self.low_pass(numbers / period)
+        return numbers, self.spectrum(numbers / period) / period
+
+    def spectrum(self, cycles: Floats) -> Floats:
+        """The function's spectrum over that of its samples, at so many cycles a sample."""
+        spectrum: Floats = erfc(STEEPNESS * (2 * cycles - 1)) / 2 * self.low_pass(cycles)
+        return spectrum
 
     def low_pass(self, cycles: Floats) -> Floats | float:
         """The filter's gain at so many cycles a sample, from 0 to 1. It is even about Nyquist."""

@@ -80,7 +80,7 @@ def test_real_gathers_in_every_method(data, name):
     exact = lg.transform(gather.traces.astype(float), gather.dt)
     assert error(exact.inverse(), gather.traces) < 1e-10
     plan = lg.Plan(gather.traces.shape[1], gather.dt)
-    assert error(plan.inverse(plan.forward(gather.traces)), gather.traces) < 1e-5
+    assert error(plan.inverse(plan.forward(gather.traces)), gather.traces) < 1e-6
     some = slice(None, None, len(gather.traces) // 24)
     for method in METHODS:
         series = lg.transform(gather.traces[some], gather.dt, method=method)

@@ -5,6 +5,7 @@ import subprocess
 import sys
 import threading
 from dataclasses import replace
+from functools import partial
 from itertools import product
 
 import numpy as np
@@ -54,6 +55,7 @@ def assert_mirrored(kernel, dtype, n_traces, n_samples, *sizes):
     traces = (rng.standard_normal((n_traces, n_samples)) + 3).astype(dtype)
     a = mirror.forward(traces)
     assert error(ours.forward(traces), a) < BOUNDS[dtype]
+    a[1::3] += a.std() * rng.standard_normal(a.shape[1])  # some that take the general inverse
     assert error(ours.inverse(a), mirror.inverse(a)) < BOUNDS[dtype]
     assert error(ours.adjoint(a), mirror.adjoint(a)) < BOUNDS[dtype]
 
@@ -106,6 +108,7 @@ def laid_out(rows, layout):
 def test_any_layout_in_and_out(kernel, dtype, layout, unit, count, rng):
     plan, real = plan_on(kernel, 257, dtype=dtype), rng.standard_normal((count, 257)).astype(dtype)
     a, tau = plan.forward(real), np.linspace(0, 0.1, count)
+    a[1::3, 600] += a.std()  # some that take the general inverse
     for call, rows in ((plan.forward, real), (plan.inverse, a), (plan.adjoint, a)):
         expected = unit * call(rows)
         out = laid_out(0 * expected, layout)
@@ -248,6 +251,14 @@ def tables(module, monkeypatch):
     return made[0]
 
 
+@pytest.fixture
+def shortcut_tables(module, monkeypatch):
+    made, packed = [], compiled.packed_shortcut
+    monkeypatch.setattr(compiled, "packed_shortcut", lambda s: made.append(packed(s)) or made[-1])
+    plan_on("baseline", 257, 2000, 1500).inverse(np.ones(1500, np.float32))
+    return made[0]
+
+
 def test_the_binding_refuses_wrong_arrays(module, tables):
     transform = module.float32.Transform("baseline", tables)
     given, out = np.ones((5, 30), np.float32), np.empty((5, 100), np.float32)
@@ -312,7 +323,7 @@ def test_the_binding_refuses_wrong_operands(module):
 
 
 def test_the_binding_refuses_wrong_tables(module, tables):
-    band, grid = tables.bands[0], tables.grid
+    band, grid = tables.bands[0], tables.series
     bands = (
         replace(band, first=band.first + grid.points),
         replace(band, bins=band.bins + 1),
@@ -330,12 +341,41 @@ def test_the_binding_refuses_wrong_tables(module, tables):
         {"ending": 3},
         {"ending": 2},
         {"first_gain": 1.0},
-        {"grid": replace(grid, slots=grid.slots + 1)},
-        {"grid": replace(grid, radices=grid.radices[1:])},
-        {"grid": replace(grid, twiddles=grid.twiddles[2:])},
+        {"differenced": 0},
+        {"sample_scales": np.ones(29, np.float32)},
+        {"series": replace(grid, slots=grid.slots + 1)},
+        {"series": replace(grid, radices=grid.radices[1:])},
+        {"series": replace(grid, twiddles=grid.twiddles[2:])},
     ):
         with pytest.raises(ValueError, match="the kernel needs"):
             module.float32.Transform("baseline", replace(tables, **change))
+
+
+def test_the_binding_refuses_a_wrong_shortcut(module, tables, shortcut_tables):
+    build, shortcut = partial(module.float32.Transform, "baseline"), shortcut_tables.shortcut
+    band = shortcut_tables.bands[0]
+    for change in (
+        {"shortcut": replace(shortcut, reaches=shortcut.reaches + shortcut.n_early)},
+        {"shortcut": replace(shortcut, head=shortcut.head[1:])},
+        {"shortcut": replace(shortcut, probe_step=0)},
+        {"shortcut": replace(shortcut, n_last=1501)},
+        {"first_gain": None},
+        {"bands": [band, band]},
+        {"bands": [replace(band, first=band.first + 1)]},
+        {"bands": [replace(band, bins=band.bins + shortcut_tables.series.points)]},
+    ):
+        with pytest.raises(ValueError, match="the kernel needs"):
+            build(replace(shortcut_tables, **change))
+    terms, out = np.ones((5, 1500), np.float32), np.empty((5, 257), np.float32)
+    scratch, passed = np.empty(1 << 20, np.uint8), np.empty(5, bool)
+    for call in (
+        lambda: build(tables).shortcut(terms, out, scratch, True, passed),
+        lambda: build(shortcut_tables).shortcut(terms, out, scratch, True, passed[:4]),
+        lambda: build(shortcut_tables).shortcut(terms[:, 1:], out, scratch, True, passed),
+        lambda: build(shortcut_tables).shortcut(terms, out, scratch[:999], True, passed),
+    ):
+        with pytest.raises(ValueError, match="the kernel needs"):
+            call()
 
 
 @pytest.mark.parametrize("order", "<>")

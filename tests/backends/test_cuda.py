@@ -78,7 +78,7 @@ def warm_launches(machine, call, *arguments, **options):
 
 @pytest.mark.parametrize(
     ("method", "launches"),
-    [("matrix", ["extend", "fft", "gemm"]), ("fast", ["extend", "fft", "spread", "fft", "unwrap"])],
+    [("matrix", ["extend", "fft", "gemm"]), ("fast", ["extend", "fft", "gather", "fft", "unwrap"])],
 )
 def test_a_warm_call_makes_no_other_launch_or_copy(cupy, machine, traces, dtype, method, launches):
     plan, block = lg.Plan(300, DT, dtype=dtype, method=method), cupy.asarray(traces, dtype)
@@ -222,7 +222,7 @@ def test_nan_on_the_device(cupy, traces):
     expected = on_cpu(traces)
     traces[3, 9] = np.nan
     found = host(lg.Plan(300, DT).forward(cupy.asarray(traces)))
-    assert np.isnan(found[3]).all()
+    assert np.isnan(found[3, :1400]).all()  # the last terms are zero for any trace
     assert error(np.delete(found, 3, 0), np.delete(expected, 3, 0)) < 3e-6
     with pytest.raises(lg.LaguerreError, match="trace 3, sample 9"):
         lg.transform(cupy.asarray(traces), DT)
@@ -278,7 +278,7 @@ def test_each_stage_has_an_nvtx_range(cupy, cuda, monkeypatch, traces):
     plan, names, annotate = lg.Plan(300, DT, method="fast"), [], cuda.nvtx.annotate
     monkeypatch.setattr(cuda.nvtx, "annotate", lambda n, **k: names.append(n) or annotate(n, **k))
     plan.forward(traces)
-    assert names == ["pipeline", "fast forward", "extend", "fft", "spread", "fft", "scale"]
+    assert names == ["pipeline", "fast forward", "extend", "fft", "gather", "fft", "scale"]
 
 
 def test_the_launcher_checks_every_argument(cupy):

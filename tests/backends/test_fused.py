@@ -6,6 +6,7 @@ from references import error
 from test_cuda import warm_launches
 
 import laguerre_gpu as lg
+from laguerre_gpu._algorithms.even_angles import forward_chain, shortcut
 
 BOUNDS = {"float32": 3e-6, "float64": 1e-10}
 DIRECTIONS = "forward", "adjoint", "inverse"
@@ -13,10 +14,7 @@ DIRECTIONS = "forward", "adjoint", "inverse"
 
 @pytest.fixture
 def fused(cupy, monkeypatch):
-    from laguerre_gpu._backends.cuda import fused
-
     monkeypatch.setenv("LAGUERRE_GPU_FUSED", "1")
-    return fused
 
 
 def plans(*sizes, **options):
@@ -27,39 +25,58 @@ def assert_agrees(cupy, gpu, cpu):
     traces = np.random.default_rng(0).standard_normal((3, cpu.n_samples)).astype(cpu.dtype) + 1
     for name in DIRECTIONS:
         given = traces if name == "forward" else cpu.forward(traces)
+        given[0, given.shape[1] // 2] += given.std()  # so that it takes the general inverse
         found = getattr(gpu, name)(cupy.asarray(given))
         assert error(found, getattr(cpu, name)(given)) < BOUNDS[cpu.dtype.name]
 
 
 @pytest.mark.parametrize(
-    ("sizes", "dtype"),
+    ("sizes", "options"),
     [
-        ((1500, 0.008, 1800, 8192), "float32"),
-        pytest.param((1500, 0.008, 1800, 8192), "float64", marks=pytest.mark.thorough),
-        ((257, 0.004, 1700, 1301), "float32"),
-        ((1, 1.0, 5, 1), "float32"),
-        ((333, 0.004, 45, 97), "float64"),
+        ((1500, 0.008, 1800, 8192), {}),
+        pytest.param((1500, 0.008, 1800, 8192), {"dtype": "float64"}, marks=pytest.mark.thorough),
+        ((257, 0.004, 1700, 1301), {"dtype": "float64", "far_end": "band 0.25"}),
+        ((257, 0.004, 1700, 301), {}),  # so few terms that it takes even frequencies
+        ((1, 1.0, 5, 1), {}),
+        ((333, 0.004, 45, 97), {"dtype": "float64"}),
+        ((9, 0.004), {"dtype": "float64", "alpha": 1.5}),
     ],
 )
-def test_it_agrees_with_the_cpu(cupy, fused, dtype, sizes):
-    gpu, cpu = plans(*sizes, dtype=dtype)
+def test_it_agrees_with_the_cpu(cupy, fused, sizes, options):
+    gpu, cpu = plans(*sizes, **options)
     assert gpu.kernel == "cuda-fused" or sizes[0] == 1500  # which a small card does not fit
     assert_agrees(cupy, gpu, cpu)
 
 
 @pytest.mark.parametrize("dtype", ["float32", pytest.param("float64", marks=pytest.mark.thorough)])
-def test_each_direction_is_one_launch(cupy, fused, machine, dtype):
+def test_each_direction_takes_few_launches_and_no_wait(cupy, fused, machine, dtype):
     plan = lg.Plan(1500, 0.008, 1800, 8192, dtype)
-    assert warm_launches(machine, plan.forward, cupy.ones((2, 1500), dtype)) == ["to_terms"]
-    for call in (plan.adjoint, plan.inverse):
-        assert warm_launches(machine, call, cupy.ones((2, 8192), dtype)) == ["to_samples"]
+    traces, terms = cupy.ones((2, 1500), dtype), cupy.ones((2, 8192), dtype)
+    assert warm_launches(machine, plan.forward, traces) == ["to_terms_even"]
+    assert warm_launches(machine, plan.adjoint, terms) == ["to_samples_even"]
+    assert warm_launches(machine, plan.inverse, terms) == ["to_samples_even", "to_samples"]
     assert machine.memory_queries == 0
+
+
+@pytest.mark.parametrize("sizes", [(1800, 8192), (None, None)])
+@pytest.mark.parametrize(("dtype", "most"), [("float32", 48 << 10), ("float64", 99 << 10)])
+def test_two_blocks_fit_a_multiprocessor_and_float64_a_consumer_card(cupy, sizes, dtype, most):
+    from laguerre_gpu._backends.cuda.fused.even import EvenToSamples, EvenToTerms
+
+    problem = lg.Plan(1500, 0.008, *sizes, dtype, device="cpu")._settings.problem()
+    inverse = shortcut(problem, general_operations=np.inf)
+    for kernel in (
+        EvenToTerms(forward_chain(problem, to_terms=True)),
+        EvenToSamples(forward_chain(problem, to_terms=False)),
+        EvenToSamples(inverse.chain, inverse),
+    ):
+        assert kernel.shared_bytes <= most
 
 
 def test_what_does_not_fit_goes_in_blocks_that_fill_the_card(cupy, fused, machine):
     plan = lg.Plan(15000, 0.008, 900, 65536)
     launches = warm_launches(machine, plan.forward, cupy.ones((40, 15000), np.float32))
-    assert (plan.kernel, launches.count("spread")) == ("cuda", 1)
+    assert (plan.kernel, launches.count("gather")) == ("cuda", 1)
 
 
 def test_a_warm_inverse_on_the_cufft_path_makes_few_launches(cupy, machine):
@@ -107,7 +124,8 @@ def test_each_level_of_the_cascade_is_one_launch(cupy, fused, machine, rng):
 @pytest.mark.parametrize("check", [True, False])
 @pytest.mark.parametrize("fault", ["differs", "no compiler"])
 def test_a_failed_convolution_is_never_believed(cupy, fused, machine, monkeypatch, fault, check):
-    from laguerre_gpu._backends.cuda import card, convolver
+    from laguerre_gpu._backends.cuda import card
+    from laguerre_gpu._backends.cuda.fused import convolution
 
     def faulty(name, threads, *arguments, **options):
         if fault == "no compiler":
@@ -116,10 +134,10 @@ def test_a_failed_convolution_is_never_believed(cupy, fused, machine, monkeypatc
         arguments[6][:, 70] += 0.1
 
     launch, a = (
-        convolver.launch,
+        convolution.launch,
         np.float32(np.exp(-(((np.arange(580) - 60) / 9) ** 2)) * (-1) ** np.arange(580)),
     )
-    monkeypatch.setattr(convolver, "launch", faulty)
+    monkeypatch.setattr(convolution, "launch", faulty)
     monkeypatch.setattr(card.card_of(0), "verdicts", {})
     monkeypatch.setattr("laguerre_gpu._dispatch.cache._kept", {})
     with pytest.warns(lg.LaguerreWarning, match=f"{fault}.*cuFFT path") as caught:
@@ -136,7 +154,7 @@ def test_the_faster_path_is_kept(cupy, machine, monkeypatch, times, kernel):
         return times[not machine.launches[-1].startswith("to_terms")]
 
     monkeypatch.delenv("LAGUERRE_GPU_FUSED", raising=False)
-    monkeypatch.setattr("laguerre_gpu._backends.cuda.choice.timed", timed)
+    monkeypatch.setattr("laguerre_gpu._backends.cuda.fused.choice.timed", timed)
     assert lg.Plan(300, 0.004, method="fast").kernel == kernel
     monkeypatch.setenv("LAGUERRE_GPU_FUSED", "0")
     assert lg.Plan(300, 0.004, method="fast").kernel == "cuda"
@@ -148,20 +166,37 @@ def test_the_faster_path_is_kept(cupy, machine, monkeypatch, times, kernel):
 @pytest.mark.parametrize("pinned", ["", "1"])
 @pytest.mark.parametrize("fault", ["differs", "shared memory", "no compiler"])
 def test_a_failure_gives_one_warning_and_cufft(cupy, fused, machine, monkeypatch, fault, pinned):
-    launch = fused.launch
+    from laguerre_gpu._backends.cuda.fused import even
+
+    launch = even.launch
 
     def faulty(name, threads, *arguments, shared, **options):
         if fault == "no compiler":
             raise RuntimeError(fault)
         launch(name, threads, *arguments, **options, shared=shared + (fault != "differs") * 2**18)
-        arguments[-1 if name == "to_terms" else -2][:, 7] *= 1.1
+        arguments[-2][:, 7] *= 1.1
 
-    monkeypatch.setattr(fused, "launch", faulty)
+    monkeypatch.setattr(even, "launch", faulty)
     monkeypatch.setenv("LAGUERRE_GPU_FUSED", pinned)
     with pytest.warns(lg.LaguerreWarning, match=f"{fault}.*cuFFT path") as caught:
         gpu, cpu = plans(300, 0.004)
         assert_agrees(cupy, gpu, cpu)
     assert (len(caught), gpu.kernel) == (1, "cuda")
+
+
+def test_a_faulty_shortcut_gives_one_warning_and_the_general_inverse(cupy, fused, monkeypatch):
+    from laguerre_gpu._backends.cuda.fused import even
+
+    def passing_all(name, threads, *arguments, **options):
+        launch(name, threads, *arguments, **options)
+        if name == "to_samples_even":
+            arguments[10][...] = 1
+
+    launch = even.launch
+    monkeypatch.setattr(even, "launch", passing_all)
+    with pytest.warns(lg.LaguerreWarning, match="differs.*the general inverse") as caught:
+        assert_agrees(cupy, *plans(1500, 0.008, 1800, 8192))
+    assert len(caught) == 1
 
 
 def test_the_harness_refuses_what_a_card_would(cupy, machine):

@@ -6,6 +6,7 @@ import re
 import shutil
 import struct
 import subprocess
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -24,6 +25,24 @@ def thorough(*values):
     return pytest.param(*values, marks=pytest.mark.thorough)
 
 
+def record(calls):
+    for call in calls:
+        call()  # the first use makes its own checks
+        with recording() as launches:
+            call()
+        _recorded.extend(launches)
+
+
+def calls_at_even_angles(cupy, dtype):
+    """The inverse gets a series that passes the shortcut's check, and one that fails each part."""
+    plan = lg.Plan(211, 1.0, 9.0, 1201, dtype, "fast")
+    traces = cupy.ones((3, 211), dtype)
+    terms = plan.forward(traces)
+    terms[1, 600] = terms[2, -1] = 1
+    calls = [partial(plan.forward, traces), partial(plan.adjoint, terms[:1])]
+    return [*calls, partial(plan.inverse, terms)]
+
+
 @pytest.fixture
 def recorded(cupy, monkeypatch):
     """Real launches of every kernel, at awkward sizes."""
@@ -33,7 +52,7 @@ def recorded(cupy, monkeypatch):
         for count, n_samples, n_terms, fused in (
             (1, 1, 1, "0"),
             (5, 211, 601, "0"),
-            (2, 211, 601, "1"),
+            (2, 211, 301, "1"),  # at even frequencies
         ):
             monkeypatch.setenv("LAGUERRE_GPU_FUSED", fused)
             plan = lg.Plan(n_samples, 1.0, 5.0, n_terms, dtype, "fast")
@@ -54,11 +73,8 @@ def recorded(cupy, monkeypatch):
                         n, cupy.asarray([0, 9.5, 1e30, np.nan]), alpha=0.5
                     )
                 )
-            for call in calls:
-                call()  # the first use makes its own checks
-                with recording() as launches:
-                    call()
-                _recorded.extend(launches)
+            record(calls)
+        record(calls_at_even_angles(cupy, dtype))
     expected = {f"{name}<{real}>" for name in kernels() for real in ("float", "double")}
     # Times on a GPU are never looked at, so they are interpolated in float64.
     assert {launch.instance for launch in _recorded} == expected - {"interpolate<float>"}

@@ -2,7 +2,7 @@
 
 import ctypes
 import re
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from unittest import mock
 
@@ -35,7 +35,8 @@ def _copied(argument):
 
 @contextmanager
 def recording():
-    from laguerre_gpu._backends.cuda import backend, convolver, fused, launch
+    from laguerre_gpu._backends.cuda import backend, launch
+    from laguerre_gpu._backends.cuda.fused import convolution, even, uneven
 
     launches = []
 
@@ -46,10 +47,9 @@ def recording():
         shape = -(-threads // block), block, shared
         launches.append(Launch(name, *own, *shape, before, list(map(_copied, arguments))))
 
-    patches = [
-        mock.patch.object(module, "launch", record) for module in (backend, convolver, fused)
-    ]
-    with patches[0], patches[1], patches[2]:
+    with ExitStack() as patches:
+        for module in (backend, convolution, even, uneven):
+            patches.enter_context(mock.patch.object(module, "launch", record))
         yield launches
 
 

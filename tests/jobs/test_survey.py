@@ -5,15 +5,19 @@ import os
 import signal
 import subprocess
 import sys
+from dataclasses import asdict
 
 import numpy as np
 import pytest
 from references import error, segy_bytes, wavelet
 
 import laguerre_gpu as lg
+from laguerre_gpu._algorithms import methods
+from laguerre_gpu._algorithms.methods.fast import at_even_frequencies
 from laguerre_gpu._files.store import format as store_format
 from laguerre_gpu._files.store import writer as store
 from laguerre_gpu._jobs import forward as survey
+from laguerre_gpu._jobs import running
 
 TRACES = np.random.default_rng(3).standard_normal((600, 250), np.float32)
 SMALL_BLOCKS = 80_000
@@ -124,6 +128,21 @@ def test_inverse_resumes_too(tmp_path):
     assert lg.inverse_file("a.zarr", "back.sgy", resume=True).n_resumed > 300
     lg.inverse_file("a.zarr", "whole.sgy")
     assert (tmp_path / "back.sgy").read_bytes() == (tmp_path / "whole.sgy").read_bytes()
+
+
+def test_a_run_that_an_earlier_release_began_resumes(monkeypatch):
+    """Release 33c449b recorded a GPU's choice under one name, and always took even frequencies."""
+
+    def released_fields(settings):
+        fields = {name: v for name, v in asdict(settings).items() if not name.startswith("gpu_")}
+        return fields | {"gpu_path": "measured"}
+
+    with monkeypatch.context() as released:
+        released.setattr(running, "asdict", released_fields)
+        released.setitem(methods.METHODS, "fast", lambda p, b: at_even_frequencies(p).build(p, b))
+        interrupted(lg.forward_file, "in.sgy", "a.zarr", method="fast")
+    assert 300 < lg.forward_file("in.sgy", "a.zarr", method="fast", resume=True).n_resumed < 600
+    assert error(lg.Series.load("a.zarr").inverse(), TRACES) < 1e-6
 
 
 def test_resume_refuses_changes_and_spares_the_work(source):

@@ -1,33 +1,73 @@
-"""The fast method: the main sum as a non-uniform FFT, O(n log n) a trace."""
+"""The fast method: the main sum as a non-uniform FFT, O(n log n) a trace.
 
-from ..._backends.base import Array, Backend, Band, Chain, Map
+It has two forms, which give the same terms. At even angles, the FFT over the samples is the
+oversampled one, and the length of the FFT over the terms follows the trace. At even frequencies,
+the FFT over the terms is oversampled, and follows the terms that are asked for. So the first is
+cheaper unless the terms are far fewer than the trace could fill.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+from ..._backends.base import Array, Backend, Band, Chain, Map, Wrapping
 from ..._math.nufft import Grid
 from ..._memory import require_memory
-from ..nonuniform import linked
+from ..even_angles import forward_angles, forward_chain
+from ..nonuniform import linked, operations
 from ..periodicity import OnePeriod
 from ..problem import Problem
-from .base import Method, scaling
+from .base import Builder, Method, scaling
+
+_CLOSED_FORM_PASSES = 4  # its cost, in chains of float64
 
 
-def pads(problem: Problem) -> bool:
-    """Whether padding past the reach is cheaper than removing the periodicity."""
-    return problem.long_period <= 3 * problem.short_period + 8 * problem.n_terms
+@dataclass(frozen=True)
+class Form:
+    """One way to run the fast method, and the sizes that its cost follows from."""
+
+    build: Builder
+    fft_lengths: tuple[int, int]
+    n_nodes: int
+    width: int  # taps of each node
+    one_chain: bool = True  # otherwise it makes several passes, in float64
+
+    @property
+    def passes(self) -> int:
+        return 1 if self.one_chain else _CLOSED_FORM_PASSES
+
+    @property
+    def operations(self) -> float:
+        return self.passes * operations(self.fft_lengths, self.n_nodes * self.width)
+
+
+def at_even_angles(problem: Problem) -> Form:
+    angles = forward_angles(problem)
+    lengths = angles.grid.length, angles.length
+    return Form(partial(_OneChain, forward_chain), lengths, angles.n_nodes, angles.grid.width)
+
+
+def at_even_frequencies(problem: Problem) -> Form:
+    """Padded past the reach, unless it is cheaper to remove the periodicity."""
+    pads = problem.long_period <= 3 * problem.short_period + 8 * problem.n_terms
+    period = problem.long_period if pads else problem.short_period
+    grid, n_nodes = Grid(problem.n_terms, problem.dtype), int(problem.sampling.band * period / 2)
+    build = partial(_OneChain, _past_the_reach) if pads else scaling(_ClosedForm)
+    return Form(build, (period, grid.length), n_nodes, grid.width, one_chain=pads)
+
+
+def cheapest_form(problem: Problem) -> Form:
+    forms = at_even_angles(problem), at_even_frequencies(problem)
+    return min(forms, key=lambda form: form.operations)
 
 
 def fast(problem: Problem, backend: Backend) -> Method:
-    return (_PastTheReach if pads(problem) else scaling(_ClosedForm))(problem, backend)
+    return cheapest_form(problem).build(problem, backend)
 
 
 def _main_sum(problem: Problem, period: int, *, to_terms: bool, from_traces: bool) -> Chain:
-    """Between traces, or whole periods, and the series of their periodic function.
-
-    The first sample is η·Σa_m, in which the FFT's float32 rounding would pile up: past 1e-5 for a
-    trace with a DC offset. Since M_m = (z^m − z^(m+1))/η, the terms can instead be differences of
-    n + 1 sums over z^m/η, and then their rounding cancels. That would amplify rounding by about
-    k/η, so it is not done for a small η, which has little to pile up.
-    """
-    sampling = problem.sampling
-    differenced = not sampling.double and not problem.alpha and problem.eta * sampling.dt >= 1.5
+    """Between traces, or whole periods, and the series of their periodic function."""
+    sampling, differenced = problem.sampling, problem.differenced
     grid = Grid(problem.n_terms + differenced, problem.dtype)
     require_memory(
         period * (100 + 2 * problem.dtype.itemsize * grid.width) + 48 * grid.length,
@@ -49,28 +89,30 @@ def _main_sum(problem: Problem, period: int, *, to_terms: bool, from_traces: boo
         n_terms=problem.n_terms,
         bands=[Band(stencil, period, n_samples)],
         length=grid.length,
-        scales=scales,
+        terms=Wrapping.centred(scales, differenced),
         ends=(sampling.before(), sampling.after()) if from_traces else None,
     )
 
 
-class _PastTheReach:
+def _past_the_reach(problem: Problem, to_terms: bool) -> Chain:
     """The next period lies past the reach of the last term, so no periodicity is left."""
+    return _main_sum(problem, problem.long_period, to_terms=to_terms, from_traces=True)
+
+
+class _OneChain:
+    """A form that is a single chain, which `chain_of(problem, to_terms)` builds."""
 
     gemm = False
 
-    def __init__(self, problem: Problem, backend: Backend) -> None:
-        self._problem, self._backend = problem, backend
-        self.forward = self._map(to_terms=True)
+    def __init__(
+        self, chain_of: Callable[[Problem, bool], Chain], problem: Problem, backend: Backend
+    ) -> None:
+        self._chain_of, self._backend = partial(chain_of, problem), backend
+        self.forward = linked(self._chain_of(True), backend)
         self.row_bytes = self.forward.row_bytes
 
-    def _map(self, to_terms: bool) -> Map:
-        period = self._problem.long_period
-        chain = _main_sum(self._problem, period, to_terms=to_terms, from_traces=True)
-        return linked(chain, self._backend)
-
     def prepare_transpose(self) -> None:
-        self.adjoint = self._map(to_terms=False)
+        self.adjoint = linked(self._chain_of(False), self._backend)
 
 
 class _ClosedForm:

@@ -1,5 +1,6 @@
 """The NumPy back end. Each custom primitive mirrors the CUDA kernel of the same name."""
 
+from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import dataclass
 from typing import Any
@@ -14,9 +15,10 @@ from ..._math.fourier import complex_type
 from ..._math.nufft import Stencil
 from ..._math.octaves import Window
 from ..._threads import default_workers, run_on_threads, serial_blas
-from ..base import Array, Backend, Blocks, Convolution, Fused, Map, Rates, Step
+from ..base import Array, Backend, Blocks, Convolution, Fused, Map, Rates, Shortcut, Step, Wrapping
 from ..convolution import ThroughFft, padded
 from .scratch import scratch
+from .shortened import Shortened
 
 _GEMM_ROWS = 2048  # BLAS packs the table again for each block
 _POINTS_AT_ONCE = 4096
@@ -126,21 +128,47 @@ class NumpyBackend(Backend):
     def irfft(self, spectra: Array, length: int) -> Array:
         return scipy.fft.irfft(spectra, length, norm="forward", workers=1)
 
-    def extend(self, traces: Array, before: Array, after: Array, length: int) -> Array:
-        n = traces.shape[1]
-        tail, lead = n + after.shape[1], length - before.shape[1]
+    def shortened(self, general: Map, shortcut: Shortcut, stepwise: Callable[[], Map]) -> Map:
+        return Shortened(stepwise(), general)
+
+    def extend(
+        self,
+        traces: Array,
+        before: Array,
+        after: Array,
+        length: int,
+        samples: Wrapping | None = None,
+    ) -> Array:
+        n, lead = traces.shape[1], samples.lead if samples else 0
+        end, start = n - lead, length - lead  # the places just after the samples, and of the first
         extended = self.empty((len(traces), length), traces.dtype)
-        extended[:, :n] = traces
-        np.matmul(traces[:, n - len(after) :], after, out=extended[:, n:tail])
-        extended[:, tail:lead] = 0
-        np.matmul(traces[:, : len(before)], before, out=extended[:, lead:])
+        if samples:
+            _wrap_scaled(traces, samples, extended)
+        else:
+            extended[:, :n] = traces
+        np.matmul(traces[:, n - len(after) :], after, out=extended[:, end : end + after.shape[1]])
+        extended[:, end + after.shape[1] : start - before.shape[1]] = 0
+        np.matmul(
+            traces[:, : len(before)], before, out=extended[:, start - before.shape[1] : start]
+        )
         return extended
 
-    def fold(self, extended: Array, before: Array, after: Array, out: Array) -> None:
-        n = out.shape[1]
-        out[:] = extended[:, :n]
-        out[:, n - len(after) :] += extended[:, n : n + after.shape[1]] @ after.T
-        out[:, : len(before)] += extended[:, -before.shape[1] :] @ before.T
+    def fold(
+        self,
+        extended: Array,
+        before: Array,
+        after: Array,
+        out: Array,
+        samples: Wrapping | None = None,
+    ) -> None:
+        n, lead = out.shape[1], samples.lead if samples else 0
+        end, start = n - lead, extended.shape[1] - lead
+        if samples:
+            self.unwrap(extended, samples, out)
+        else:
+            out[:] = extended[:, :n]
+        out[:, n - len(after) :] += extended[:, end : end + after.shape[1]] @ after.T
+        out[:, : len(before)] += extended[:, start - before.shape[1] : start] @ before.T
 
     def spreader(self, stencil: Stencil) -> Any:
         return self._band(stencil, gathers=False)
@@ -202,29 +230,27 @@ class NumpyBackend(Backend):
         columns[:] = rows.T
         return columns
 
-    def unwrap(self, wrapped: Array, scales: Array, out: Array) -> None:
-        n, half = len(scales), len(scales) // 2
-        low, high = wrapped[:, wrapped.shape[1] - half :], wrapped[:, : n - half]
-        if out.shape[1] == n:
-            np.multiply(low, scales[:half], out=out[:, :half])
-            np.multiply(high, scales[half:], out=out[:, half:])
-            return
-        low *= scales[:half]
-        high *= scales[half:]
-        np.subtract(low[:, :-1], low[:, 1:], out=out[:, : half - 1])
-        np.subtract(low[:, -1], high[:, 0], out=out[:, half - 1])
-        np.subtract(high[:, :-1], high[:, 1:], out=out[:, half:])
+    def unwrap(self, wrapped: Array, wrapping: Wrapping, out: Array) -> None:
+        scales, lead, count = wrapping.scales, wrapping.lead, len(wrapping.scales)
+        sums = self.empty((len(out), count + 1), out.dtype) if wrapping.differenced else out
+        np.multiply(wrapped[:, wrapped.shape[1] - lead :], scales[:lead], out=sums[:, :lead])
+        np.multiply(wrapped[:, : count - lead], scales[lead:], out=sums[:, lead:count])
+        sums[:, count:] = 0
+        if wrapping.differenced:
+            live = min(count, out.shape[1])
+            np.subtract(sums[:, :live], sums[:, 1 : live + 1], out=out[:, :live])
+            out[:, live:] = 0
 
-    def wrap(self, rows: Array, scales: Array, length: int) -> Array:
-        n, half = len(scales), len(scales) // 2
-        if rows.shape[1] < n:
-            terms, rows = rows, self.empty((len(rows), n), rows.dtype)
-            rows[:, 0], rows[:, -1] = terms[:, 0], -terms[:, -1]
-            np.subtract(terms[:, 1:], terms[:, :-1], out=rows[:, 1:-1])
+    def wrap(self, rows: Array, wrapping: Wrapping, length: int) -> Array:
+        count, lead = len(wrapping.scales), wrapping.lead
+        sums = terms = rows[:, :count]
+        if wrapping.differenced:
+            live, sums = terms.shape[1], self.empty((len(rows), count), rows.dtype)
+            sums[:, 0], sums[:, live:] = terms[:, 0], -terms[:, -1:]
+            np.subtract(terms[:, 1:], terms[:, :-1], out=sums[:, 1:live])
         wrapped = self.empty((len(rows), length), rows.dtype)
-        np.multiply(rows[:, half:], scales[half:], out=wrapped[:, : n - half])
-        wrapped[:, n - half : length - half] = 0
-        np.multiply(rows[:, :half], scales[:half], out=wrapped[:, length - half :])
+        _wrap_scaled(sums, wrapping, wrapped)
+        wrapped[:, count - lead : length - lead] = 0
         return wrapped
 
     def interpolate(
@@ -253,6 +279,12 @@ class NumpyBackend(Backend):
         sums = np.cumsum(terms * signs, axis=1) * signs
         less = gains[0] * sums[:, -1] if starts is None else starts
         out[...] = gains * (sums - terms / 2) - less[:, None]
+
+
+def _wrap_scaled(rows: Array, wrapping: Wrapping, wrapped: Array) -> None:
+    scales, lead = wrapping.scales, wrapping.lead
+    np.multiply(rows[:, lead:], scales[lead:], out=wrapped[:, : len(scales) - lead])
+    np.multiply(rows[:, :lead], scales[:lead], out=wrapped[:, wrapped.shape[1] - lead :])
 
 
 def _real_product(matrix: Any, columns: Array) -> Array:

@@ -1,6 +1,6 @@
 """The tables of chains and convolutions, laid out for the compiled kernel."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -9,10 +9,10 @@ from numpy.typing import NDArray
 from ..._math.fourier import complex_type
 from ..._math.nufft import Stencil
 from ..._math.octaves import Window
-from ..base import Band, Chain, Convolution
+from ..base import Band, Chain, Convolution, Shortcut
 
 Indices = NDArray[np.uint32]
-_MOST_TAPS = 16  # as in tables.h
+_MOST_TAPS, _HEAD_RUN = 16, 8  # as in tables.h
 
 
 @dataclass(frozen=True)
@@ -39,12 +39,25 @@ class PackedBand:
 
 
 @dataclass(frozen=True)
+class PackedShortcut:
+    head: NDArray[Any]
+    n_early: int
+    reaches: Indices
+    bound: float
+    probe_step: int
+    n_last: int
+    last_bound: float
+
+
+@dataclass(frozen=True)
 class PackedChain:
     n_samples: int
     n_terms: int
     width: int
     scales: NDArray[Any]
-    grid: Fourier
+    differenced: int
+    series: Fourier
+    sample_scales: NDArray[Any] | None
     before: NDArray[Any]
     after: NDArray[Any]
     first_gain: float | None
@@ -53,6 +66,7 @@ class PackedChain:
     head: float
     taps: int
     window: NDArray[np.float64]
+    shortcut: PackedShortcut | None = None
 
 
 @dataclass(frozen=True)
@@ -80,9 +94,14 @@ def radices_of(points: int) -> list[int]:
     return [*[8] * (eights - 1), *others, *[8] * (eights > 0)]
 
 
-def fourier(length: int, dtype: np.dtype[Any], lead: int = 0) -> Fourier:
-    """`length` is a `fast_length`. The signal starts `lead` values before time zero."""
+def fourier(length: int, dtype: np.dtype[Any], lead: int = 0, mixes: bool = True) -> Fourier:
+    """`length` is a `fast_length`. The signal starts `lead` values before time zero.
+
+    The FFT `mixes` its bins into those of a real signal, unless it serves a convolution.
+    """
     points, radices = length // 2, radices_of(length // 2)
+    if mixes and 4 in radices:  # the mixing pass holds two butterflies, and two of 8 would spill
+        radices.insert(0, radices.pop(radices.index(4)))
     twiddles, span = [np.empty(0, complex)], points
     for radix in radices[:-1]:
         exponents = np.outer(np.arange(1, radix), np.arange(span // radix))
@@ -108,29 +127,40 @@ def _twists(stencil: Stencil, spreads: bool) -> NDArray[Any]:
 
 
 def _band(band: Band, chain: Chain) -> PackedBand:
-    stencil = band.stencil
+    stencil, lead = band.stencil, chain.even.samples.lead if chain.even else 0
     return PackedBand(
-        fourier(band.period, chain.dtype) if band.period else None,
+        fourier(band.period, chain.dtype, lead) if band.period else None,
         band.n_samples,
         band.rate,
         band.lasts,
         stencil.first.astype(np.uint32),
         stencil.bins.astype(np.uint32),
-        _twists(stencil, chain.to_terms),
+        _twists(stencil, chain.spreads),
         np.ascontiguousarray(stencil.weights),
     )
+
+
+def _ends(chain: Chain) -> list[NDArray[Any]]:
+    """The kernel predicts from samples that it has already scaled."""
+    before, after = chain.ends or np.empty((2, 0, 0))
+    if chain.even:
+        scales = chain.even.samples.scales[:, None]
+        before, after = before / scales[: len(before)], after / scales[len(scales) - len(after) :]
+    return [np.ascontiguousarray(end, chain.dtype) for end in (before, after)]
 
 
 def packed(chain: Chain) -> PackedChain:
     dtype, window = chain.dtype, Window.of(chain.dtype)
     powers = window.polynomials() if chain.ending == "times" else np.empty((0, window.taps))
-    before, after = (np.ascontiguousarray(end, dtype) for end in chain.ends or np.empty((2, 0, 0)))
+    before, after = _ends(chain)
     return PackedChain(
         n_samples=chain.n_samples,
         n_terms=chain.n_terms,
         width=chain.bands[0].stencil.weights.shape[1],
-        scales=chain.scales.astype(dtype),
-        grid=fourier(chain.length, dtype, len(chain.scales) // 2),
+        scales=chain.terms.scales.astype(dtype),
+        differenced=int(chain.terms.differenced),
+        series=fourier(chain.length, dtype, chain.terms.lead),
+        sample_scales=chain.even.samples.scales.astype(dtype) if chain.even else None,
         before=before,
         after=after,
         first_gain=chain.first_gain,
@@ -142,9 +172,22 @@ def packed(chain: Chain) -> PackedChain:
     )
 
 
+def packed_shortcut(shortcut: Shortcut) -> PackedChain:
+    tables = PackedShortcut(
+        head=np.ascontiguousarray(shortcut.head),
+        n_early=shortcut.head.shape[1],
+        reaches=shortcut.reaches(_HEAD_RUN).astype(np.uint32),
+        bound=2 * shortcut.bound,  # the kernel's FFT leaves twice the spectrum
+        probe_step=shortcut.probe_step,
+        n_last=shortcut.n_last,
+        last_bound=shortcut.last_bound,
+    )
+    return replace(packed(shortcut.chain), shortcut=tables)
+
+
 def packed_convolution(convolution: Convolution) -> PackedConvolution:
     points, dtype, response = convolution.length // 2, convolution.dtype, None
-    fft = fourier(convolution.length, dtype)
+    fft = fourier(convolution.length, dtype, mixes=False)
     if convolution.kernel is not None:  # at the roots of w^points = i
         values = np.empty(points, complex_type(dtype))
         values[fft.slots[::2] // 2] = convolution.response(points, 0.25) / points

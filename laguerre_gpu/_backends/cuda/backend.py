@@ -20,11 +20,10 @@ from ..._math.nufft import Stencil
 from ..._math.octaves import Window
 from ..._memory import format_bytes
 from ..._threads import default_workers
-from ..base import Array, Backend, Chain, Convolution, GpuPath, Map, Rates, Step
+from ..base import Array, Backend, Chain, Convolution, Fused, Map, Rates, Shortcut, Step, Wrapping
 from .card import card_of, refuse_fork, using
-from .choice import Chooser
-from .convolver import convolver
-from .fused import FusedKernel
+from .fused.choice import Chooser
+from .fused.convolution import convolver
 from .launch import BLOCK, ROWS, declared, launch
 from .layout import by_bin, by_point
 from .pipeline import stream_blocks
@@ -65,10 +64,11 @@ class CudaBackend(Backend):
         recurrence_value=0.5,
     )
 
-    def __init__(self, index: int, workers: int | None = None, path: GpuPath = "measured") -> None:
+    def __init__(self, index: int, workers: int | None = None, **choice: Any) -> None:
+        """`choice` goes to the `Chooser`."""
         self.name, self.index, self.card = f"cuda:{index}", index, card_of(index)
         self._copiers = workers or default_workers()
-        self._chooser, self._has_chosen = Chooser(path), False
+        self._chooser, self._has_chosen = Chooser(self.card, **choice), False
         self._uploaded: Any = None
         self._fft_plans: OrderedDict[tuple[int, ...], tuple[Any, int]] = OrderedDict()
         self._lock = threading.Lock()
@@ -123,10 +123,15 @@ class CudaBackend(Backend):
 
     def linked(self, chain: Chain, stepwise: Callable[[], Map]) -> Map:
         chosen = self._chooser.choose(self, chain, stepwise)
-        if not self._has_chosen and isinstance(chosen, FusedKernel):
-            self.kernel = "cuda-fused"
+        if isinstance(chosen, Fused):
+            self.forget_fft_plans()  # those of the trial
+            if not self._has_chosen:
+                self.kernel = "cuda-fused"
         self._has_chosen = True
         return chosen
+
+    def shortened(self, general: Map, shortcut: Shortcut, stepwise: Callable[[], Map]) -> Map:
+        return self._chooser.shortened(self, general, shortcut)
 
     @contextmanager
     def _using_tables(self) -> Iterator[None]:
@@ -170,7 +175,7 @@ class CudaBackend(Backend):
         )
 
     def convolver(self, convolution: Convolution) -> Map:
-        return convolver(convolution, self, self._chooser.waits)
+        return convolver(convolution, self, self.card, self._chooser.waits)
 
     def matmul(self, left: Array, right: Array, out: Array) -> None:
         with self.stage("gemm"):
@@ -211,15 +216,27 @@ class CudaBackend(Backend):
                 plans.popitem(last=False)
         return out
 
-    def extend(self, traces: Array, before: Array, after: Array, length: int) -> Array:
+    def extend(
+        self,
+        traces: Array,
+        before: Array,
+        after: Array,
+        length: int,
+        samples: Wrapping | None = None,
+    ) -> Array:
         out = self.empty((len(traces), length), traces.dtype)
-        sizes = *traces.shape, length, *before.shape, *after.shape
-        launch("extend", out.size, traces, before, after, out, *sizes)
+        _launch_ends("extend", traces, before, after, samples, out, (*traces.shape, length))
         return out
 
-    def fold(self, extended: Array, before: Array, after: Array, out: Array) -> None:
-        sizes = *out.shape, extended.shape[1], *before.shape, *after.shape
-        launch("fold", out.size, extended, before, after, out, *sizes)
+    def fold(
+        self,
+        extended: Array,
+        before: Array,
+        after: Array,
+        out: Array,
+        samples: Wrapping | None = None,
+    ) -> None:
+        _launch_ends("fold", extended, before, after, samples, out, (*out.shape, extended.shape[1]))
 
     def spreader(self, stencil: Stencil) -> Any:
         order, begins, ends = by_point(stencil)
@@ -262,21 +279,14 @@ class CudaBackend(Backend):
         launch(kernel, -(-len(rows) // ROWS) * table.n_threads, *arguments, constants=constants)
         return out
 
-    def unwrap(self, wrapped: Array, scales: Array, out: Array) -> None:
-        launch("unwrap", out.size, wrapped, scales, out, *out.shape, len(scales), wrapped.shape[1])
+    def unwrap(self, wrapped: Array, wrapping: Wrapping, out: Array) -> None:
+        sizes = *out.shape, wrapped.shape[1], *_sizes(wrapping)
+        launch("unwrap", out.size, wrapped, wrapping.scales, out, *sizes)
 
-    def wrap(self, rows: Array, scales: Array, length: int) -> Array:
+    def wrap(self, rows: Array, wrapping: Wrapping, length: int) -> Array:
         out = self.empty((len(rows), length), rows.dtype)
-        launch(
-            "wrap",
-            -(-len(rows) // ROWS) * length,
-            rows,
-            scales,
-            out,
-            *rows.shape,
-            len(scales),
-            length,
-        )
+        sizes = *rows.shape, length, *_sizes(wrapping)
+        launch("wrap", -(-len(rows) // ROWS) * length, rows, wrapping.scales, out, *sizes)
         return out
 
     def interpolate(
@@ -300,6 +310,24 @@ class CudaBackend(Backend):
             out,
             *sizes,
         )
+
+
+def _sizes(wrapping: Wrapping) -> tuple[int, int, int]:
+    return len(wrapping.scales), wrapping.lead, int(wrapping.differenced)
+
+
+def _launch_ends(
+    kernel: str,
+    rows: Array,
+    before: Array,
+    after: Array,
+    samples: Wrapping | None,
+    out: Array,
+    sizes: tuple[int, ...],
+) -> None:
+    scales, lead = (samples.scales, samples.lead) if samples else (before, 0)
+    sizes += *before.shape, *after.shape, int(samples is not None), lead
+    launch(kernel, out.size, rows, before, after, scales, out, *sizes)
 
 
 def _resident_blocks(step: Step, rows: Array, out: Array, start: int, height: int) -> Iterator[int]:

@@ -25,6 +25,7 @@ class Card:
         def attribute(name: str) -> int:
             return int(runtime.deviceGetAttribute(getattr(runtime, f"cudaDevAttr{name}"), index))
 
+        self.index = index
         self.shared_bytes = attribute("MaxSharedMemoryPerBlockOptin")
         self.cache_bytes = attribute("L2CacheSize")
         self.n_multiprocessors = attribute("MultiProcessorCount")

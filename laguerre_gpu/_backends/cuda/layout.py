@@ -31,26 +31,39 @@ class Fft:
     points: int
     radices: tuple[int, ...]
     gap: int = 0  # the least padding between its parts, unless they are too short for any
+    staggered: bool = False
 
     @classmethod
-    def of(cls, points: int, dtype: np.dtype[Any], gap: int = 0) -> "Fft":
-        """The first radix spreads threads over the banks. A short FFT needs many small ones."""
-        largest = 8 if dtype == np.float64 else 16 if points >= 2048 else 10
+    def of(cls, points: int, dtype: np.dtype[Any], gap: int = 0, staggered: bool = False) -> "Fft":
+        """The first radix spreads threads over the banks. A short FFT needs many small ones.
+
+        The staggered ones share a multiprocessor with other blocks, and so are best in few passes.
+        """
+        largest = 16 if staggered else 8 if dtype == np.float64 else 16 if points >= 2048 else 10
         first = math.gcd(points, max(8, largest & 16))
         usual = first, *_factors(points // first, largest)
-        return cls(points, usual if first >= 8 else _factors(points, largest), gap)
+        return cls(points, usual if first >= 8 else _factors(points, largest), gap, staggered)
 
     @property
     def code(self) -> int:
         return sum(radix << 5 * place for place, radix in enumerate(self.radices))
 
     @property
+    def part(self) -> int:
+        """The points in each of the independent parts that the first pass leaves."""
+        return self.points // self.radices[0]
+
+    @property
     def pad(self) -> int:
-        part = self.points // self.radices[0]
-        return self.gap + (part + self.gap + 1) % 2 if part >= 16 else 0
+        return self.gap + (self.part + self.gap + 1) % 2 if self.part >= 16 else 0
+
+    @property
+    def room(self) -> int:
+        """The points that it takes in shared memory."""
+        return int(self.place(self.points))
 
     def place(self, point: Any) -> Any:
-        return point + point // (self.points // self.radices[0]) * self.pad
+        return point + point // self.part * self.pad
 
     def order(self) -> NDArray[np.intp]:
         """Where the "inverse" leaves each of its results, before any padding."""
@@ -63,10 +76,18 @@ class Fft:
     def twiddles(self) -> NDArray[np.complex128]:
         tables, span = [np.empty(0, complex)], self.points
         for radix in self.radices[:-1]:
-            exponents = np.outer(2 ** np.arange((radix - 1).bit_length()), np.arange(span // radix))
+            phases = np.arange(span // radix) + 0.25 * self.staggered
+            exponents = np.outer(2 ** np.arange((radix - 1).bit_length()), phases)
             tables.append(np.exp(2j * np.pi / span * exponents).ravel())
             span //= radix
         return np.concatenate(tables)
+
+
+def in_pieces(records: NDArray[Any], threads: int, dtype: np.dtype[Any]) -> NDArray[Any]:
+    """A table for `Record` in block.cuh. Its rows go to `threads` threads at a time."""
+    run = 16 // dtype.itemsize
+    padded = np.pad(records, ((0, -len(records) % threads), (0, -records.shape[1] % run)))
+    return padded.reshape(len(padded) // threads, threads, -1, run).swapaxes(1, 2).ravel()
 
 
 def by_point(stencil: Stencil) -> tuple[NDArray[np.intp], ...]:

@@ -1,19 +1,19 @@
-"""The fast method as one launch of `fused.cu`, compiled for its plan: the constants and tables."""
+"""A chain at uneven angles as one launch of `uneven.cu`, compiled for its plan."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from itertools import repeat
 from typing import Any
 
+import cupy
 import numpy as np
-from numpy.typing import DTypeLike, NDArray
+from numpy.typing import NDArray
 
-from ..._math.fourier import complex_type
-from ..._math.nufft import Stencil
-from ..base import Array, Chain, Fused
-from .launch import declared, launch
-from .layout import Fft, by_bin, by_point
-
-Upload = Callable[[NDArray[Any], DTypeLike], Array]
+from ...._math.fourier import complex_type
+from ...._math.nufft import Stencil
+from ...base import Array, Chain
+from ..launch import declared, launch
+from ..layout import Fft, by_bin, by_point
+from .base import ChainKernel, Upload, end_sizes
 
 _MOST_WAYS, _MOST_HELD = 128, 16
 _MOST_WEIGHTS = 1 << 20  # of a spreading, which are padded to its most crowded point
@@ -46,8 +46,7 @@ def _rooms(chain: Chain) -> tuple[int, int]:
     )
 
 
-def shared_bytes(chain: Chain) -> float:
-    """Infinite for a chain that the kernels do not take."""
+def _shared_bytes(chain: Chain) -> float:
     if chain.ending != "samples":
         return np.inf
     if chain.to_terms:
@@ -93,27 +92,28 @@ def _gathering(stencil: Stencil, ways: int, grid: Fft, period: Fft) -> tuple[Any
     return tasks, table, depth, [int((counts > d).sum()) for d in range(4)]
 
 
-class FusedKernel(Fused):
-    row_bytes = 0
+class UnevenKernel(ChainKernel):
+    def __init__(self, chain: Chain) -> None:
+        self._chain, self.shared_bytes = chain, _shared_bytes(chain)
 
-    def __init__(self, chain: Chain, upload: Upload) -> None:
+    def load(self, upload: Upload) -> None:
+        chain = self._chain
+        del self._chain  # its tables on the host are no longer needed
         real, stencils = chain.dtype, [band.stencil for band in chain.bands]
         ffts = _ffts(chain)
-        slots, slots_at = _joined(
-            [ffts[0].slots(len(chain.scales) // 2), *(f.slots() for f in ffts[1:])]
-        )
+        slots, slots_at = _joined([ffts[0].slots(chain.terms.lead), *(f.slots() for f in ffts[1:])])
         turns = [1j * np.exp(1j * np.pi / f.points * np.arange(f.points // 2 + 1)) for f in ffts]
         phasors, phasors_at = _joined([*turns, *(fft.twiddles() for fft in ffts)])
         before, after = chain.ends or np.empty((2, 0, 0))
         width = stencils[0].weights.shape[1]
         top = max(int(stencil.first.max()) for stencil in stencils) + width
-        self._threads, self._shared = _threads(chain), int(shared_bytes(chain))
+        self._threads, self._shared = _threads(chain), int(self.shared_bytes)
         constants: dict[str, Any] = {
             "THREADS": self._threads,
             "SIDE": _rooms(chain)[0],
             "N_SAMPLES": chain.n_samples,
             "N_TERMS": chain.n_terms,
-            "N_SUMS": len(chain.scales),
+            "N_SUMS": len(chain.terms.scales),
             "N_BANDS": len(stencils),
             "N_NODES": len(stencils[0].first),
             "WIDTH": width,
@@ -126,14 +126,13 @@ class FusedKernel(Fused):
             "SLOTS_AT": slots_at,
             "TURNS_AT": phasors_at[: len(ffts)],
             "TWIDDLES_AT": phasors_at[len(ffts) :],
-            **dict(zip(("BEFORE_HISTORY", "BEFORE_COUNT"), before.shape, strict=True)),
-            **dict(zip(("AFTER_HISTORY", "AFTER_COUNT"), after.shape, strict=True)),
+            **end_sizes(chain),
             "DEPTH": 1,
             "HOLDERS": [0] * 4,
             **{name: [1] * len(ffts) for name in ("WAYS", "DEPTHS", "TASKS_AT", "NODES_AT")},
         }
-        tables = [slots, phasors, chain.scales, np.append(before, 0), np.append(after, 0)]
-        self._last: tuple[float, ...] = ()
+        tables = [slots, phasors, chain.terms.scales, np.append(before, 0), np.append(after, 0)]
+        self._to_terms, self._first_gain = chain.to_terms, chain.first_gain or 0.0
         if chain.to_terms:
             own, constants["DEPTH"] = _spreading(stencils[0], ffts[1], top)
         else:
@@ -145,14 +144,17 @@ class FusedKernel(Fused):
             of_bands: dict[str, Any] = {"WAYS": ways, "DEPTHS": depths}
             of_bands |= {"TASKS_AT": tasks_at, "NODES_AT": nodes_at}
             constants |= {name: [1, *values] for name, values in of_bands.items()}
-            own, self._last = [tasks, nodes], (chain.first_gain or 0.0,)
+            own = [tasks, nodes]
         kinds: dict[str, Any] = {"i": np.uint16, "f": real, "c": complex_type(real)}
         self._tables = [upload(table, kinds[table.dtype.kind]) for table in tables + own]
-        self._name, self._constants = (
-            "to_terms" if chain.to_terms else "to_samples",
-            declared(constants),
-        )
+        self._constants = declared(constants)
 
-    def __call__(self, rows: Array, out: Array, *_: Any) -> None:
+    def __call__(self, rows: Array, out: Array, /, *more: Any) -> None:
+        """Toward the samples, `more` may be the marks of the rows that a shortcut has done."""
         how: Any = {"block": self._threads, "shared": self._shared, "constants": self._constants}
-        launch(self._name, self._threads * len(rows), rows, *self._tables, out, *self._last, **how)
+        arguments: Any = self._threads * len(rows), rows, *self._tables, out
+        if self._to_terms:
+            launch("to_terms", *arguments, **how)
+        else:
+            passed = more[0] if more else cupy.empty(1, np.int32)
+            launch("to_samples", *arguments, passed, len(more), self._first_gain, **how)

@@ -2,21 +2,19 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import cupy
 import cupyx
 import numpy as np
 
-from ..._math.fourier import complex_type
-from ..base import Array, Convolution, Fused, Map
-from ..convolution import ThroughFft
+from ...._math.fourier import complex_type
+from ...base import Array, Backend, Convolution, Fused, Map
+from ...convolution import ThroughFft
+from ..card import Card
+from ..launch import Spaced, declared, launch
+from ..layout import Fft
 from .choice import BOUNDS, pinned, warn_of_failure
-from .launch import Spaced, declared, launch
-from .layout import Fft
-
-if TYPE_CHECKING:
-    from .backend import CudaBackend
 
 _FORMS = "plain", "transposed", "reversed", "both", "response"
 
@@ -32,7 +30,7 @@ def _shared_bytes(points: int, dtype: np.dtype[Any]) -> int:
 
 
 class _Kernel:
-    def __init__(self, convolution: Convolution, backend: "CudaBackend", trust: Array) -> None:
+    def __init__(self, convolution: Convolution, backend: Backend, trust: Array) -> None:
         self._own, self._trust, kind = convolution, trust, complex_type(convolution.dtype)
         self._points = points = _points(convolution.length)
         fft = Fft.of(points, convolution.dtype)
@@ -75,7 +73,7 @@ class _Verdict:
     Until the host has seen it, `trust` guards the results: it is 1, or NaN if the two differ.
     """
 
-    def __init__(self, points: int, dtype: np.dtype[Any], backend: "CudaBackend") -> None:
+    def __init__(self, points: int, dtype: np.dtype[Any], backend: Backend) -> None:
         self.failed, self._name, self._event = False, backend.name, None
         before = backend.table_bytes
         try:
@@ -86,7 +84,7 @@ class _Verdict:
             self._fail(error)
         backend.table_bytes = before
 
-    def _compare(self, points: int, dtype: np.dtype[Any], backend: "CudaBackend") -> None:
+    def _compare(self, points: int, dtype: np.dtype[Any], backend: Backend) -> None:
         noise = np.random.default_rng(0).standard_normal((3, points))
         rows, one = backend.upload(noise, dtype), backend.upload(np.ones(1), dtype)
         each = Convolution(dtype=dtype, length=2 * points, kernel=None, form="both")
@@ -131,8 +129,8 @@ class _Checked(Fused):
         (self._kernel if self._passes() else self._plain())(rows, out, *more)
 
 
-def convolver(convolution: Convolution, backend: "CudaBackend", waits: bool) -> Map:
-    points, dtype, card = _points(convolution.length), convolution.dtype, backend.card
+def convolver(convolution: Convolution, backend: Backend, card: Card, waits: bool) -> Map:
+    points, dtype = _points(convolution.length), convolution.dtype
     if pinned() is False or _shared_bytes(points, dtype) > card.shared_bytes:
         return ThroughFft(convolution, backend)
     if (verdict := card.verdicts.get((points, dtype))) is None:

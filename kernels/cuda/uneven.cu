@@ -1,7 +1,7 @@
-// The fast method in one launch. A block takes one trace through shared memory, so the trace is
-// read once and its terms are written once. Each value has one owner, so results repeat exactly.
+// A chain at uneven angles in one launch. A block takes one trace through shared memory, so each
+// row is read once and written once. Each value has one owner, so results repeat exactly.
 //
-// The names in capitals are constants of the plan, which fused.py puts before this file. In their
+// The names in capitals are constants of the plan, which uneven.py puts before this file. In their
 // arrays, entry 0 is the grid's and the others are the bands'.
 
 #include "fft.cuh"
@@ -63,31 +63,6 @@ struct Placed {
   T value;
   unsigned slot;
 };
-
-// The sum of left(k)·right(k), with many loads under way at once.
-template <int Count, typename Left, typename Right>
-LAGUERRE_INLINE auto dot(Left left, Right right) {
-  constexpr int RUN = Count % 16 == 0 ? 16 : Count % 8 == 0 ? 8 : 1;
-  decltype(left(0)) sum = 0, lefts[RUN], rights[RUN];
-#pragma unroll 1
-  for (int first = 0; first < Count; first += RUN) {
-    LAGUERRE_UNROLL
-    for (int k = 0; k < RUN; ++k) lefts[k] = left(first + k), rights[k] = right(first + k);
-    LAGUERRE_UNROLL
-    for (int k = 0; k < RUN; ++k) sum += lefts[k] * rights[k];
-  }
-  return sum;
-}
-
-template <int Count, typename Value>
-LAGUERRE_INLINE Value total(const Value* values, unsigned apart) {
-  Value held[Count], sum = {};
-  LAGUERRE_UNROLL
-  for (int i = 0; i < Count; ++i) held[i] = values[i * apart];
-  LAGUERRE_UNROLL
-  for (int i = 0; i < Count; ++i) sum = sum + held[i];
-  return sum;
-}
 
 // Grid point k is the sum of the nodes from spans[k] to before spans[TOP + k], whose weights are
 // (depth, point). Most points have DEPTH nodes or fewer.
@@ -174,24 +149,11 @@ __global__ void __launch_bounds__(THREADS, 1)
 }
 
 // A node of a gathering: its weights, its factor, and ±(1 + its first address), with − if mirrored.
-// In the table, the pieces of 16 bytes are (depth, piece, thread).
 template <typename T>
-struct Node {
-  static constexpr int RUN = 16 / sizeof(T), PIECES = (WIDTH + 3 + RUN - 1) / RUN;
-  struct alignas(16) Piece {
-    T values[RUN];
-  } pieces[PIECES];
-
-  __device__ T operator[](int i) const { return pieces[i / RUN].values[i % RUN]; }
-
+struct Node : Record<T, WIDTH + 3> {
   static __device__ __forceinline__ Node at(const T* table, int depth, unsigned thread,
                                             int threads) {
-    Node node;
-    LAGUERRE_UNROLL
-    for (int i = 0; i < PIECES; ++i)
-      node.pieces[i] =
-          reinterpret_cast<const Piece*>(table)[(depth * PIECES + i) * threads + thread];
-    return node;
+    return {Record<T, WIDTH + 3>::at(table, depth, thread, threads)};
   }
 
   __device__ __forceinline__ Complex<T> from(const Complex<T>* grid) const {
@@ -267,17 +229,19 @@ LAGUERRE_INLINE T folded(const T* values, const Slot* slots, const T* matrix, un
                     [=](int i) { return matrix[k * Count + i]; });
 }
 
-// The transpose of to_terms, with any number of bands.
+// The transpose of to_terms, with any number of bands. If it `skips`, it leaves alone each row that
+// has `passed` the shortcut.
 template <typename T>
 __global__ void __launch_bounds__(THREADS, 1)
     to_samples(const T* series, const Slot* slots, const Complex<T>* phasors, const T* scales,
                const T* before, const T* after, const Slot* tasks, const T* nodes, T* out,
-               double first_gain) {
+               const Index* passed, Index skips, double first_gain) {
   extern __shared__ Complex<double> shared[];
   using Grid = RealFft<T, 0>;
   Complex<T>*grid = reinterpret_cast<Complex<T>*>(shared), *period = grid + SIDE;
   const T* terms = series + Row(blockIdx.x) * N_TERMS;
   T* trace = out + Row(blockIdx.x) * N_SAMPLES;
+  if (skips && passed[blockIdx.x]) return;
 
   // 1. The scaled terms on the grid, and its FFT. Kahan's sum of them needs no float64.
   struct Term {

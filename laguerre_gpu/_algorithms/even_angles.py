@@ -1,0 +1,222 @@
+"""Chains at even angles: the forward pass, its adjoint, and the inverse of a band-limited series.
+
+With k = (η/2)·tan(φ/2), a term is a Fourier coefficient in the angle φ. So one FFT over L even
+angles gives the terms directly, with no oversampling:
+
+    a_m = (−1)^m · Σ_l F(k_l)·(1 + 2ik_l/η)·exp(imφ_l) / (2L),   φ_l = 2πl/L
+
+The spectrum F is then needed at uneven frequencies, which is a non-uniform FFT over the samples.
+The sum's only error is that term m also receives the terms m ± L. Those of negative order belong to
+the function before time zero, so L must leave room for them too.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._backends import host_backend
+from .._backends.base import Band, Chain, EvenAngles, Shortcut, Wrapping
+from .._math.basis import Floats
+from .._math.fourier import round_length
+from .._math.harmonics import PI, rotation
+from .._math.landing import reach, terms_to_hold
+from .._math.nufft import SampleGrid, Stencil, alternating
+from .._math.special import erfc
+from .._memory import require_memory
+from .evaluation import flushed, summed_blocks
+from .nonuniform import operations
+from .problem import Problem
+
+# The factor of each node, from its frequency in cycles a sample.
+Gains = Callable[[Floats], NDArray[Any] | float]
+
+
+@dataclass(frozen=True)
+class Angles:
+    """The angles below `top` among `length` even ones, and the grid that gives F at each."""
+
+    problem: Problem
+    length: int
+    top: float  # in radians
+    margin: int  # room for predicted samples, on either side of the trace
+
+    @property
+    def grid(self) -> SampleGrid:
+        return SampleGrid(self.problem.sampling.n_samples + 2 * self.margin, self.problem.dtype)
+
+    @property
+    def n_nodes(self) -> int:
+        return math.ceil(self.top * self.length / (2 * math.pi))
+
+    @property
+    def operations(self) -> float:
+        return operations([self.length, self.grid.length], self.n_nodes * self.grid.width)
+
+    def chain(self, gains: Gains, terms: Wrapping, to_terms: bool) -> Chain:
+        """From the samples, continued if there is a margin, to the terms; or the transpose."""
+        problem, grid, margin = self.problem, self.grid, self.margin
+        sampling, size = problem.sampling, problem.dtype.itemsize
+        n_samples = sampling.n_samples
+        require_memory(
+            self.n_nodes * (150 + 3 * size * grid.width) + 48 * (self.length + grid.length),
+            f"a transform between {n_samples:,} samples and {problem.n_terms:,} terms",
+            "use fewer terms or shorter traces",
+        )
+        scales, ends = grid.corrections(), None
+        if margin:
+            before = sampling.before() * scales[margin - sampling.n_before : margin]
+            ends = before, sampling.after() * scales[margin + n_samples :][: sampling.n_after]
+        samples = Wrapping(scales[margin : margin + n_samples], n_samples // 2)
+        nodes = partial(self._nodes, gains, to_terms)
+        return Chain(
+            to_terms=to_terms,
+            dtype=problem.dtype,
+            n_samples=n_samples,
+            n_terms=problem.n_terms,
+            bands=[Band(nodes(False).folded(gathers=to_terms), grid.length, n_samples)],
+            length=self.length,
+            terms=terms,
+            ends=ends,
+            even=EvenAngles(samples, partial(nodes, True)),
+        )
+
+    def _nodes(self, gains: Gains, to_terms: bool, staggered: bool) -> Stencil:
+        """If `staggered`, each angle and each point of the grid lies half a step higher."""
+        sampling, offset = self.problem.sampling, 0.5 * staggered
+        numbers = np.arange(self.n_nodes, dtype=np.longdouble) + offset
+        cycles = np.tan(PI * numbers / self.length) * self.problem.eta * sampling.dt / (4 * PI)
+        # The grid holds the spectrum of a trace whose middle sample lies at time zero.
+        delays = rotation(-cycles * (sampling.n_samples // 2))
+        factors = gains(cycles.astype(float)) * delays / (2 * self.length)
+        if not to_terms:  # the angle zero is its own mirror image, and the others count twice
+            factors = factors.conj() / np.where(numbers == 0, 2, 1)
+        positions = cycles * self.grid.length - offset
+        return self.grid.nodes(positions, factors, self.length // 2 + 1)
+
+
+def _angle(k: float, eta: float) -> float:
+    return 2 * math.atan(2 * k / eta)
+
+
+def _slope(problem: Problem, cycles: Floats) -> Floats:
+    """tan(φ/2), which is 2k/η."""
+    return 4 * np.pi * cycles / (problem.eta * problem.sampling.dt)
+
+
+def _n_sums(problem: Problem) -> int:
+    """The sums that the terms need. Past the function's last term they are all zero."""
+    return min(problem.n_terms + problem.differenced, _terms_in(problem, problem.end))
+
+
+def _terms_in(problem: Problem, n_samples: int) -> int:
+    sampling = problem.sampling
+    return terms_to_hold(n_samples * sampling.dt, sampling.k_max, problem.eta)
+
+
+def forward_angles(problem: Problem) -> Angles:
+    sampling = problem.sampling
+    ahead, behind = _terms_in(problem, problem.end), _terms_in(problem, sampling.lead)
+    length = round_length(max(ahead, _n_sums(problem) + behind))
+    margin = max(sampling.n_before, sampling.n_after)
+    return Angles(problem, length, _angle(sampling.k_max, problem.eta), margin)
+
+
+def forward_chain(problem: Problem, to_terms: bool) -> Chain:
+    """The forward pass, or its adjoint."""
+
+    def gains(cycles: Floats) -> NDArray[Any]:
+        slope = _slope(problem, cycles)
+        # A difference of neighbouring sums multiplies each angle by 2/(1 − i·slope).
+        rule = (1 + slope**2) / 2 if problem.differenced else 1 + 1j * slope
+        return rule * problem.sampling.spectrum(cycles) * (0.5 + 0.5j * slope) ** problem.alpha
+
+    count = _n_sums(problem)
+    scales = problem.sampling.dt * alternating(count)
+    if problem.alpha:
+        scales *= problem.term_scales()[:count]
+    terms = Wrapping(scales, 0, problem.differenced)
+    return forward_angles(problem).chain(gains, terms, to_terms)
+
+
+@dataclass(frozen=True)
+class _Head:
+    """The first terms of a series, which hold all that lies above the band of its samples."""
+
+    n_terms: int
+    sigmas: float  # from the middle of the window to either end
+    bound: float  # on the share of a series' norm above the band; a few times its rounding
+
+    def shares(self) -> Floats:
+        """Of each term, the part that belongs to the head."""
+        shares: Floats = erfc(self.sigmas * (2 * np.arange(self.n_terms) / self.n_terms - 1)) / 2
+        return shares
+
+
+_HEADS = {"float32": _Head(256, 3.7, 5e-7), "float64": _Head(384, 5.6, 2e-14)}
+_WORST_ERROR = 16  # in bounds: what a series that is made to slip past the check can lose
+_LOSSLESS_BAND = 1.1  # times Nyquist
+_HIGHEST_BAND = 1.7  # past which the nodes would leave the grid's first period
+_PROBES, _LAST_TERMS, _LAST_BOUNDS = 16, 8, 40
+_WORTH_TRYING = 0.75  # of the general inverse's operations
+
+
+def shortcut(problem: Problem, general_operations: float) -> Shortcut | None:
+    """The inverse of band-limited series, unless it would seldom apply or save little."""
+    sampling, eta, n_terms = (
+        replace(problem.sampling, max_frequency=None),
+        problem.eta,
+        problem.n_terms,
+    )
+    head, nyquist = _HEADS[problem.dtype.name], math.pi / sampling.dt
+    duration = sampling.n_samples * sampling.dt
+    # With fewer terms, a series was most likely cut short, and a cut has all frequencies.
+    least = max(2 * head.n_terms, terms_to_hold(duration, _LOSSLESS_BAND * nyquist, eta))
+    if problem.alpha or n_terms < least:
+        return None
+
+    # The head's window widens the step at the edge of the band.
+    middle, edge = _angle(nyquist, eta), _angle(sampling.k_max, eta)
+    top = middle + math.hypot(edge - middle, 4 * head.sigmas**2 / head.n_terms)
+    # What the check lets through can pile up in the second sample, by this factor.
+    bound = min(head.bound, _WORST_ERROR * head.bound / (n_terms * eta * sampling.dt / 10) ** 0.25)
+    if top > _angle(_HIGHEST_BAND * nyquist, eta) or bound < head.bound / 2:
+        return None
+    length = round_length(max(n_terms, terms_to_hold(duration, eta / 2 * math.tan(top / 2), eta)))
+    angles = Angles(problem, length, top, margin=0)
+    n_early = math.ceil(reach(head.n_terms, eta, sampling.double) / sampling.dt)
+    n_early = min(n_early, sampling.n_samples)
+    if angles.operations + head.n_terms * n_early / 2 > _WORTH_TRYING * general_operations:
+        return None
+
+    def gains(cycles: Floats) -> NDArray[Any]:
+        return eta * (1 + 1j * _slope(problem, cycles))
+
+    # η stays out of these scales, so that the check does not depend on the unit of time.
+    scales = alternating(n_terms)
+    scales[: head.n_terms] *= 1 - head.shares()
+    chain = angles.chain(gains, Wrapping(scales, 0), to_terms=False)
+    return Shortcut(
+        chain=replace(chain, first_gain=eta),
+        head=_head_table(problem, head, n_early),
+        bound=bound * math.sqrt(length / 2),  # by Parseval, over the bins that a real FFT keeps
+        probe_step=n_terms // _PROBES,
+        n_last=_LAST_TERMS,
+        last_bound=_LAST_BOUNDS * head.bound,
+    )
+
+
+def _head_table(problem: Problem, head: _Head, n_early: int) -> NDArray[Any]:
+    """η·l_m(ηt) times the head's share of term m, and zero past the reach of that term."""
+    eta, sampling = problem.eta, problem.sampling
+    times = sampling.times()[:n_early]
+    table = np.empty((head.n_terms, n_early))
+    for samples, terms, values in summed_blocks(host_backend(), head.n_terms, eta * times, 0.0):
+        table[terms, samples] = values
+    reaches = [reach(m + 1, eta, sampling.double) for m in range(head.n_terms)]
+    table *= head.shares()[:, None] * (times < np.array(reaches)[:, None])
+    return flushed(table, eta, problem.dtype)
