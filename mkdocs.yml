@@ -28,6 +28,7 @@ nav:
   - Mathematics: mathematics.md
   - The paper: paper.md
   - Performance: performance.md
+  - Accuracy: accuracy.md
   - Architecture: architecture.md
   - Contributing: contributing.md
 
