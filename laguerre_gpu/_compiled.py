@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from ._errors import LaguerreError
 
 KERNELS = "avx512", "avx2", "baseline", "numpy"
-_INTERFACE = 3  # as in binding.cpp
+_INTERFACE = 4  # as in binding.cpp
 _REMEDY = "install a C++ compiler (g++ or Clang), then laguerre_gpu again with pip --no-cache-dir"
 
 

@@ -15,7 +15,7 @@ namespace {
 
 using namespace nb::literals;
 
-constexpr int INTERFACE = 3;  // as in _compiled.py, which refuses a stale build
+constexpr int INTERFACE = 4;  // as in _compiled.py, which refuses a stale build
 constexpr size_t ALIGNMENT = 64, CACHED_BYTES = 8 << 20;
 
 // Runs the work without the GIL. Python ends a daemon thread that asks for it back after the

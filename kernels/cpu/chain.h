@@ -141,7 +141,7 @@ class Group {
     const size_t length = 2 * band.period.points, taps = chain_.taps;
     const V* values = &period_->re;
     for (size_t point = 0; point < count; ++point) {
-      if (!(x[point] > chain_.head && x[point] <= band.lasts)) continue;
+      if (!(x[point] > chain_.earliest && x[point] <= band.lasts)) continue;
       const double position = band.rate * x[point];
       const size_t below = size_t(position);
       const double within = 2 * (position - double(below)) - 1;

@@ -180,12 +180,12 @@ class CheckedChain : public Checked<T> {
   }
 
   void window(nb::handle tables) {
-    chain.head = number(tables, "head");
+    chain.earliest = number(tables, "earliest");
     chain.taps = count(tables, "taps", MOST_TAPS + 1);
     size_t entries;
     chain.window = this->template copy<double, double>(tables, "window", entries);
     chain.n_powers = entries / MOST_TAPS;
-    require(chain.head >= 0 && entries % MOST_TAPS == 0, "a window of whole polynomials");
+    require(chain.earliest >= 0 && entries % MOST_TAPS == 0, "a window of whole polynomials");
   }
 
   End<T> end(nb::handle tables, const char* name) {

@@ -63,7 +63,7 @@ struct Chain {
   bool sums_first;  // whether the first sample is first_gain·Σ terms
   double first_gain;
   Ending ending;
-  double head;  // times up to this are left at zero
+  double earliest;  // times up to this are left at zero
   size_t taps, n_powers;
   const double* window;  // (power, MOST_TAPS): each tap's weight as a polynomial
 };

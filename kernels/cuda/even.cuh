@@ -3,7 +3,8 @@
 // Both of their real FFTs are staggered: bin l of a signal x of 2·M values lies at l + ½. Its even
 // bins are then one complex FFT of the M values x[m] − i·x[m + M], at the frequencies k + ¼. Its
 // odd bins are their conjugates, in falling order. So no pass has to separate two real spectra, and
-// the outermost passes read and write global memory directly.
+// the outermost passes read and write global memory directly. Only terms that are differences go
+// through shared memory once more, as they need their neighbours.
 //
 // The names in capitals are constants of the plan, which even.py puts before each kernel.
 
@@ -28,15 +29,15 @@ LAGUERRE_INLINE bool within(unsigned i) {
          (First + Count <= High || int(i) < High - First);
 }
 
-// Calls work(q, k) for each point q of a butterfly in the first pass. In butterfly b, that point is
-// bin b + k.
+// Calls work(q, k) for each point q of a butterfly in the pass at the bins. In butterfly b, that
+// point is bin b + k.
 template <typename Own, typename Work>
 LAGUERRE_INLINE void each_bin(Work work) {
   each<Own::PARTS>([&](auto q) { work(q.value, Constant<decltype(q)::value * Own::PART>()); });
 }
 
-// A butterfly of the last pass. Each real part of its values has another number beside it, such as
-// its scale, which is loaded with it.
+// A butterfly of the pass at the signal. Each real part of its values has another number beside it,
+// such as its scale, which is loaded with it.
 template <typename T, typename Own>
 struct Butterfly {
   static constexpr int R = Own::radix(Own::LAST);

@@ -42,6 +42,7 @@ struct Shares {
 template <typename T>
 LAGUERRE_INLINE void sum_head(const T* terms, const T* table, T* sums) {
   constexpr int BATCH = 128 / sizeof(T);
+  static_assert(!SHORTCUT || N_HEAD % (HEAD_RUNS * BATCH) == 0, "a run is whole batches");
   constexpr unsigned N_TASKS = HEAD_TASKS[HEAD_RUNS];
 #pragma unroll 1
   for (unsigned task = THREADS - 1 - threadIdx.x; task < N_TASKS; task += THREADS) {
@@ -168,7 +169,8 @@ __global__ void __launch_bounds__(THREADS, BLOCKS)
       });
   Terms::template run<false, 1, Terms::LAST>(data, twiddles);
 
-  // 3. Its last pass leaves the nodes in the order of their angles, and the energy above the band.
+  // 3. The pass at the bins leaves the nodes in the order of their angles, and the energy above the
+  // band.
   struct Outer {
     Twiddles<Terms::PARTS, T> twiddles;
     C factors[Terms::PARTS];

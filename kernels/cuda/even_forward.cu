@@ -124,6 +124,8 @@ __global__ void __launch_bounds__(THREADS, BLOCKS)
   stage<COUNT>([=](unsigned b) {
     Butterfly<T, Terms> own = {};  // beside each sum, the next one
     if constexpr (DIFFERENCED) {
+      // The last butterfly's successors are those of butterfly 0, one place on. After sum M − 1
+      // comes sum M, the negated imaginary part of value 0.
       const bool last = b + 1 == COUNT;
       const C* following = data + (last ? 1 : Terms::signal_address(b + 1));
       LAGUERRE_UNROLL

@@ -23,8 +23,8 @@ from .algebra import power
 from .nonuniform import linked
 
 _BLOCK_VALUES, _DEVICE_BLOCK_VALUES = 1 << 20, 1 << 24
-# Up to n·x = _HEAD the power series of the polynomials loses two digits, and needs so many powers.
-_HEAD, _POWERS = 16.0, 23
+# Up to n·x = _EARLIEST the polynomials' power series loses two digits, and needs so many powers.
+_EARLIEST, _POWERS = 16.0, 23
 _POINTS_AT_ONCE = 1 << 16
 _LARGEST_KEPT = 70_000  # terms: tables of about 50 MB
 
@@ -90,12 +90,12 @@ class AnyTimes:
     def __init__(self, backend: Backend, n_terms: int, alpha: float = 0.0) -> None:
         require_memory(1500 * n_terms, f"summing {n_terms:,} terms", "use fewer terms")
         self._backend, self._n_terms, self._alpha = backend, n_terms, alpha
-        self._head, self.strided = _HEAD / n_terms, backend.strided
+        self._earliest, self.strided = _EARLIEST / n_terms, backend.strided
         self._maps: dict[np.dtype[Any], Map] = {}
         self._lock = Lock()
-        # L_m(head·u)/L_m(0) = Σ_k C(m, k)·(−head·u)^k/((α + 1)···(α + k))
+        # L_m(earliest·u)/L_m(0) = Σ_k C(m, k)·(−earliest·u)^k/((α + 1)···(α + k))
         k = np.arange(1, _POWERS)
-        ratios = (np.arange(n_terms)[:, None] + 1 - k) * (-self._head / (k * (k + alpha)))
+        ratios = (np.arange(n_terms)[:, None] + 1 - k) * (-self._earliest / (k * (k + alpha)))
         self._moments = backend.upload(np.cumprod(np.c_[growth(n_terms, alpha), ratios], axis=1).T)
         self._powers = backend.upload(np.arange(_POWERS, dtype=float)[:, None])
 
@@ -108,7 +108,7 @@ class AnyTimes:
     def _chain(self, dtype: np.dtype[Any]) -> Chain:
         n, alpha, bands = self._n_terms, self._alpha, []
         grid, window = Grid(n, dtype), Window.of(dtype)
-        for octave in octaves(2**62, self._head, 1.0, n, dtype == np.float64, alpha):
+        for octave in octaves(2**62, self._earliest, 1.0, n, dtype == np.float64, alpha):
             length = fast_length(max(4 * octave.span.stop, window.taps))
             own = replace(octave, period=length, dt=octave.period * octave.dt / length)
             gains = 1 / window.transform(np.array(own.span) / length)
@@ -123,7 +123,7 @@ class AnyTimes:
             length=grid.length,
             terms=Wrapping.centred(grid.scales() / term_scales(n, alpha)),
             ending="times",
-            head=self._head,
+            earliest=self._earliest,
         )
 
     def row_bytes(self, n_points: int) -> int:
@@ -135,7 +135,7 @@ class AnyTimes:
         """Rounding in the octaves piles up at early times, so float32 does only for a few."""
         if self._alpha or not isinstance(x, np.ndarray):
             return np.dtype(np.float64)
-        early = np.count_nonzero((x > self._head) & (x < self._n_terms / 4096))
+        early = np.count_nonzero((x > self._earliest) & (x < self._n_terms / 4096))
         return dtype if 100 * early <= len(x) else np.dtype(np.float64)
 
     def __call__(self, series: Array, x: Array, gain: float, out: Array) -> None:
@@ -149,17 +149,17 @@ class AnyTimes:
             backend.xp.multiply(sums, gain, out=out[:, part])
 
     def _add_earliest(self, series: Array, x: Array, sums: Array) -> None:
-        """The sums up to the head, and NaN where `x` is NaN or negative."""
+        """The sums up to the earliest time of the octaves, and NaN where `x` is NaN or negative."""
         backend, xp, count = self._backend, self._backend.xp, _POWERS
         where: Any = slice(None)
         if isinstance(x, np.ndarray):  # picking them on a GPU would wait for it
-            if not len(where := np.flatnonzero(~(x > self._head))):
+            if not len(where := np.flatnonzero(~(x > self._earliest))):
                 return
             x, count = x[where], _POWERS if x[where].any() else 1
-        late = x > self._head
+        late = x > self._earliest
         early = xp.where(late, 0.0, xp.where(x >= 0, x, np.nan))
         with np.errstate(under="ignore"):
-            table = (early / self._head) ** self._powers[:count]
+            table = (early / self._earliest) ** self._powers[:count]
             table *= xp.exp(-early / 2) * ~late * early**self._alpha
         moments, values = (xp.empty((len(series), n)) for n in (count, len(x)))
         backend.matmul(series.astype(np.float64, copy=False), self._moments[:count].T, moments)

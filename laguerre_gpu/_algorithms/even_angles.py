@@ -1,9 +1,9 @@
 """Chains at even angles: the forward pass, its adjoint, and the inverse of a band-limited series.
 
-With k = (η/2)·tan(φ/2), a term is a Fourier coefficient in the angle φ. So one FFT over L even
+With k = (η/2)·tan(θ/2), a term is a Fourier coefficient in the angle θ. So one FFT over L even
 angles gives the terms directly, with no oversampling:
 
-    a_m = (−1)^m · Σ_l F(k_l)·(1 + 2ik_l/η)·exp(imφ_l) / (2L),   φ_l = 2πl/L
+    a_m = (−1)^m · Σ_l F(k_l)·(1 + 2ik_l/η)·exp(imθ_l) / (2L),   θ_l = 2πl/L
 
 The spectrum F is then needed at uneven frequencies, which is a non-uniform FFT over the samples.
 The sum's only error is that term m also receives the terms m ± L. Those of negative order belong to
@@ -104,7 +104,7 @@ def _angle(k: float, eta: float) -> float:
 
 
 def _slope(problem: Problem, cycles: Floats) -> Floats:
-    """tan(φ/2), which is 2k/η."""
+    """tan(θ/2), which is 2k/η."""
     return 4 * np.pi * cycles / (problem.eta * problem.sampling.dt)
 
 
@@ -149,7 +149,7 @@ class _Head:
 
     n_terms: int
     sigmas: float  # from the middle of the window to either end
-    bound: float  # on the share of a series' norm above the band; a few times its rounding
+    epsilon: float  # the most of a series' norm above the band: a few times its rounding
 
     def shares(self) -> Floats:
         """Of each term, the part that belongs to the head."""
@@ -157,21 +157,22 @@ class _Head:
         return shares
 
 
+# The GPU kernel needs a multiple of 256 terms in float32, and of 128 in float64.
 _HEADS = {"float32": _Head(256, 3.7, 5e-7), "float64": _Head(384, 5.6, 2e-14)}
-_WORST_ERROR = 16  # in bounds: what a series that is made to slip past the check can lose
+_MOST_PILE_UP = 16  # times ε: what a series that is made to slip past the check can lose
 _LOSSLESS_BAND = 1.1  # times Nyquist
 _HIGHEST_BAND = 1.7  # past which the nodes would leave the grid's first period
-_PROBES, _LAST_TERMS, _LAST_BOUNDS = 16, 8, 40
+_PROBES = 16  # evenly spaced terms, whose largest stands for a series' peak
+_LAST_TERMS = 8
+_LAST_TERMS_LIMIT = 40  # times ε, of that peak: well above the rounding of the last terms
 _WORTH_TRYING = 0.75  # of the general inverse's operations
 
 
 def shortcut(problem: Problem, general_operations: float) -> Shortcut | None:
     """The inverse of band-limited series, unless it would seldom apply or save little."""
-    sampling, eta, n_terms = (
-        replace(problem.sampling, max_frequency=None),
-        problem.eta,
-        problem.n_terms,
-    )
+    # The inverse filters nothing, so it has the samples' band, whatever the forward pass kept.
+    sampling = replace(problem.sampling, max_frequency=None)
+    eta, n_terms = problem.eta, problem.n_terms
     head, nyquist = _HEADS[problem.dtype.name], math.pi / sampling.dt
     duration = sampling.n_samples * sampling.dt
     # With fewer terms, a series was most likely cut short, and a cut has all frequencies.
@@ -183,8 +184,9 @@ def shortcut(problem: Problem, general_operations: float) -> Shortcut | None:
     middle, edge = _angle(nyquist, eta), _angle(sampling.k_max, eta)
     top = middle + math.hypot(edge - middle, 4 * head.sigmas**2 / head.n_terms)
     # What the check lets through can pile up in the second sample, by this factor.
-    bound = min(head.bound, _WORST_ERROR * head.bound / (n_terms * eta * sampling.dt / 10) ** 0.25)
-    if top > _angle(_HIGHEST_BAND * nyquist, eta) or bound < head.bound / 2:
+    pile_up = (n_terms * eta * sampling.dt / 10) ** 0.25
+    epsilon = head.epsilon * min(1, _MOST_PILE_UP / pile_up)
+    if top > _angle(_HIGHEST_BAND * nyquist, eta) or epsilon < head.epsilon / 2:
         return None
     length = round_length(max(n_terms, terms_to_hold(duration, eta / 2 * math.tan(top / 2), eta)))
     angles = Angles(problem, length, top, margin=0)
@@ -203,10 +205,10 @@ def shortcut(problem: Problem, general_operations: float) -> Shortcut | None:
     return Shortcut(
         chain=replace(chain, first_gain=eta),
         head=_head_table(problem, head, n_early),
-        bound=bound * math.sqrt(length / 2),  # by Parseval, over the bins that a real FFT keeps
+        bound=epsilon * math.sqrt(length / 2),  # by Parseval, over the bins that a real FFT keeps
         probe_step=n_terms // _PROBES,
         n_last=_LAST_TERMS,
-        last_bound=_LAST_BOUNDS * head.bound,
+        last_bound=_LAST_TERMS_LIMIT * head.epsilon,
     )
 
 

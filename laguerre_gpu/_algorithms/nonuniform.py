@@ -156,7 +156,7 @@ class _ToBins(_Stepwise):
 class _ToTimes(_Stepwise):
     def __init__(self, chain: Chain, backend: Backend) -> None:
         super().__init__(chain, backend)
-        self._spans = [(band.rate, chain.head, band.lasts) for band in chain.bands]
+        self._spans = [(band.rate, chain.earliest, band.lasts) for band in chain.bands]
 
     def __call__(self, series: Array, out: Array, x: Array, *_: Any) -> None:
         backend, spectra = self._backend, self._spectra_of(series)

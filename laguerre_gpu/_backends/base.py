@@ -59,7 +59,8 @@ class Chain:
     """All stages of the fast method, on the host: extend, FFT, stencil, FFT and scale.
 
     Unless it leads `to_terms`, it is their transpose, with the bands added up. That may end in the
-    "bins" of its one band, as `n_samples` reals, or at the "times" after `head` that a call gives.
+    "bins" of its one band, as `n_samples` reals, or at the "times" that a call gives, of
+    which it leaves at zero those up to `earliest`.
     """
 
     to_terms: bool
@@ -73,7 +74,7 @@ class Chain:
     even: EvenAngles | None = None
     first_gain: float | None = None  # with it, the first sample is this times the terms' sum
     ending: Literal["samples", "bins", "times"] = "samples"
-    head: float = 0.0
+    earliest: float = 0.0
 
     @property
     def spreads(self) -> bool:
@@ -89,8 +90,10 @@ class Shortcut:
 
     1. Its peak is the largest magnitude among its terms at multiples of `probe_step`. Its `n_last`
        last terms must stay below `last_bound` times that. This spares most failures an FFT.
-    2. The norm of its FFT past the last node must not pass `bound` times the norm of its terms.
-       Both are divided by the peak first, or their squares could underflow.
+       A series that is zero at every probe fails too, as a dead trace does.
+    2. The chain's FFT is that of the series less its head. Its norm past the last node must not
+       pass `bound` times the norm of the terms. Both are divided by the peak first, or their
+       squares could underflow.
     """
 
     chain: Chain

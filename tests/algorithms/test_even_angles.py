@@ -27,6 +27,7 @@ from laguerre_gpu._choice.parameters import Settings
 
 DT = 0.008
 SIZES = 1500, DT, 1800, 8192
+PASSED_ARGUMENT = 10  # of to_samples_even
 GATHERS = expected_of("gathers")
 
 
@@ -57,7 +58,7 @@ def which_pass(plan, terms):
         plan.inverse(terms)  # the first use makes its own checks
         with recording() as launches:
             plan.inverse(terms)
-        return launches[0].after[10].astype(bool).tolist()
+        return launches[0].after[PASSED_ARGUMENT].astype(bool).tolist()
     verdicts, redo = [], shortened.redo_failures
     with pytest.MonkeyPatch.context() as patch:
         for module in (shortened, compiled):
@@ -166,7 +167,7 @@ def test_hidden_wave_packets_are_never_lost(xp, dtype):
         pytest.skip("these kernels take g++ a minute, and test_fused.py compares them")
     plan, terms, verdicts = plan_for(xp, *SIZES, dtype=dtype), np.arange(8192), []
     clean = host(plan.forward(np.random.default_rng(0).standard_normal((1, 1500)).astype(dtype)))
-    least = {"float32": 5e-7, "float64": 2e-14}[dtype] * np.linalg.norm(clean)
+    threshold = {"float32": 5e-7, "float64": 2e-14}[dtype] * np.linalg.norm(clean)
     samples, table = summing_table()
 
     @given(st.lists(packets, min_size=1, max_size=20 if xp is np else 3))
@@ -175,7 +176,7 @@ def test_hidden_wave_packets_are_never_lost(xp, dtype):
         for row, (place, angle, width, size) in zip(series, hidden, strict=True):
             envelope = np.exp(-(((terms - 8192 * place) / 10**width) ** 2))
             packet = envelope * np.cos((np.pi + angle) * terms)
-            row += least * 10**size * packet / max(np.linalg.norm(packet), 1e-3)
+            row += threshold * 10**size * packet / max(np.linalg.norm(packet), 1e-3)
         found = host(plan.inverse(xp.asarray(series)))[:, samples]
         assert error(found, series.astype(float) @ table) < ROUND_TRIP[dtype]
         verdicts.extend(which_pass(plan, xp.asarray(series)))
@@ -196,6 +197,19 @@ def test_the_worst_series_that_passes_stays_within_the_bound(xp, rng):
     expected = series.astype(float) @ table
     misses = np.linalg.norm(found[:, samples] - expected, axis=1)
     assert (misses < 1e-5 * np.linalg.norm(found, axis=1)).all()
+
+
+def test_the_check_is_stricter_for_a_long_series(rng):
+    """What slips through piles up 20 times here, so a share that passes above now fails."""
+    plan = lg.Plan(8000, DT, 1800, 110_000, device="cpu")
+    clean = plan.forward(rng.standard_normal((1, 8000), np.float32))
+    shape = lg.laguerre_functions(110_000, 1800 * DT) * np.hanning(110_000) ** 0.25
+    shape *= np.linalg.norm(clean) / np.linalg.norm(shape)
+    series = np.vstack([clean + size * shape for size in (3e-7, 4.5e-7)]).astype(np.float32)
+    assert which_pass(plan, series) == [True, False]
+    second = 1800 * series.astype(float) @ lg.laguerre_functions(110_000, 1800 * DT)
+    found = plan.inverse(series)
+    assert (abs(found[:, 1] - second) < 1e-5 * np.linalg.norm(found, axis=1)).all()
 
 
 @pytest.mark.parametrize(

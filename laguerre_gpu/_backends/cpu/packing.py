@@ -63,7 +63,7 @@ class PackedChain:
     first_gain: float | None
     bands: list[PackedBand]
     ending: int
-    head: float
+    earliest: float
     taps: int
     window: NDArray[np.float64]
     shortcut: PackedShortcut | None = None
@@ -166,7 +166,7 @@ def packed(chain: Chain) -> PackedChain:
         first_gain=chain.first_gain,
         bands=[_band(band, chain) for band in chain.bands],
         ending=("samples", "bins", "times").index(chain.ending),
-        head=chain.head,
+        earliest=chain.earliest,
         taps=window.taps,
         window=np.pad(powers, ((0, 0), (0, _MOST_TAPS - window.taps))),
     )

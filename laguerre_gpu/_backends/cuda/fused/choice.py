@@ -35,10 +35,12 @@ def warn_of_failure(device: str, error: Exception, instead: str = "the cuFFT pat
 
 
 class Chooser:
-    """For the chains of one back end. After one failure, all further ones take the cuFFT path.
+    """Picks a path for each chain of one back end.
 
-    If it `measures`, it times both paths. If it `waits`, it compares a fused kernel's values with
-    cuFFT's; otherwise that kernel need only launch. `fused` settles the choice beforehand.
+    A chooser that `measures` times both paths, and one that does not takes cuFFT. `fused` overrides
+    that. If it `waits`, it compares a fused kernel's values with cuFFT's; otherwise the kernel need
+    only launch. Once a chain's kernel has failed, all further chains take cuFFT. A shortcut that
+    fails only leaves the general kernel to itself.
     """
 
     def __init__(
@@ -112,7 +114,7 @@ def _kernel_for(chain: Chain) -> ChainKernel:
 
 
 def _trial_series(chain: Chain) -> Array:
-    """A series of low frequencies, which passes the shortcut's check, and two that must fail it."""
+    """A series of low frequencies, for the shortcut, and two that must take the general kernel."""
     terms = np.arange(chain.n_terms)
     low = (-1.0) ** terms * np.exp(-((7 * terms / chain.n_terms) ** 2))
     packet = np.exp(-(((terms - chain.n_terms / 2) / 30) ** 2))

@@ -20,7 +20,8 @@ from .base import ChainKernel, Upload, end_sizes
 _HEAD_RUNS = 8  # as in even_back.cu
 _MOST_THREADS = 512
 _MOST_DEPTH = 40  # nodes on one point of the grid, all of which a thread holds at once
-_SHARED_BYTES, _REGISTERS = 96 << 10, 1 << 16  # of a multiprocessor, on the cards that have least
+# Of a typical multiprocessor. They only set how many blocks the compiler should plan for.
+_SHARED_BYTES, _REGISTERS = 96 << 10, 1 << 16
 
 
 class _EvenKernel(ChainKernel):
@@ -183,7 +184,11 @@ class EvenToSamples(_EvenKernel):
 
 
 def _threads(fft: Fft, most: int) -> int:
-    """Whole warps: a thread for each butterfly of the larger passes, or for an equal few."""
+    """The threads of a block, in whole warps: one for each butterfly of a pass.
+
+    A pass with at least 1.5 times as many butterflies as the pass at the bins takes several rounds,
+    and does not count. If the threads are still more than `most`, all passes take equal rounds.
+    """
     counts = (fft.points // radix for radix in fft.radices)
     butterflies = max(count for count in counts if 2 * count < 3 * fft.part)
     rounds = -(-butterflies // most)
