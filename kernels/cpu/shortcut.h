@@ -60,8 +60,8 @@ class ShortGroup : Group<T, V> {
 
   // The largest magnitude in each row, among every `step`-th term from `first`.
   static void find_peaks(Rows<const T> terms, size_t first, size_t step, T* peaks) {
-    for (size_t row = 0; row < terms.count; ++row)
-      for (size_t m = first; m < terms.length; m += step) {
+    for (size_t m = first; m < terms.length; m += step)  // outermost, so that no maximum waits
+      for (size_t row = 0; row < terms.count; ++row) {
         const T term = terms[row][ptrdiff_t(m) * terms.step], size = term > -term ? term : -term;
         peaks[row] = size > peaks[row] ? size : peaks[row];
       }

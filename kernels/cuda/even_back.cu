@@ -6,16 +6,22 @@
 #include "even.cuh"
 
 constexpr int HEAD_RUNS = 8;  // into which the head's terms are cut, so that more threads share it
+constexpr int PROBERS = 8;    // threads that share the probes of a series
 
-// The largest magnitude among every Step-th term from First.
-template <int First, int Step, typename T>
-LAGUERRE_INLINE T peak_of(const T* terms) {
-  constexpr int COUNT = (N_TERMS - First + Step - 1) / Step;
-  T held[COUNT], peaks[4] = {};
-  LAGUERRE_UNROLL
-  for (int i = 0; i < COUNT; ++i) held[i] = terms[First + i * Step];
-  LAGUERRE_UNROLL
-  for (int i = 0; i < COUNT; ++i) peaks[i % 4] = fmax(peaks[i % 4], fabs(held[i]));
+// The largest magnitude among every Step-th term from `first`, of which there are at most Count.
+template <int Count, int Step, typename T>
+LAGUERRE_INLINE T peak_of(const T* terms, unsigned first) {
+  constexpr int BATCH = Count < 1 ? 1 : Count < 32 ? Count : 32;
+  T peaks[4] = {};
+#pragma unroll 1
+  for (int done = 0; done < Count; done += BATCH, first += BATCH * Step) {
+    T held[BATCH];
+    LAGUERRE_UNROLL
+    for (int i = 0; i < BATCH; ++i)
+      held[i] = first + i * Step < N_TERMS ? terms[first + i * Step] : 0;
+    LAGUERRE_UNROLL
+    for (int i = 0; i < BATCH; ++i) peaks[i % 4] = fmax(peaks[i % 4], fabs(held[i]));
+  }
   return fmax(fmax(peaks[0], peaks[1]), fmax(peaks[2], peaks[3]));
 }
 
@@ -131,15 +137,20 @@ __global__ void __launch_bounds__(THREADS, BLOCKS)
   // 1. A series with large last terms fails at once.
   Shares<T> shares;
   if constexpr (SHORTCUT) {
-    if (thread == 0) nodes->re = peak_of<0, PROBE_STEP>(terms);
-    if (thread == 32) nodes->im = peak_of<N_TERMS - N_LAST, 1>(terms);
+    constexpr int STRIDE = PROBERS * PROBE_STEP;
+    T* peaks = &nodes->re;
+    if (thread < PROBERS)
+      peaks[thread] = peak_of<(N_TERMS + STRIDE - 1) / STRIDE, STRIDE>(terms, thread * PROBE_STEP);
+    if (thread == 32) peaks[PROBERS] = peak_of<N_LAST, 1>(terms, N_TERMS - N_LAST);
     __syncthreads();
-    const C peaks = *nodes;
-    if (!(peaks.im < T(last_bound) * peaks.re)) {
+    T peak = peaks[0];
+    LAGUERRE_UNROLL
+    for (int i = 1; i < PROBERS; ++i) peak = fmax(peak, peaks[i]);
+    if (!(peaks[PROBERS] < T(last_bound) * peak)) {
       if (thread == 0) passed[blockIdx.x] = 0;
       return;
     }
-    shares.gain = 1 / peaks.re;
+    shares.gain = 1 / peak;
   }
 
   // 2. The FFT of the scaled sums. Beside each term is its scale, or the term before it.

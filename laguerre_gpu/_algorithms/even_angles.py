@@ -162,7 +162,9 @@ _HEADS = {"float32": _Head(256, 3.7, 5e-7), "float64": _Head(384, 5.6, 2e-14)}
 _MOST_PILE_UP = 16  # times ε: what a series that is made to slip past the check can lose
 _LOSSLESS_BAND = 1.1  # times Nyquist
 _HIGHEST_BAND = 1.7  # past which the nodes would leave the grid's first period
-_PROBES = 16  # evenly spaced terms, whose largest stands for a series' peak
+# Between the terms whose largest stands for a series' peak. One wavelet of low frequency fills only
+# some 40 terms, and must not slip between them.
+_PROBE_STEP = 32
 _LAST_TERMS = 8
 _LAST_TERMS_LIMIT = 40  # times ε, of that peak: well above the rounding of the last terms
 _WORTH_TRYING = 0.75  # of the general inverse's operations
@@ -206,7 +208,7 @@ def shortcut(problem: Problem, general_operations: float) -> Shortcut | None:
         chain=replace(chain, first_gain=eta),
         head=_head_table(problem, head, n_early),
         bound=epsilon * math.sqrt(length / 2),  # by Parseval, over the bins that a real FFT keeps
-        probe_step=n_terms // _PROBES,
+        probe_step=_PROBE_STEP,
         n_last=_LAST_TERMS,
         last_bound=_LAST_TERMS_LIMIT * head.epsilon,
     )

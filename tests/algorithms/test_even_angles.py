@@ -146,6 +146,16 @@ def test_the_public_gathers_take_the_shortcut(data, dtype, name):
     assert np.mean(which_pass(plan, plan.forward(live))) > 0.95
 
 
+def test_a_lone_wavelet_takes_the_shortcut(xp, dtype):
+    """All but a few dozen of its terms are at the level of rounding, like the last ones."""
+    if xp is not np and dtype == "float64":
+        pytest.skip("these kernels take g++ a minute")
+    plan, arrivals = plan_for(xp, *SIZES, dtype=dtype), np.linspace(0.3, 5, 12)[:, None]
+    phases = (np.pi * 8 * (DT * np.arange(1500) - arrivals)) ** 2
+    terms = plan.forward(xp.asarray((1 - 2 * phases) * np.exp(-phases), dtype))
+    assert which_pass(plan, terms) == [True] * 12
+
+
 @cache
 def summing_table():
     """The direct sum in extended precision, at every sample of the first 200 and some later."""
