@@ -23,6 +23,13 @@ TARGETS = [
     ((1500, 8192), "forward", "split", GEMM, 2.1),
     ((1500, 8192, "one trace"), "forward", "fast", FLOOR, 1 / 7),
     *(((1500, 8192), "operation", name, FLOOR, 1 / most) for name, most in OPERATIONS.items()),
+    ((1500, 8192), "operation", "shift, an advance", "shift", 1 / 1.2),
+    ((1500, 8192), "operation", "correlate", "convolve", 1 / 1.2),
+    *(
+        (size, "inverse", name, "fast, general series", 1 / 1.5)
+        for size in ((1500, 8192), (1500, 5737), (15000, 65536), (1500, 8192, "float64"))
+        for name in ("inverse_adjoint", "Torch's backward pass")
+    ),
     ((1500, 8192), "forward", "fast", GEMM, 4),
     ((1500, 8192), "forward", "fast", "FINUFFT", 2.5),
     ((1500, 8192), "inverse", "fast", "bare GEMM", 2),

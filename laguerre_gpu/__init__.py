@@ -5,6 +5,7 @@ from ._api.formulas import from_function, invert_laplace
 from ._api.functions import (
     conjugate,
     convolve,
+    correlate,
     derivative,
     evaluate,
     fade,
@@ -37,6 +38,7 @@ __all__ = [
     "Store",
     "conjugate",
     "convolve",
+    "correlate",
     "derivative",
     "evaluate",
     "fade",

@@ -5,7 +5,8 @@ from functools import partial
 from types import ModuleType
 from typing import Any
 
-from ._api import gather, plan, series, store
+from ._api import functions, gather, plan, series, store
+from ._backends.base import Array, Backend, Step
 from ._choice.parameters import Settings
 from ._dispatch import operations
 from ._dispatch.directions import Direction
@@ -27,6 +28,24 @@ class _Direction(Direction):
         Direction.__init__(self, state["plan"]._engines, state["direction"])
 
 
+class _Convolve(operations.Product):
+    """As it stands in the graph of a lazy Dask array. It took α, and had a default length."""
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__init__("plain", state["other"], state["n_terms"])
+        self.alpha = state.get("alpha", 0.0)
+
+    def n_out(self, n_in: int) -> int:
+        return self.n_terms or max(n_in, self.other.shape[-1])
+
+    def step(self, backend: Backend, dtype: Any, batch: tuple[int, ...], n_in: int) -> Step:
+        def run(block: Array, out: Array, place: slice) -> None:
+            factor, n_terms = self.other.ravel(), out.shape[1]
+            out[...] = functions.convolve(block, factor, n_terms=n_terms, alpha=self.alpha)
+
+        return Step(run, 32 * self.n_out(n_in))
+
+
 class _TraceHeaders(TraceHeaders):
     """A gather's `headers`, pickled apart from it."""
 
@@ -45,7 +64,8 @@ def register() -> None:
         "_interface.transform": {"_Reviewed": _Direction},
         "_interface.parameters": {"Settings": Settings},
         "_interface.series": {"Series": series.Series},
-        "_interface.operations": vars(operations),
+        "_dispatch.operations": {"Convolve": _Convolve},
+        "_interface.operations": vars(operations) | {"Convolve": _Convolve},
         "_jobs.gather": {"Gather": gather.Gather},
         "_jobs.stored": {"Store": store.Store},
         "_jobs.survey": {"Report": running.Report},

@@ -142,9 +142,10 @@ class Transform {
     const Rows<const T> in = rows_beside(given, out);
     require(in.length == chain.n_samples && out.length == chain.n_terms,
             "arrays of the shapes that its tables are for");
-    require(chain.ending == Ending::samples && chain.n_bands == 1 &&
-                chain.bands->n_samples == chain.n_samples,
-            "one band of all samples");
+    const bool one_band = chain.n_bands == 1 && chain.bands->n_samples == chain.n_samples;
+    const bool general = chain.ending == Ending::samples && !chain.sample_scales;
+    require(chain.ending != Ending::times && (chain.sums_first ? general : one_band),
+            "one band of all samples, or the bands of a general inverse");
     void* memory = aligned(scratch, scratch_bytes(wide, 0));
     without_gil([&] { kernels_.to_terms(chain, in, out, memory, wide); });
   }

@@ -21,9 +21,14 @@ class Group {
         samples_(&series_[places_in(chain, chain.n_samples).samples].re) {}
 
   void to_terms(Rows<const T> traces, Rows<T> terms) {
+    if (chain_.sums_first) return to_terms_in_bands(traces, terms);
     const Band<T>& band = chain_.bands[0];
-    load_period(band, traces);
-    real_fft<false>(band.period, period_, band.n_bins, spare_);
+    if (chain_.ending == Ending::bins) {
+      load(traces, &period_->re);
+    } else {
+      load_period(band, traces);
+      real_fft<false>(band.period, period_, band.n_bins, spare_);
+    }
     if (chain_.sample_scales)
       gather(band, chain_.width, period_, series_, chain_.top);
     else
@@ -45,6 +50,38 @@ class Group {
 
  protected:
   static constexpr size_t lanes = LANES<T, V>;
+
+  // The transpose of the general inverse. Its first sample is a plain sum of the terms, so here
+  // that sample goes straight to every term, and to no band.
+  void to_terms_in_bands(Rows<const T> traces, Rows<T> terms) {
+    load(traces, samples_);
+    const V first = samples_[0] * T(chain_.first_gain);
+    samples_[0] = V{};
+    size_t filled = 0;
+    for (const Band<T>* band = chain_.bands; band < chain_.bands + chain_.n_bands; ++band) {
+      fill_period(*band);
+      real_fft<false>(band->period, period_, band->n_bins, spare_);
+      filled = add_spread(*band, chain_.width, period_, series_, filled);
+    }
+    real_fft<true>(chain_.series, series_, chain_.top, spare_);
+    store_raised(terms, first);
+  }
+
+  // The transpose of add_period, for a chain that predicts no samples.
+  LAGUERRE_STAGE void fill_period(const Band<T>& band) {
+    const Scattered values = {&period_->re, band.period.slots};
+    const V* samples = samples_;
+    const size_t count = band.n_samples, length = 2 * band.period.points;
+    for (size_t i = 0; i < count; ++i) values[i] = samples[i];
+    for (size_t i = count; i < length; ++i) values[i] = V{};
+  }
+
+  // The scaled sums, with the same value added to each.
+  LAGUERRE_STAGE void store_raised(Rows<T> terms, V added) {
+    const Scattered values = {&series_->re, chain_.series.slots};
+    store_columns<V>(
+        terms, [=, scales = chain_.scales](size_t m) { return values[m] * scales[m] + added; });
+  }
 
   // From the series' FFT to the samples, or to the values at `count` times.
   void sum_bands(const double* x, size_t count) {
@@ -246,6 +283,10 @@ class Group {
         return (sum * gain).rounded();
     }
   };
+
+  LAGUERRE_STAGE static void load(Rows<const T> in, V* values) {
+    load_columns<V>(in, [=](size_t i, V value) { values[i] = value; });
+  }
 
   LAGUERRE_STAGE static void store(Rows<T> out, const V* values) {
     store_columns<V>(out, [=](size_t i) { return values[i]; });

@@ -225,6 +225,8 @@ class CheckedChain : public Checked<T> {
     band.twists = this->template values<Twist<T>>(tables, "twists", band.n_nodes);
     band.weights = this->template values<T>(tables, "weights", band.n_nodes * c.width);
     for (size_t node = 0; node < band.n_nodes; ++node)
+      band.top = std::max(band.top, band.first[node] + c.width);
+    for (size_t node = 0; node < band.n_nodes; ++node)
       c.top = std::max(c.top, even ? band.bins[node] + size_t(1) : band.first[node] + c.width);
     c.longest = std::max(c.longest, band.n_bins);
     return band;

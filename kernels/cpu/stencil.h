@@ -47,36 +47,44 @@ template <typename V, size_t Width>
 constexpr bool HOLDS_WINDOW<V, std::integral_constant<size_t, Width>> =
     sizeof(V) == 64 && Width < 10;
 
-// The nodes for as long as they rise along the grid. Their points stay in registers, so that each
-// is written only once. It returns the nodes done, and sets the points `filled`.
+// `add_spread` for the first nodes, for as long as they rise along the grid. Their points stay in
+// registers, so that each is written only once. It returns the nodes done, and moves `filled` on.
 template <typename T, typename V, typename Width>
 LAGUERRE_INLINE size_t spread_rising(const Band<T>& band, Width, const Complex<V>* bins,
                                      Complex<V>* grid, size_t& filled) {
   constexpr size_t width = Width::value;
-  Complex<V> window[width] = {};
-  size_t node = 0, first = 0;
+  size_t node = 0, first = band.n_nodes && band.first[0] < filled ? band.first[0] : filled;
+  const auto held = [grid, filled](size_t point) {
+    return point < filled ? grid[point] : Complex<V>{};
+  };
+  Complex<V> window[width];
+  LAGUERRE_UNROLL
+  for (size_t i = 0; i < width; ++i) window[i] = held(first + i);
   for (; node < band.n_nodes && band.first[node] >= first; ++node) {
     for (; first < band.first[node]; ++first) {
       grid[first] = window[0];
       LAGUERRE_UNROLL
-      for (size_t i = 0; i < width; ++i) window[i] = i + 1 < width ? window[i + 1] : Complex<V>{};
+      for (size_t i = 0; i + 1 < width; ++i) window[i] = window[i + 1];
+      window[width - 1] = held(first + width);
     }
     const Complex<V> value = twisted(bins[band.bins[node]], band.twists[node]);
     LAGUERRE_UNROLL
     for (size_t i = 0; i < width; ++i)
       window[i] = window[i] + scaled(value, band.weights[node * width + i]);
   }
+  if (band.n_nodes == 0) return 0;
   LAGUERRE_UNROLL
   for (size_t i = 0; i < width; ++i) grid[first + i] = window[i];
-  filled = first + width;
+  filled = first + width > filled ? first + width : filled;
   return node;
 }
 
-// Fills the first `n_points` of the grid.
+// Adds a band's nodes to a grid whose first `filled` points hold values, and whose others count as
+// zero. It returns how many hold values then.
 template <typename T, typename V>
-LAGUERRE_STAGE void spread(const Band<T> band, size_t node_width, const Complex<V>* bins,
-                           Complex<V>* grid, size_t n_points) {
-  with_width<T>(node_width, [=](auto width) {
+LAGUERRE_STAGE size_t add_spread(const Band<T> band, size_t node_width, const Complex<V>* bins,
+                                 Complex<V>* grid, size_t filled) {
+  with_width<T>(node_width, [&](auto width) {
     const auto add = [&](size_t node) LAGUERRE_FLAT {
       const Complex<V> value = twisted(bins[band.bins[node]], band.twists[node]);
       const T* weights = band.weights + node * width;
@@ -85,20 +93,30 @@ LAGUERRE_STAGE void spread(const Band<T> band, size_t node_width, const Complex<
       if constexpr (LANES<T, V> == 1) i = add_runs(points, value, weights, width);
       for (; i < width; ++i) points[i] = points[i] + scaled(value, weights[i]);
     };
+    size_t cleared = filled;
     if constexpr (LANES<T, V> == 1) {  // a node's loads would wait for its neighbour's stores
-      clear(grid, n_points);
+      if (band.top > cleared) clear(grid + cleared, band.top - cleared), cleared = band.top;
       for (size_t turn = 0; turn < 32; ++turn)
         for (size_t node = turn; node < band.n_nodes; node += 32) add(node);
     } else {
-      size_t cleared = 0,
-             node = 0;  // just ahead of the nodes, so that each point is in cache for both
+      size_t node = 0;
       if constexpr (HOLDS_WINDOW<V, decltype(width)>)
         node = spread_rising(band, width, bins, grid, cleared);
+      // Points are cleared just ahead of the nodes, so that each is in cache for both.
       for (; node < band.n_nodes; add(node++))
         for (; cleared < band.first[node] + width; ++cleared) grid[cleared] = Complex<V>{};
-      clear(grid + cleared, n_points - cleared);
     }
+    filled = cleared;
   });
+  return filled;
+}
+
+// Fills the first `n_points` of the grid.
+template <typename T, typename V>
+LAGUERRE_INLINE void spread(const Band<T>& band, size_t node_width, const Complex<V>* bins,
+                            Complex<V>* grid, size_t n_points) {
+  const size_t filled = add_spread(band, node_width, bins, grid, 0);
+  clear(grid + filled, n_points - filled);
 }
 
 // Fills the first `n_bins` bins.

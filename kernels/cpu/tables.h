@@ -29,6 +29,7 @@ template <typename T>
 struct Band {
   Fourier<T> period;
   size_t n_samples, n_nodes, n_bins;  // the bins are the period's
+  size_t top;                         // no node touches the grid from this point on
   const uint32_t *first, *bins;
   const Twist<T>* twists;
   const T* weights;    // (node, width)

@@ -6,6 +6,7 @@ import numpy as np
 
 from .._backends import host_backend
 from .._backends.base import Array, Backend, Convolution
+from .._backends.convolution import padded
 from .._math import basis
 from .._math.fourier import fast_length
 
@@ -86,6 +87,31 @@ class Advance(TimeOperator):
 
     def _sized(self, n_in: int, n_out: int) -> tuple[int, int, int, dict[str, Any]]:
         return n_in, n_in, n_in + n_out - 1, {"form": "transposed"}
+
+
+class SignedShift(TimeOperator):
+    """A delay where x is positive and an advance where it is negative, with an x for each call.
+
+    An advance is a delay of the terms in reverse order. So rows of both signs share one
+    convolution, and nothing has to wait to learn the signs.
+    """
+
+    def _sized(self, n_in: int, n_out: int) -> tuple[int, int, int, dict[str, Any]]:
+        n_terms = max(n_in, n_out)
+        return n_terms, n_terms, 2 * n_terms - 1, {}
+
+    def __call__(
+        self, series: Array, out: Array, x: Array | None = None, base: Array | None = None
+    ) -> None:
+        assert x is not None
+        backend, advances = self._backend, (x < 0)[:, None]
+        rows = padded(backend, series, self._n_in)
+        backend.xp.copyto(rows[:, ::-1][:, : series.shape[1]], series, where=advances)
+        backend.xp.copyto(rows[:, ::-1][:, series.shape[1] :], 0, where=advances)
+        delayed = backend.empty(rows.shape, rows.dtype)
+        super().__call__(rows, delayed, abs(x))
+        out[...] = delayed[:, : out.shape[1]]
+        backend.xp.copyto(out, delayed[:, ::-1][:, : out.shape[1]], where=advances)
 
 
 class Conjugation(TimeOperator):

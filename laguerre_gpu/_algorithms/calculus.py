@@ -1,14 +1,29 @@
-"""Derivative, integral and convolution of series."""
+"""Derivative, integral, convolution and correlation of series."""
 
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
 from .._backends.base import Array, Backend, Convolution
 from .._backends.convolution import padded
-from .._math.basis import term_scales
+from .._math.basis import Floats
 from .._math.fourier import fast_length
 from .._math.special import erfc
+
+# Of a product of rows x and a factor b: x convolved with b, x correlated with b, and b correlated
+# with x. The names are those of `Convolution`.
+Form = Literal["plain", "transposed", "reversed"]
+TRANSPOSED_FORM: dict[Form, Form] = {
+    "plain": "transposed",
+    "transposed": "plain",
+    "reversed": "reversed",
+}
+# The form that gives the same result once the rows and the factor have changed places.
+SWAPPED_FORM: dict[Form, Form] = {
+    "plain": "plain",
+    "transposed": "reversed",
+    "reversed": "transposed",
+}
 
 
 class Derivative:
@@ -37,44 +52,76 @@ class Integral:
     def __call__(self, series: Array, out: Array) -> None:
         self._backend.running_sums(series, out, self._gains, self._start, alternates=True)
 
+    def transposed(self, series: Array, out: Array) -> None:
+        """The gains first, and then the same sums from the last term."""
+        backend = self._backend
+        backward, sums = (backend.empty(series.shape, series.dtype) for _ in range(2))
+        backend.xp.multiply(series[:, ::-1], self._gains[::-1], out=backward)
+        ones = backend.xp.ones(series.shape[1])
+        backend.running_sums(backward, sums, ones, self._start, alternates=True)
+        out[...] = sums[:, ::-1][:, : out.shape[1]]
+
 
 class Product:
-    """Σ_{j≤m} (b_j − b_{j−1})·a_{m−j}, for real b: a vector on the host, or those of a call."""
+    """A product of rows x and a real factor b: a vector on the host, or those of a call.
+
+    With k_j = b_j − b_{j−1}, term m is Σ_j k_j·x_{m−j} in the plain form, Σ_j k_j·x_{m+j} in the
+    transposed one, and −Σ_j k_{m+j+1}·x_j in the reversed one.
+    """
 
     def __init__(
-        self, b: Array | None, n_a: int, n_b: int, n_out: int, dtype: Any, backend: Backend
+        self,
+        form: Form,
+        b: Array | None,
+        n_x: int,
+        n_b: int,
+        n_out: int,
+        dtype: Any,
+        backend: Backend,
     ) -> None:
-        self._backend, self._n_a, self._n_kernel = backend, min(n_a, n_out), min(n_b + 1, n_out)
-        length = fast_length(max(n_out, self._n_a + self._n_kernel - 1))
-        kernel = (
-            None if b is None else np.diff(b.astype(float), prepend=0, append=0)[: self._n_kernel]
-        )
-        self._convolve = backend.convolver(
-            Convolution(dtype=np.dtype(dtype), length=length, kernel=kernel)
-        )
-        self.row_bytes = self._convolve.row_bytes + 8 * self._n_kernel * (b is None)
-
-    def __call__(self, a: Array, out: Array, b: Array | None = None) -> None:
-        """`b` has one row, or one for each of `a`."""
-        kernels, n = None, self._n_kernel
+        # The terms of x and of k that reach the result, and an FFT in which none wraps into it.
+        if form == "plain":
+            n_x, n_kernel = min(n_x, n_out), min(n_b + 1, n_out)
+            length = max(n_out, n_x + n_kernel - 1)
+        elif form == "transposed":
+            n_kernel = min(n_b + 1, n_x)
+            n_x = min(n_x, n_out + n_kernel - 1)
+            length = n_out + n_kernel - 1
+        else:
+            n_x = min(n_x, n_b)
+            n_kernel = min(n_b + 1, n_x + n_out)
+            length = n_out + n_x - 1
+        self._backend, self._n_x, self._n_kernel = backend, n_x, n_kernel
+        self._skipped = 1 if form == "reversed" else 0
+        kernel = None
         if b is not None:
-            kernels = padded(self._backend, b[:, :n], n, a.dtype)
-            kernels[:, 1:] -= b[:, : n - 1]
-            kernels = np.broadcast_to(kernels, (len(a), n)) if self._backend.strided else kernels
-        self._convolve(a[:, : self._n_a], out, None, kernels)
+            kernel = np.diff(b.astype(float), prepend=0, append=0)[self._skipped : n_kernel]
+        convolution = Convolution(
+            dtype=np.dtype(dtype),
+            length=fast_length(length),
+            kernel=kernel,
+            form=form,
+            gain=-1.0 if form == "reversed" else 1.0,
+        )
+        self._convolve = backend.convolver(convolution)
+        self.row_bytes = self._convolve.row_bytes + (8 * n_kernel if b is None else 0)
+
+    def __call__(self, x: Array, out: Array, b: Array | None = None) -> None:
+        """`b` has one row, or one for each of `x`."""
+        kernels, count = None, self._n_kernel
+        if b is not None:
+            kernels = padded(self._backend, b[:, :count], count, x.dtype)
+            kernels[:, 1:] -= b[:, : count - 1]
+            if self._backend.strided:
+                kernels = np.broadcast_to(kernels, (len(x), count))
+            kernels = kernels[:, self._skipped :]
+        self._convolve(x[:, : self._n_x], out, None, kernels)
 
 
-class WithoutAlpha:
-    """The first terms of the same signal for α = 0: unscaled, and multiplied by (1 − w)^α."""
+def alpha_remover(alpha: float, n_terms: int) -> Floats:
+    """The factor whose `Product` with a series' unscaled terms gives those for α = 0.
 
-    def __init__(self, alpha: float, n_in: int, n_out: int, backend: Backend) -> None:
-        # `Product` differences its kernel, so this is (1 − w)^(α − 1).
-        kernel = np.cumprod(np.r_[1.0, 1 - alpha / np.arange(1, n_out)])
-        self._product = Product(kernel, n_in, n_out, n_out, np.float64, backend)
-        self._backend, self._n_out = backend, n_out
-        self._scales = backend.upload(term_scales(n_in, alpha))
-
-    def __call__(self, series: Array) -> Array:
-        out = self._backend.xp.empty((len(series), self._n_out))
-        self._product(series / self._scales, out)
-        return out
+    That is a multiplication by (1 − w)^α. A product differences its factor, so this is
+    (1 − w)^(α − 1).
+    """
+    return np.cumprod(np.r_[1.0, 1 - alpha / np.arange(1, n_terms)], dtype=np.float64)

@@ -1,6 +1,7 @@
 """Series at any times: by the direct sum, or in O(n log n) by two non-uniform FFTs.
 
-Both take the times as x = ηt, on the back end's device.
+Both take the times as x = ηt, on the back end's device. Their transposes take them on the host, and
+count a time that is NaN or negative as one that no term reaches.
 """
 
 import math
@@ -11,7 +12,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._backends.base import Array, Backend, Band, Blocks, Chain, Map, Wrapping
+from .._backends.base import Array, Backend, Band, Blocks, Chain, Map, Step, Wrapping
 from .._math.basis import Floats, growth, term_scales
 from .._math.fourier import fast_length
 from .._math.harmonics import Harmonics
@@ -20,7 +21,7 @@ from .._math.octaves import Octave, Window, octaves
 from .._memory import require_memory
 from .._threads import Lock
 from .algebra import power
-from .nonuniform import linked
+from .nonuniform import FromTimes, linked
 
 _BLOCK_VALUES, _DEVICE_BLOCK_VALUES = 1 << 20, 1 << 24
 # Up to n·x = _EARLIEST the polynomials' power series loses two digits, and needs so many powers.
@@ -68,6 +69,24 @@ class Direct:
             self._backend.matmul(series[:, terms], flushed(values, gain, out.dtype), part)
             out[:, where] += part
 
+    def transposed(self, x: Floats, gain: float, dtype: np.dtype[Any]) -> Step:
+        """The step from values at these times to terms."""
+        backend = self._backend
+        times = backend.upload(_reached(x))
+
+        def run(block: Array, out: Array, place: slice) -> None:
+            out[...] = 0
+            for where, terms, values in summed_blocks(backend, out.shape[1], times, self._alpha):
+                part = backend.xp.empty((len(out), len(values)), dtype)
+                backend.matmul(block[:, where], flushed(values, gain, dtype).T, part)
+                out[:, terms] += part
+
+        return Step(run, 2 * self.row_bytes(8192), gemm=True)
+
+
+def _reached(x: Floats) -> Floats:
+    return np.where(x >= 0, x, np.inf)
+
 
 def octave_stencil(
     grid: Grid, octave: Octave, eta: float, alpha: float, spreads: bool, gains: Floats | float = 1.0
@@ -102,20 +121,20 @@ class AnyTimes:
     def _map(self, dtype: np.dtype[Any]) -> Map:
         with self._lock:
             if dtype not in self._maps:
-                self._maps[dtype] = linked(self._chain(dtype), self._backend)
+                self._maps[dtype] = linked(self._chain(dtype, to_terms=False), self._backend)
             return self._maps[dtype]
 
-    def _chain(self, dtype: np.dtype[Any]) -> Chain:
+    def _chain(self, dtype: np.dtype[Any], to_terms: bool) -> Chain:
         n, alpha, bands = self._n_terms, self._alpha, []
         grid, window = Grid(n, dtype), Window.of(dtype)
         for octave in octaves(2**62, self._earliest, 1.0, n, dtype == np.float64, alpha):
             length = fast_length(max(4 * octave.span.stop, window.taps))
             own = replace(octave, period=length, dt=octave.period * octave.dt / length)
             gains = 1 / window.transform(np.array(own.span) / length)
-            stencil = octave_stencil(grid, own, 1.0, alpha, False, gains)
+            stencil = octave_stencil(grid, own, 1.0, alpha, to_terms, gains)
             bands.append(Band(stencil, length, 1, 1 / own.dt, octave.n_samples * octave.dt))
         return Chain(
-            to_terms=False,
+            to_terms=to_terms,
             dtype=dtype,
             n_samples=1,
             n_terms=n,
@@ -148,23 +167,48 @@ class AnyTimes:
             self._add_earliest(series, x[part], sums)
             backend.xp.multiply(sums, gain, out=out[:, part])
 
+    def transposed(self, x: Floats, gain: float, dtype: np.dtype[Any]) -> Step:
+        """The step from values at these times to terms."""
+        backend, xp, x = self._backend, self._backend.xp, _reached(x)
+        precision = self._precision(dtype, x)
+        from_octaves = FromTimes(self._chain(precision, to_terms=True), backend, x)
+        earliest = np.flatnonzero(x <= self._earliest)
+        where, early = backend.upload(earliest), backend.upload(x[earliest])
+
+        def run(block: Array, out: Array, place: slice) -> None:
+            terms = backend.empty(out.shape, precision)
+            from_octaves(block, terms)
+            if len(earliest):
+                moments, sums = xp.empty((len(out), _POWERS)), xp.empty(out.shape)
+                values = block[:, where].astype(np.float64, order="C")
+                backend.matmul(values, self._power_table(early, _POWERS).T, moments)
+                backend.matmul(moments, self._moments, sums)
+                terms += sums
+            xp.multiply(terms, gain, out=out)
+
+        return Step(run, from_octaves.row_bytes + 16 * (self._n_terms + len(x)))
+
     def _add_earliest(self, series: Array, x: Array, sums: Array) -> None:
         """The sums up to the earliest time of the octaves, and NaN where `x` is NaN or negative."""
-        backend, xp, count = self._backend, self._backend.xp, _POWERS
+        backend, count = self._backend, _POWERS
         where: Any = slice(None)
         if isinstance(x, np.ndarray):  # picking them on a GPU would wait for it
             if not len(where := np.flatnonzero(~(x > self._earliest))):
                 return
             x, count = x[where], _POWERS if x[where].any() else 1
-        late = x > self._earliest
+        moments, values = (backend.xp.empty((len(series), n)) for n in (count, len(x)))
+        backend.matmul(series.astype(np.float64, copy=False), self._moments[:count].T, moments)
+        backend.matmul(moments, self._power_table(x, count), values)
+        sums[:, where] += values
+
+    def _power_table(self, x: Array, count: int) -> Array:
+        """What the first `count` moments multiply, as (power, time). It is zero at later times."""
+        xp, late = self._backend.xp, x > self._earliest
         early = xp.where(late, 0.0, xp.where(x >= 0, x, np.nan))
         with np.errstate(under="ignore"):
-            table = (early / self._earliest) ** self._powers[:count]
+            table: Array = (early / self._earliest) ** self._powers[:count]
             table *= xp.exp(-early / 2) * ~late * early**self._alpha
-        moments, values = (xp.empty((len(series), n)) for n in (count, len(x)))
-        backend.matmul(series.astype(np.float64, copy=False), self._moments[:count].T, moments)
-        backend.matmul(moments, table, values)
-        sums[:, where] += values
+        return table
 
 
 @lru_cache(maxsize=1)

@@ -4,7 +4,7 @@ The fused kernels do the same in one piece, and are tested against it.
 """
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from typing import Any
 
@@ -12,6 +12,9 @@ import numpy as np
 
 from .._backends.base import Array, Backend, Band, Chain, Map, Shortcut, Wrapping
 from .._backends.convolution import padded
+from .._math.basis import Floats
+from .._math.fourier import complex_type
+from .._math.octaves import Window
 
 _TAP_OPERATIONS = 2.5
 
@@ -23,10 +26,7 @@ def operations(fft_lengths: Iterable[int], n_taps: int) -> float:
 
 def linked(chain: Chain, backend: Backend) -> Map:
     """The chain as the back end runs it best."""
-    if chain.to_terms and chain.first_gain is not None:  # only gradients take this way
-        return _ToTerms(chain, backend)
-    endings = {"samples": _ToSamples, "bins": _ToBins, "times": _ToTimes}
-    stepwise: Any = _ToTerms if chain.to_terms else endings[chain.ending]
+    stepwise = _STEPWISE[chain.ending, chain.to_terms]
     return backend.linked(chain, lambda: stepwise(chain, backend))
 
 
@@ -59,6 +59,11 @@ class _Stepwise:
             wrapped = self._backend.wrap(series, self._terms, self._length)
         return self._backend.rfft(wrapped)
 
+    def _terms_of(self, spectra: Array, out: Array) -> None:
+        wrapped = self._backend.irfft(spectra, self._length)
+        with self._backend.stage("scale"):
+            self._backend.unwrap(wrapped, self._terms, out)
+
 
 def _values(band: Band) -> int:
     return 3 * band.period + 2 * len(band.stencil.first)
@@ -69,9 +74,7 @@ class _ToTerms(_Stepwise):
         spectra = self._from_band(traces, *self._bands[0])
         for band in self._bands[1:]:
             spectra += self._from_band(traces, *band)
-        wrapped = self._backend.irfft(spectra, self._length)
-        with self._backend.stage("scale"):
-            self._backend.unwrap(wrapped, self._terms, out)
+        self._terms_of(spectra, out)
         if self._first_gain is not None:
             out += self._first_gain * traces[:, :1]
 
@@ -153,6 +156,12 @@ class _ToBins(_Stepwise):
         out[...] = bins.view(out.dtype)
 
 
+class _FromBins(_Stepwise):
+    def __call__(self, bins: Array, out: Array, *_: Any) -> None:
+        spectra = self._through_stencil(bins.view(complex_type(out.dtype)), self._bands[0][2])
+        self._terms_of(spectra, out)
+
+
 class _ToTimes(_Stepwise):
     def __init__(self, chain: Chain, backend: Backend) -> None:
         super().__init__(chain, backend)
@@ -165,3 +174,54 @@ class _ToTimes(_Stepwise):
             values = backend.irfft(self._through_stencil(spectra, table), period)
             with backend.stage("interpolate"):
                 backend.interpolate(values, x, *span, out)
+
+
+class FromTimes(_Stepwise):
+    """The transpose of a chain that ends at times, for times x on the host.
+
+    Each value is spread over the period of every band that reaches its time. That takes the times
+    in order, so they belong to the tables here, and not to each call.
+    """
+
+    def __init__(self, chain: Chain, backend: Backend, x: Floats) -> None:
+        reached = [np.flatnonzero((x > chain.earliest) & (x <= band.lasts)) for band in chain.bands]
+        used = [pair for pair in zip(chain.bands, reached, strict=True) if len(pair[1])]
+        super().__init__(replace(chain, bands=[band for band, _ in used]), backend)
+        window = Window.of(chain.dtype)
+        self._margin = window.taps
+        self._spreaders = [
+            backend.spreader(window.stencil(band.rate * x, points, band.period, chain.dtype))
+            for band, points in used
+        ]
+        self.row_bytes += chain.dtype.itemsize * (
+            sum(2 * len(x) + 4 * len(points) + 3 * band.period for band, points in used)
+        )
+
+    def __call__(self, values: Array, out: Array, *_: Any) -> None:
+        if not self._bands:
+            out[...] = 0
+            return
+        values = values.astype(complex_type(out.dtype))
+        spectra = self._from_band(values, 0)
+        for band in range(1, len(self._bands)):
+            spectra += self._from_band(values, band)
+        self._terms_of(spectra, out)
+
+    def _from_band(self, values: Array, band: int) -> Array:
+        backend, margin = self._backend, self._margin
+        period, _, table = self._bands[band]
+        grid = backend.spread(values, self._spreaders[band]).real
+        samples = padded(backend, grid[:, margin:-margin], period)
+        samples[:, -margin:] += grid[:, :margin]
+        samples[:, :margin] += grid[:, -margin:]
+        return self._through_stencil(backend.rfft(samples), table)
+
+
+# By a chain's ending, and by whether it leads to the terms.
+_STEPWISE: dict[tuple[str, bool], Callable[[Chain, Backend], Map]] = {
+    ("samples", True): _ToTerms,
+    ("samples", False): _ToSamples,
+    ("bins", True): _FromBins,
+    ("bins", False): _ToBins,
+    ("times", False): _ToTimes,
+}

@@ -29,7 +29,7 @@ class Synthesis(Protocol):
     def prepare_transpose(self) -> None: ...
 
     @property
-    def transposed(self) -> Work: ...
+    def inverse_adjoint(self) -> Work: ...
 
 
 def function_table(problem: Problem) -> NDArray[Any]:
@@ -70,7 +70,7 @@ class DirectSum:
     def prepare_transpose(self) -> None:
         """The one table serves both ways."""
 
-    def transposed(self, traces: Array, out: Array) -> None:
+    def inverse_adjoint(self, traces: Array, out: Array) -> None:
         self._backend.matmul(traces, self._table.T, out)
 
 
@@ -105,7 +105,7 @@ class OctaveSum:
         self.row_bytes = self.inverse.row_bytes
 
     def prepare_transpose(self) -> None:
-        self.transposed = linked(self._chain(to_terms=True), self._backend)
+        self.inverse_adjoint = linked(self._chain(to_terms=True), self._backend)
 
     def _chain(self, to_terms: bool) -> Chain:
         problem, bands = self._problem, bands_of(self._problem)
@@ -150,8 +150,12 @@ class Interpolated:
         self._sums(series, self._x, self._problem.eta, out)
 
     def prepare_transpose(self) -> None:
-        """Only gradients take this way."""
-        self.transposed = DirectSum(self._problem, self._backend).transposed
+        eta, times = self._problem.eta, self._problem.sampling.times()
+        self._from_samples = self._sums.transposed(eta * times, eta, self._problem.dtype)
+        self.row_bytes = max(self.row_bytes, self._from_samples.row_bytes)
+
+    def inverse_adjoint(self, traces: Array, out: Array) -> None:
+        self._from_samples.run(traces, out, slice(None))
 
 
 def fast_synthesis(problem: Problem, backend: Backend) -> Synthesis:
@@ -163,30 +167,55 @@ def fast_synthesis(problem: Problem, backend: Backend) -> Synthesis:
     return (DirectSum if n_samples * n_terms < 1 << 21 else Interpolated)(problem, backend)
 
 
+def _spectrum_chain(hertz: Floats, eta: float, alpha: float, grid: Grid, to_terms: bool) -> Chain:
+    harmonics, count = Harmonics(hertz.astype(np.longdouble), eta), 2 * len(hertz)
+    stencil = grid.probing(harmonics, eta * harmonics.first(alpha), gathers=not to_terms)
+    return Chain(
+        to_terms=to_terms,
+        dtype=grid.dtype,
+        n_samples=count,
+        n_terms=grid.count,
+        bands=[Band(stencil, 0, count)],
+        length=grid.length,
+        terms=Wrapping.centred(grid.scales() / term_scales(grid.count, alpha)),
+        ending="bins",
+    )
+
+
 class Spectrum:
     """The paper's M*: ∫ f(t)·exp(−2πiνt) dt = η·Σ a_m·conj(M_m), at frequencies ν in hertz."""
 
     def __init__(
         self, hertz: Floats, eta: float, alpha: float, grid: Grid, backend: Backend
     ) -> None:
-        harmonics = Harmonics(hertz.astype(np.longdouble), eta)
-        scales = grid.scales() / term_scales(grid.count, alpha)
-        stencil, count = grid.probing(harmonics, eta * harmonics.first(alpha)), 2 * len(hertz)
-        chain = Chain(
-            to_terms=False,
-            dtype=grid.dtype,
-            n_samples=count,
-            n_terms=grid.count,
-            bands=[Band(stencil, 0, count)],
-            length=grid.length,
-            terms=Wrapping.centred(scales),
-            ending="bins",
-        )
-        self._backend, self._map = backend, linked(chain, backend)
-        self.row_bytes = self._map.row_bytes + 2 * count * grid.dtype.itemsize
+        self._backend = backend
+        self._map = linked(_spectrum_chain(hertz, eta, alpha, grid, to_terms=False), backend)
+        self.row_bytes = self._map.row_bytes + 4 * len(hertz) * grid.dtype.itemsize
 
     def __call__(self, series: Array, out: Array) -> None:
         bins = out if out.flags.c_contiguous else self._backend.empty(out.shape, out.dtype)
         self._map(series, bins.view(series.dtype))
         if bins is not out:
             out[...] = bins
+
+
+class TransposedSpectrum:
+    """The conjugate transpose of `Spectrum`: from real values to complex terms."""
+
+    def __init__(
+        self, hertz: Floats, eta: float, alpha: float, grid: Grid, backend: Backend
+    ) -> None:
+        self._backend = backend
+        self._map = linked(_spectrum_chain(hertz, eta, alpha, grid, to_terms=True), backend)
+        rows = (4 * len(hertz) + 2 * grid.count) * grid.dtype.itemsize
+        self.row_bytes = 2 * self._map.row_bytes + rows
+
+    def __call__(self, values: Array, out: Array) -> None:
+        """The chain gives the real part of the terms, and from −i·values their imaginary part."""
+        count, backend = len(values), self._backend
+        bins = backend.empty((2 * count, 2 * values.shape[1]), values.dtype)
+        bins[...] = 0
+        bins[:count, ::2], bins[count:, 1::2] = values, -values
+        parts = backend.empty((2 * count, out.shape[1]), values.dtype)
+        self._map(bins, parts)
+        out.real, out.imag = parts[:count], parts[count:]

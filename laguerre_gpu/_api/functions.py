@@ -1,6 +1,7 @@
 """The public functions on Laguerre functions and on coefficients.
 
-Each works along `axis`, by default the last or a "term" dimension, where its input lives.
+Each works along `axis`, by default the last or a "term" dimension, where its input lives. Torch's
+gradients pass through the coefficients. Every other argument is a constant.
 """
 
 import math
@@ -9,25 +10,18 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from .._algorithms.algebra import Conjugation, Shift, Truncation, functions
+from .._algorithms.algebra import Conjugation, TimeOperator, Truncation, functions
+from .._arithmetic.products import product
 from .._backends import device_of, resolve_device, selecting, shared_backend, to_host
 from .._backends.base import Array
 from .._dispatch import checks, operations
-from .._dispatch.arrays import (
-    accepted,
-    adapter_of,
-    apply,
-    apply_along,
-    bare,
-    is_lazy,
-    located,
-)
+from .._dispatch.arrays import apply, apply_along, constant, is_lazy, located, untraced
 from .._dispatch.base import Axis, Kind, Nested, Operation
-from .._dispatch.units import plain
 from .._errors import LaguerreError
 from .._memory import refusing_exhaustion, require_memory
 
 
+@untraced
 def laguerre_functions(n_terms: int, x: ArrayLike, *, alpha: float = 0.0) -> NDArray[np.float64]:
     """``l_m(x) = exp(-x/2) L_m(x)`` in float64, of shape ``x.shape + (n_terms,)``.
 
@@ -53,13 +47,11 @@ def laguerre_functions(n_terms: int, x: ArrayLike, *, alpha: float = 0.0) -> NDA
         )
 
 
-def _times(name: str, given: Any, *, nan: bool = False, check: bool = True) -> Array:
-    given = plain(name, given)
-    if adapter := adapter_of(given):
-        adapter.check_operand(given, 0, None, 0)
-    return checks.times(name, bare(name, given), nan=nan, check=check)
+def _times(name: str, given: Any, **allowed: bool) -> Array:
+    return checks.times(name, constant(name, given), **allowed)
 
 
+@untraced
 def evaluate(
     a: Kind | Nested,
     t: ArrayLike,
@@ -99,6 +91,7 @@ def evaluate(
     return at_points(operation, a, axis, times.shape)
 
 
+@untraced
 def spectrum(
     a: Kind | Nested, frequencies: ArrayLike, *, eta: float, axis: Axis = None, alpha: float = 0.0
 ) -> Kind:
@@ -111,7 +104,7 @@ def spectrum(
     >>> lg.spectrum([0.5], [1 / (2 * np.pi)], eta=2).round(3)  # of exp(−t)
     array([0.5-0.5j])
     """
-    hertz = checks.parameter("frequencies", frequencies, signed=True)
+    hertz = checks.parameter("frequencies", constant("frequencies", frequencies), signed=True)
     operation = operations.Spectrum(hertz.ravel(), checks.positive("eta", eta), checks.alpha(alpha))
     return at_points(operation, a, axis, hertz.shape)
 
@@ -133,7 +126,7 @@ def at_points(operation: Operation, a: Any, axis: Axis, shape: tuple[int, ...]) 
 
 
 def _timed(
-    kind: Any, tau: ArrayLike, eta: float, n_terms: int | None, check: bool
+    kind: type[TimeOperator], tau: ArrayLike, eta: float, n_terms: int | None, check: bool
 ) -> operations.Timed:
     delays = _times("tau", tau, check=check)
     operation = operations.Timed(kind, delays, checks.positive("eta", eta), _length(n_terms))
@@ -153,6 +146,7 @@ def _length(n_terms: int | None) -> int | None:
     return None if n_terms is None else checks.count("n_terms", n_terms)
 
 
+@untraced
 def shift(
     a: Kind | Nested,
     tau: ArrayLike,
@@ -163,23 +157,30 @@ def shift(
     alpha: float = 0.0,
     check: bool = True,
 ) -> Kind:
-    """The coefficients of ``f(t - tau)``, for one ``tau >= 0`` or one for each trace.
+    """The coefficients of ``f(t - tau)``, for one `tau` or one for each trace, of either sign.
 
-    Every term returned is exact, but a delayed signal needs more terms: ask for `n_terms`. With
-    `check`, it warns of energy pushed past the last term, and refuses a wrong `tau` that lives on a
-    GPU. Both wait for the GPU.
+    A positive `tau` delays the signal. Every term returned is exact, but a delayed signal needs
+    more terms: ask for `n_terms`. A negative `tau` advances it, and what moves before time zero is
+    dropped. For ``alpha=0``, an advance is the transpose of the delay.
+
+    With `check`, it warns of energy pushed past the last term, and refuses a `tau` on a GPU that is
+    not finite. Both wait for the GPU.
 
     Examples
     --------
     >>> a = lg.transform(np.hanning(101), 0.01, eta=600).coefficients  # a bump on [0, 1]
     >>> lg.evaluate(lg.shift(a, 0.1, eta=600), [0.6], eta=600).round(3)
     array([1.])
+    >>> lg.evaluate(lg.shift(a, -0.1, eta=600), [0.4], eta=600).round(3)
+    array([1.])
     """
-    operation = _timed(Shift, tau, eta, n_terms, check)
-    operation.warns, operation.alpha = check, checks.alpha(alpha)
+    times, eta = _times("tau", tau, signed=True, check=check), checks.positive("eta", eta)
+    operation = operations.Timed.shift(times, eta, _length(n_terms), checks.alpha(alpha))
+    operation.warns = operation.waits = check
     return apply(operation, a, axis)
 
 
+@untraced
 def conjugate(
     a: Kind | Nested,
     tau: ArrayLike,
@@ -190,7 +191,9 @@ def conjugate(
     alpha: float = 0.0,
     check: bool = True,
 ) -> Kind:
-    """The coefficients of ``f(tau - t)`` on ``[0, tau]``, and zero after it. See `shift`.
+    """The coefficients of ``f(tau - t)`` on ``[0, tau]``, and zero after it.
+
+    The options are those of `shift`, but `tau` must not be negative.
 
     Examples
     --------
@@ -202,6 +205,7 @@ def conjugate(
     return apply(_timed(Conjugation, tau, eta, n_terms, check), a, axis)
 
 
+@untraced
 def truncate(
     a: Kind | Nested,
     tau: ArrayLike,
@@ -212,7 +216,9 @@ def truncate(
     alpha: float = 0.0,
     check: bool = True,
 ) -> Kind:
-    """The coefficients of ``f`` on ``[0, tau]``, and zero after it. See `shift`.
+    """The coefficients of ``f`` on ``[0, tau]``, and zero after it.
+
+    The options are those of `shift`, but `tau` must not be negative.
 
     Examples
     --------
@@ -223,6 +229,7 @@ def truncate(
     return apply(_timed(Truncation, tau, eta, n_terms, check), a, axis)
 
 
+@untraced
 def derivative(
     a: Kind | Nested,
     *,
@@ -242,7 +249,7 @@ def derivative(
     """
     start, alpha = None, checks.alpha(alpha)
     if initial is not None or alpha:
-        start = to_host(checks.number_array("initial", 0.0 if initial is None else initial))
+        start = to_host(np.asarray(0.0) if initial is None else _initial(initial))
         parts = [checks.parameter("initial", p, signed=True) for p in (start.real, start.imag)]
         start = np.asarray(parts[0] + 1j * parts[1]) if parts[1].any() else parts[0]
         if alpha and start.any():
@@ -250,6 +257,11 @@ def derivative(
                 f"a series with alpha={alpha:g} starts from rest; leave initial out"
             )
     return apply(operations.Derivative(checks.positive("eta", eta), start, alpha), a, axis)
+
+
+def _initial(given: Any) -> Array:
+    values = constant("initial", given)
+    return np.asarray(values) if is_lazy(values) else values
 
 
 def integral(a: Kind | Nested, *, eta: float, axis: Axis = None, alpha: float = 0.0) -> Kind:
@@ -282,6 +294,7 @@ def fade(a: Kind | Nested, *, axis: Axis = None, alpha: float = 0.0) -> Kind:
     return apply(operations.Fade(), a, axis)
 
 
+@untraced
 def convolve(
     a: Kind | Nested,
     b: Kind | Nested,
@@ -300,23 +313,36 @@ def convolve(
     >>> lg.convolve([0.5], [0.5], n_terms=2).round(3)  # t·exp(−t)
     array([ 0.25, -0.25])
     """
-    return _convolved(a, b, n_terms, axis, checks.alpha(alpha))
+    return product("plain", a, b, _length(n_terms), axis, checks.alpha(alpha))
 
 
-def _convolved(a: Any, b: Any, n_terms: int | None, axis: Axis, alpha: float) -> Any:
-    (a, b), axes = zip(*(_factor(x, axis) for x in (a, b)), strict=True)
-    sizes = [math.prod(x.shape) // x.shape[n] for x, n in zip((a, b), axes, strict=True)]
-    if (sizes[1], b.ndim) > (sizes[0], a.ndim):
-        a, b, axes = b, a, axes[::-1]
-    if adapter := adapter_of(b):
-        adapter.check_operand(b, axes[1], a, axes[0])
-    other = bare("coefficients", b)
-    other = np.moveaxis(np.asarray(other) if is_lazy(other) else other, axes[1], -1)
-    if device_of(other) == "cpu":
-        checks.require_finite(other.reshape(-1, other.shape[-1]), "term")
-    return apply_along(operations.Convolve(other, _length(n_terms), alpha), a, axes[0])
+@untraced
+def correlate(
+    a: Kind | Nested,
+    b: Kind | Nested,
+    *,
+    n_terms: int | None = None,
+    axis: Axis = None,
+    alpha: float = 0.0,
+) -> Kind:
+    """The coefficients of ``∫ f(t + s) g(s) ds`` at the lags ``t >= 0``.
 
+    `a` and `b` are the series of ``f`` and ``g``, and the options are those of `convolve`. As many
+    terms as `a` has hold all of the result. For ``alpha=0`` it is the transpose of `convolve` in
+    its first factor.
 
-def _factor(given: Any, axis: Axis) -> tuple[Any, int]:
-    single = accepted("coefficients", given).ndim == 1
-    return located("coefficients", given, None if single else axis, "term")
+    Notes
+    -----
+    A series goes on past its last sample, as predicted from the samples there. To match a sum over
+    samples, taper a pilot and let 30 zeros follow it.
+
+    The lag ``-t`` is the lag ``t`` of ``correlate(b, a)``. A complex `b` is not conjugated, as it
+    is by `numpy.correlate`. With `alpha` above 0 the result must start from rest, so it is wrong up
+    to about ``t = 100/eta`` unless it is zero at lag zero.
+
+    Examples
+    --------
+    >>> lg.correlate([0.5], [0.5]).round(3)  # exp(−t)/2
+    array([0.25])
+    """
+    return product("transposed", a, b, _length(n_terms), axis, checks.alpha(alpha))

@@ -189,7 +189,7 @@ class Plan:
 
     @property
     def nbytes(self) -> int:
-        """The memory of its tables. Those of `inverse` and `adjoint` are built on first use."""
+        """The memory of its tables. All but those of `forward` are built on first use."""
         return self._engines.nbytes
 
     def __repr__(self) -> str:
@@ -247,13 +247,34 @@ class Plan:
         """
         return run_direction(self._engines, "adjoint", coefficients, axis, out)
 
-    def as_linear_operator(self, n_traces: int = 1) -> "LinearOperator":
+    def inverse_adjoint(
+        self, traces: Kind | Nested, axis: Axis = None, out: Kind | None = None
+    ) -> Kind:
+        """The exact conjugate transpose of `inverse`: coefficients from samples.
+
+        It takes a misfit on the samples back to the terms, and does not undo `inverse`. The options
+        are those of `forward`.
+
+        Examples
+        --------
+        >>> plan = lg.Plan(50, 0.004)
+        >>> x, a = np.arange(50.0), np.ones(plan.n_terms)
+        >>> np.allclose(plan.inverse(a) @ x, a @ plan.inverse_adjoint(x))
+        True
+        """
+        return run_direction(self._engines, "inverse_adjoint", traces, axis, out)
+
+    def as_linear_operator(self, n_traces: int = 1, *, inverse: bool = False) -> "LinearOperator":
         """`forward` and `adjoint` as a SciPy `LinearOperator`, on `n_traces` traces end to end.
+
+        With `inverse`, it is `inverse` and `inverse_adjoint`.
 
         Examples
         --------
         >>> lg.Plan(100, 0.004, n_terms=900).as_linear_operator(2).shape
         (1800, 200)
+        >>> lg.Plan(100, 0.004, n_terms=900).as_linear_operator(2, inverse=True).shape
+        (200, 1800)
         """
         from scipy.sparse.linalg import LinearOperator
 
@@ -266,8 +287,9 @@ class Plan:
 
             return lambda columns: multiply(checks.number_array("the vector", columns))
 
-        forward, adjoint = on_columns(self.forward), on_columns(self.adjoint)
         shape = n_traces * self.n_terms, n_traces * self.n_samples
-        return LinearOperator(
-            shape, forward, adjoint, matmat=forward, rmatmat=adjoint, dtype=self.dtype
-        )
+        forth, back = on_columns(self.forward), on_columns(self.adjoint)
+        if inverse:
+            shape = shape[::-1]
+            forth, back = on_columns(self.inverse), on_columns(self.inverse_adjoint)
+        return LinearOperator(shape, forth, back, matmat=forth, rmatmat=back, dtype=self.dtype)

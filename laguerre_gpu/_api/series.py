@@ -10,6 +10,8 @@ from typing import Any, Generic
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from .._arithmetic.products import tensor_beside
+from .._arithmetic.weights import weighted
 from .._backends import selecting, to_host
 from .._choice.parameters import Settings, enough_terms, resampled
 from .._dispatch import checks, operations
@@ -22,8 +24,11 @@ from .._dispatch.arrays import (
     batch_of,
     indexed,
     is_lazy,
+    is_tracked,
     located,
     on_host,
+    untraced,
+    value_type,
 )
 from .._dispatch.base import Axis, Kind, Operation
 from .._dispatch.cache import cached
@@ -31,6 +36,7 @@ from .._dispatch.directions import Direction
 from .._dispatch.engine import Engines
 from .._errors import LaguerreError, warn
 from .._files.places import Options, named
+from .._interop import gradients
 from .._recording import Recording, combining, pickles
 from .._recording.selection import selected_traces
 from .._steps import time_zero
@@ -47,8 +53,9 @@ class Series(Generic[Kind]):
     """Laguerre series of traces: ``f(t) = η Σ a_m l_m(ηt)``, with the terms along `axis`.
 
     Indexing selects traces, and `len` counts them. Series of one `eta` can be added and subtracted,
-    with the shorter one padded, and multiplied by numbers. A series of a `Gather` or a `Store`
-    keeps the traces' headers and times through all of that.
+    with the shorter one padded, or given to `sum`. They can be multiplied and divided by a number,
+    or by an array with one weight for each trace. A series of a `Gather` or a `Store` keeps the
+    traces' headers and times through all of that.
 
     Parameters
     ----------
@@ -248,6 +255,7 @@ class Series(Generic[Kind]):
             f"dt={self.dt:g}, n_samples={self.n_samples}, dtype={self.coefficients.dtype}{alpha})"
         )
 
+    @untraced
     def inverse(self, n_samples: int | None = None, *, dt: float | None = None) -> Kind:
         """The samples from time zero: as many as there were, or `n_samples`.
 
@@ -271,7 +279,7 @@ class Series(Generic[Kind]):
         plan = self._plan
         if plan and (plan.n_samples, plan.dt, plan.n_terms) == (n_samples, dt, self.n_terms):
             return plan._engines
-        dtype = checks.precision_for(bare("coefficients", self.coefficients).dtype)
+        dtype = checks.precision_for(value_type(self.coefficients))
         settings = Settings.checked(
             n_samples, dt, eta=self.eta, n_terms=self.n_terms, dtype=dtype, alpha=self.alpha
         )
@@ -297,14 +305,24 @@ class Series(Generic[Kind]):
         if not recording.from_shot:  # `inverse` keeps the array's kind and its labels
             traces: Any = self.inverse()
             if self.axis != -1 and "time" not in getattr(traces, "dims", ()):
-                traces = np.moveaxis(bare("traces", traces), self.axis, -1)
+                if is_tracked(traces):
+                    traces = traces.movedim(self.axis, -1)
+                else:
+                    traces = np.moveaxis(bare("traces", traces), self.axis, -1)
             return Gather._of(traces, self.dt, recording)
-        a = bare("coefficients", self.coefficients)
-        n_samples = time_zero.samples_from_time_zero(recording)
-        with selecting(a), cached(self._engines(n_samples, self.dt)) as engines:
-            rows = as_rows(np.asarray(a) if is_lazy(a) else a, self.axis % a.ndim)
-            traces = time_zero.at_own_times(rows, recording, engines).reshape(*self._batch, -1)
+        with cached(self._engines(time_zero.samples_from_time_zero(recording), self.dt)) as engines:
+            traces = self._at_own_times(recording, engines)
         return Gather._of(traces, self.dt, recording)
+
+    def _at_own_times(self, recording: Recording, engines: Engines) -> Any:
+        a: Any = self.coefficients
+        if is_tracked(a):
+            rows = a.movedim(self.axis, -1).reshape(recording.n_traces, self.n_terms)
+            return time_zero.tensor_at_own_times(rows, recording, engines).reshape(*self._batch, -1)
+        a = bare("coefficients", a)
+        with selecting(a):
+            rows = as_rows(np.asarray(a) if is_lazy(a) else a, self.axis % a.ndim)
+            return time_zero.at_own_times(rows, recording, engines).reshape(*self._batch, -1)
 
     def evaluate(self, t: ArrayLike, *, check: bool = True) -> Kind:
         """The values at any times, in seconds from time zero.
@@ -338,6 +356,8 @@ class Series(Generic[Kind]):
         0.5
         """
         functions.refuse_alpha("energy", self.alpha)
+        if is_tracked(self.coefficients):
+            return gradients.energy(self.coefficients, self.axis, self.eta)
         return functions.at_points(operations.Energy(self.eta), self.coefficients, self.axis, ())
 
     def _mapped(self, function: Any, *arguments: Any, **options: Any) -> "Series[Kind]":
@@ -350,7 +370,10 @@ class Series(Generic[Kind]):
     def shift(
         self, tau: ArrayLike, n_terms: int | None = None, *, check: bool = True
     ) -> "Series[Kind]":
-        """Delayed by `tau` seconds. See `laguerre_gpu.shift`.
+        """Delayed by `tau` seconds, or advanced where that is negative. See `laguerre_gpu.shift`.
+
+        The signal moves within its record, so `delay` stays. What moves before time zero is
+        dropped.
 
         Examples
         --------
@@ -454,10 +477,36 @@ class Series(Generic[Kind]):
             self.coefficients, other.coefficients, n_terms=wanted, axis=axis, alpha=self.alpha
         )
         if moves:
-            kept = max(self.n_terms, other.n_terms) if n_terms is None else n_terms
-            kept = checks.count("n_terms", kept)
-            a = time_zero.delayed(a, axis % a.ndim, result.lag, self.eta, self.alpha, kept)
+            kept = self._product_terms(other, n_terms)
+            shift = operations.Timed.shift(result.lag, self.eta, kept, self.alpha)
+            a = apply_along(shift, a, axis % a.ndim)
         return self._combined(other, a, axis, result)
+
+    def correlate(self, other: "Series[Kind]", n_terms: int | None = None) -> "Series[Kind]":
+        """The correlation with `other`, sampled as this series is. See `laguerre_gpu.correlate`.
+
+        The result starts at this series' delay less that of `other`. If the series that gives the
+        traces counts from the shot, the result starts at lag zero, whatever the delays are.
+
+        Examples
+        --------
+        >>> bump = lg.transform(np.hanning(101), 0.01)
+        >>> int(bump.shift(0.2, 1000).correlate(bump).inverse().argmax())
+        20
+        """
+        axis, n_terms = self._shared_axis(other), self._product_terms(other, n_terms)
+        result = combining.of_correlation(self._sampled_recording, other._sampled_recording)
+        a = self.coefficients
+        if result.lag.any():
+            # A delay uncovers negative lags, so it comes first, with all the terms that they need.
+            needed = n_terms + other.n_terms
+            a = self._applied(operations.Timed.shift(result.lag, self.eta, needed, self.alpha))
+        a = functions.correlate(a, other.coefficients, n_terms=n_terms, axis=axis, alpha=self.alpha)
+        return self._combined(other, a, axis, result)
+
+    def _product_terms(self, other: "Series[Kind]", n_terms: int | None) -> int:
+        longer = max(self.n_terms, other.n_terms)
+        return longer if n_terms is None else checks.count("n_terms", n_terms)
 
     def _combined(
         self, other: "Series[Kind]", a: Any, axis: Axis, result: combining.Combined
@@ -503,20 +552,39 @@ class Series(Generic[Kind]):
                 return a
             return a.reshape((-1,) + (1,) * (-1 - axis))
 
-        with selecting(self.coefficients):
-            total = aligned(self) + aligned(other)
+        first, second = aligned(self), aligned(other)
+        if is_tracked(first):
+            second = tensor_beside(first, second)
+        elif is_tracked(second):
+            first = tensor_beside(second, first)
+        with selecting(first):
+            total = first + second
         return self._combined(other, total, "term" if hasattr(total, "dims") else axis, result)
 
-    def __mul__(self, factor: complex) -> "Series[Kind]":
-        if not isinstance(factor, numbers.Complex):
-            return NotImplemented
-        a: Any = self.coefficients
-        with selecting(a):
-            return self._with(
-                a * (float(factor) if isinstance(factor, numbers.Real) else complex(factor))
-            )
+    def __radd__(self, start: int) -> "Series[Kind]":
+        """Only for `sum`, which starts from zero."""
+        return self if isinstance(start, int) and start == 0 else NotImplemented
+
+    def __mul__(self, factor: ArrayLike) -> "Series[Kind]":
+        return self._scaled(factor, divides=False)
 
     __rmul__ = __mul__
+
+    def __truediv__(self, divisor: ArrayLike) -> "Series[Kind]":
+        return self._scaled(divisor, divides=True)
+
+    def _scaled(self, by: Any, divides: bool) -> Any:
+        """The series times or over a number or weights, or NotImplemented for anything else."""
+        a: Any = self.coefficients
+        if isinstance(by, numbers.Complex):
+            number = float(by) if isinstance(by, numbers.Real) else complex(by)
+            if divides and number == 0:
+                raise LaguerreError("a series cannot be divided by zero")
+            with selecting(a):
+                return self._with(a / number if divides else a * number)
+        if isinstance(by, list | tuple) or hasattr(by, "shape"):
+            return self._with(weighted(a, self.axis % a.ndim, by, divides))
+        return NotImplemented
 
     def __neg__(self) -> "Series[Kind]":
         return self * -1

@@ -58,8 +58,8 @@ class EvenAngles:
 class Chain:
     """All stages of the fast method, on the host: extend, FFT, stencil, FFT and scale.
 
-    Unless it leads `to_terms`, it is their transpose, with the bands added up. That may end in the
-    "bins" of its one band, as `n_samples` reals, or at the "times" that a call gives, of
+    Unless it leads `to_terms`, it is their transpose. Several bands add up. In place of samples, it
+    may have the "bins" of its one band, as `n_samples` reals, or the "times" that a call gives, of
     which it leaves at zero those up to `earliest`.
     """
 

@@ -166,13 +166,19 @@ class _Bench:
         result.peak_bytes = plan.nbytes + _scratch_bytes(call, gpu)
         return _Entry(result, call, len(data), gpu)
 
-    def general_inverse(self) -> _Entry:
-        """Of random terms, which fill all frequencies and so cannot take the shortcut."""
+    def general_inverse(self) -> Iterator[_Entry]:
+        """Of random terms, which cannot take the shortcut; and the transpose of that inverse."""
         plan, size = Plan._of(replace(self.settings, method="fast")), self.size
         noise = np.random.default_rng(0).standard_normal((size.n_traces, size.n_terms), np.float32)
-        terms = noise.astype(size.dtype, copy=False)
-        call = partial(plan.inverse, terms, out=np.empty_like(self.inputs["forward"]))
-        return _Entry(Result(self.size, "inverse", "fast, general series", "cpu"), call, len(terms))
+        terms, traces = noise.astype(size.dtype, copy=False), self.inputs["forward"]
+        calls = {
+            "fast, general series": partial(plan.inverse, terms, out=np.empty_like(traces)),
+            "inverse_adjoint": partial(plan.inverse_adjoint, traces, out=np.empty_like(terms)),
+            "Torch's backward pass": operations.torch_backward(plan, terms, traces),
+        }
+        for name, call in calls.items():
+            note = "" if call else "not installed"
+            yield _Entry(Result(size, "inverse", name, "cpu", note=note), call, len(terms))
 
     def entries(self, gpu: str) -> Iterator[_Entry]:
         yield from self.peers()
@@ -188,7 +194,7 @@ class _Bench:
                     yield self.ours(direction, method, settings, place)
             if gpu != "cpu":
                 yield from self._both_paths(direction, gpu)
-        yield self.general_inverse()
+        yield from self.general_inverse()
 
     def _both_paths(self, direction: str, gpu: str) -> Iterator[_Entry]:
         from .._backends.cuda import gpus

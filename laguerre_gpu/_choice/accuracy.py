@@ -137,8 +137,8 @@ class Reviewed(Direction):
 
     settings: Settings
 
-    def review(self, rows: Array, results: Array) -> None:
-        super().review(rows, results)
+    def review(self, rows: Array, results: Array, batch: tuple[int, ...]) -> None:
+        super().review(rows, results, batch)
         if needs_round_trip(self.settings):
             errors = round_trip_errors(self.engines, rows, results)
         else:

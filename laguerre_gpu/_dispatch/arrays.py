@@ -20,6 +20,7 @@ from .._memory import refusing_exhaustion, require_memory
 from .._threads import inspect_rows
 from . import checks
 from .base import Adapter, Axis, Operation
+from .units import plain
 from .wrappers import map_rows
 
 P = ParamSpec("P")
@@ -35,19 +36,73 @@ def adapter_of(data: Any) -> Adapter | None:
 
 def accepted(name: str, data: Any) -> Any:
     """An adapter's array as it is, and anything else as a NumPy or CuPy array."""
-    return data if adapter_of(data) else checks.number_array(name, data)
+    return data if adapter_of(data) else _number_array(name, data)
+
+
+def _number_array(name: str, data: Any) -> Array:
+    if "torch" in sys.modules and _holds_tracked(data):
+        raise LaguerreError(
+            f"{name} is a list of tensors, which would lose their gradients; use torch.stack"
+        )
+    return checks.number_array(name, data)
+
+
+def _holds_tracked(items: Any) -> bool:
+    if not isinstance(items, list | tuple):
+        return False
+    return any(
+        is_tracked(item) or _holds_tracked(item)
+        for item in items
+        if not isinstance(item, int | float)
+    )
+
+
+def is_tracked(data: Any) -> bool:
+    """Whether Torch follows `data`, for a derivative or a trace."""
+    adapter = adapter_of(data)
+    return adapter is not None and adapter.tracks(data)
+
+
+def constant(name: str, data: Any) -> Any:
+    """The `bare` values of a parameter, in seconds or in hertz, to which no gradient flows."""
+    data = plain(name, data)
+    if is_tracked(data):
+        raise LaguerreError(
+            f"{name} must be a constant: gradients, vmap and tracing reach only the coefficients, "
+            "the traces and the weights. Pass a number, a NumPy array, or a detached tensor from "
+            "outside the function"
+        )
+    return bare(name, data)
 
 
 def bare(name: str, data: Any) -> Any:
     """The NumPy, CuPy or Dask array under any wrappers."""
     adapter = adapter_of(data)
     if adapter is None:
-        return checks.number_array(name, data)
+        return _number_array(name, data)
     inner = adapter.unwrap(data)
     if inner is not data:
         return bare(name, inner)
     checks.require_numbers(name, data.dtype)
     return data
+
+
+def value_type(data: Any) -> np.dtype[Any]:
+    """The type of an `accepted` array's `bare` values."""
+    adapter = adapter_of(data)
+    dtype = adapter.value_type(data) if adapter else None
+    return bare("coefficients", data).dtype if dtype is None else dtype
+
+
+def operand_for(data: Any, array: Array) -> Any:
+    """A NumPy or CuPy array, as one that `data` can be added to or multiplied by."""
+    if adapter := adapter_of(data):
+        return adapter.operand(data, array)
+    device = device_of(data)
+    with selecting(data):
+        return shared_backend(device).xp.asarray(
+            array if device_of(array) == device else to_host(array)
+        )
 
 
 def zeroed(data: Any, where: NDArray[np.bool_]) -> Any:
@@ -97,7 +152,7 @@ def _axis_number(name: str, data: Any, axis: Axis) -> int:
 
 def batch_of(array: Any, axis: int) -> tuple[int, ...]:
     """The shape of the traces: that of the array without its axis of time or of terms."""
-    shape = list(array.shape)
+    shape = [int(extent) for extent in array.shape]  # under torch.jit.trace they are tensors
     del shape[axis]
     return tuple(shape)
 
@@ -197,7 +252,7 @@ def _apply_to_array(operation: Operation, data: Array, axis: int, out: Array | N
         if beforehand:
             inspect_rows(inspect, rows, 0, backend.workers)
         map_rows(operation, backend, rows, results, batch, None if beforehand else inspect)
-        operation.review(rows, results)
+        operation.review(rows, results, batch)
         if out is not None and direct:
             return out
         results = results.reshape(*batch, n_out)

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, Protocol, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from .._backends import resolve_device, shared_backend
+from .._backends import resolve_device, shared_backend, to_host
 from .._backends.base import Array, Backend, Step
 from .._math.fourier import complex_type
 from . import checks
@@ -41,7 +41,11 @@ Nested: TypeAlias = Sequence[Any]
 
 
 class Operation(ABC):
-    """A map from each row to a new row. Instances are picklable."""
+    """A linear map from each row to a new row, with its transpose. Instances are picklable.
+
+    Lazy Dask arrays are pickled with their operations, so the names and the fields of released ones
+    must go on loading.
+    """
 
     source = "term"  # what the rows run over: "time" or "term"
     target = "term"  # what the results run over: "time", "term" or "frequency"
@@ -59,7 +63,22 @@ class Operation(ABC):
         """The length of a result. It refuses a wrong `n_in`."""
 
     @abstractmethod
-    def step(self, backend: Backend, dtype: Any, batch: tuple[int, ...], n_in: int) -> Step: ...
+    def step(self, backend: Backend, dtype: Any, batch: tuple[int, ...], n_in: int) -> Step:
+        """The work from rows of `n_in` values to their results, in the real precision `dtype`."""
+
+    @abstractmethod
+    def transposed_step(
+        self, backend: Backend, dtype: Any, batch: tuple[int, ...], n_in: int
+    ) -> Step:
+        """The conjugate transpose of that step: from rows of `n_out(n_in)` values to `n_in`."""
+
+    def linear_part(self) -> "Operation":
+        """The operation without any constant that it adds. One that is not linear refuses."""
+        return self
+
+    def transposed(self, n_in: int) -> "Operation":
+        """The transpose of the linear part, for rows of `n_in`. It carries gradients back."""
+        return Transposed(self.linear_part(), n_in)
 
     def dtype(self, given: np.dtype[Any]) -> np.dtype[Any]:
         """The type of the result for real input."""
@@ -93,12 +112,39 @@ class Operation(ABC):
         """Labels for the result's axis, if not just the terms' numbers."""
         return None
 
-    def transposed(self) -> "Operation | None":
-        """The operation that carries gradients back."""
-        return None
-
-    def review(self, rows: Array, results: Array) -> None:  # noqa: B027
+    def review(self, rows: Array, results: Array, batch: tuple[int, ...]) -> None:  # noqa: B027
         """Look over the finished results, and warn if need be."""
+
+
+class Transposed(Operation):
+    """The conjugate transpose of an operation on rows of `length` values."""
+
+    def __init__(self, operation: Operation, length: int) -> None:
+        self._operation, self._length = operation, length
+        self.source, self.target = operation.target, operation.source
+        self.per_trace, self.gain = operation.per_trace, operation.gain
+
+    @property
+    def name(self) -> str:
+        return "gradients"
+
+    def n_out(self, n_in: int) -> int:
+        assert n_in == self._operation.n_out(self._length)
+        return self._length
+
+    def step(self, backend: Backend, dtype: Any, batch: tuple[int, ...], n_in: int) -> Step:
+        return self._operation.transposed_step(backend, dtype, batch, self._length)
+
+    def transposed_step(
+        self, backend: Backend, dtype: Any, batch: tuple[int, ...], n_in: int
+    ) -> Step:
+        return self._operation.step(backend, dtype, batch, self._length)
+
+    def dtype(self, given: np.dtype[Any]) -> np.dtype[Any]:
+        return self._operation.dtype(given)
+
+    def backend(self, device: str, dtype: np.dtype[Any]) -> Backend:
+        return self._operation.backend(device, dtype)
 
 
 class Adapter(ABC):
@@ -114,8 +160,21 @@ class Adapter(ABC):
     @abstractmethod
     def apply(self, operation: Operation, data: Any, axis: int) -> Any: ...
 
-    def check_operand(self, data: Any, axis: int, other: Any, other_axis: int) -> None:  # noqa: B027
-        """Refuse `data` as a second operand, if its bare values would not do."""
+    def value_type(self, data: Any) -> np.dtype[Any] | None:
+        """The type of the array inside, if that is to be had without unwrapping it."""
+        return None
+
+    def tracks(self, data: Any) -> bool:
+        """Whether the library follows `data` for a derivative, so that its values would not do."""
+        return False
+
+    def check_labels(self, data: Any, axis: int | None, other: Any, other_axis: int) -> None:  # noqa: B027
+        """Refuse an operand that labels its traces differently. Each axis is that of any terms."""
+
+    def operand(self, data: Any, array: Array) -> Any:
+        """A NumPy or CuPy array, as one that `data` can be added to or multiplied by."""
+        space = data.__array_namespace__() if hasattr(data, "__array_namespace__") else np
+        return space.asarray(to_host(array))
 
     def times(self, data: Any, axis: int, dt: float | None) -> tuple[float | None, Any]:
         """`dt`, or else the step of the data's time coordinate; and that coordinate's labels."""

@@ -112,15 +112,19 @@ def parameter(name: str, values: Any, *, signed: bool = False, nan: bool = False
     return array
 
 
-def times(name: str, values: Array, *, nan: bool = False, check: bool = True) -> Array:
-    """Times or arguments where they live. Checking those on a GPU waits for it."""
+def times(
+    name: str, values: Array, *, signed: bool = False, nan: bool = False, check: bool = True
+) -> Array:
+    """A copy of times or arguments, where they live. Checking those on a GPU waits for it."""
     if device_of(values) == "cpu":
-        return parameter(name, values, nan=nan)
+        return parameter(name, values, signed=signed, nan=nan)
     with selecting(values):
         _real(name, values)
-        if check and (values < 0 if nan else ~((values >= 0) & (values < math.inf))).any():
-            parameter(name, values, nan=nan)  # names the value
-    return values
+        if check:
+            sizes = abs(values) if signed else values
+            if (sizes < 0 if nan else ~((sizes >= 0) & (sizes < math.inf))).any():
+                parameter(name, values, signed=signed, nan=nan)  # names the value
+        return values.copy()
 
 
 def _reals(rows: Array) -> Array:

@@ -19,9 +19,10 @@ _FEW_VALUES = 1 << 17
 _TRANSPOSES = {
     "forward": "adjoint",
     "adjoint": "forward",
-    "inverse": "transposed",
-    "transposed": "inverse",
+    "inverse": "inverse_adjoint",
+    "inverse_adjoint": "inverse",
 }
+_TO_TERMS = "forward", "inverse_adjoint"
 
 
 def warn_if_rounded(alpha: float, dtype: Any) -> None:
@@ -40,16 +41,21 @@ class Direction(Operation):
     direction: str
 
     def __post_init__(self) -> None:
-        self.source = "term" if self.direction in ("inverse", "adjoint") else "time"
-        self.target = "term" if self.direction in ("forward", "transposed") else "time"
+        to_terms = self.direction in _TO_TERMS
+        self.source, self.target = ("time", "term") if to_terms else ("term", "time")
         self._problem = problem = self.engines.problem
         self.dt = problem.sampling.dt
         self.gain = self.dt if self.direction in ("forward", "adjoint") else problem.eta
-        if self.direction == "adjoint" and problem.padding is not None:
+        if self.direction == "adjoint":
+            self.linear_part()
+
+    def linear_part(self) -> Operation:
+        if self.direction in ("forward", "adjoint") and self._problem.padding is not None:
             raise LaguerreError(
                 "a plan with padding= has no adjoint: its energy cut is not linear; "
                 "leave padding out"
             )
+        return self
 
     def n_out(self, n_in: int) -> int:
         lengths = {"time": self._problem.sampling.n_samples, "term": self._problem.n_terms}
@@ -83,10 +89,15 @@ class Direction(Operation):
     def step(self, backend: Backend, dtype: Any, batch: tuple[int, ...], n_in: int) -> Step:
         return self.engines.on(backend.name, dtype).step(self.direction)
 
+    def transposed_step(
+        self, backend: Backend, dtype: Any, batch: tuple[int, ...], n_in: int
+    ) -> Step:
+        return self.engines.on(backend.name, dtype).step(_TRANSPOSES[self.direction])
+
     def coordinate(self) -> NDArray[Any] | None:
         return self._problem.sampling.times() if self.target == "time" else None
 
-    def review(self, rows: Array, results: Array) -> None:
+    def review(self, rows: Array, results: Array, batch: tuple[int, ...]) -> None:
         if self.direction == "forward":
             warn_if_rounded(self._problem.alpha, results.dtype)
         if device_of(rows) == "cpu" and (doubt := self.faint(rows)):
@@ -108,9 +119,6 @@ class Direction(Operation):
             'loses digits in float32; scale the data up, or use float64 or the device "cpu"'
         )
 
-    def transposed(self) -> Operation:
-        return Direction(self.engines, _TRANSPOSES[self.direction])
-
 
 @untraced
 def run_direction(engines: Engines, direction: str, data: Any, axis: Axis, out: Any) -> Any:
@@ -125,9 +133,8 @@ def run_direction(engines: Engines, direction: str, data: Any, axis: Axis, out: 
 def _few_traces(engines: Engines, direction: str, data: NDArray[Any], out: Any) -> Any:
     """None for anything that is not just as the kernel takes it."""
     problem, step = engines.problem, engines.built_step(direction)
-    n_in, n_out = (problem.sampling.n_samples, problem.n_terms)[
-        :: 1 if direction == "forward" else -1
-    ]
+    sizes = problem.sampling.n_samples, problem.n_terms
+    n_in, n_out = sizes if direction in _TO_TERMS else sizes[::-1]
     plain = data.dtype == problem.dtype and data.flags.c_contiguous and data.flags.aligned
     if not (plain and data.shape[-1:] == (n_in,) and step and step.strided) or problem.alpha:
         return None

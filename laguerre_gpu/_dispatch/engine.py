@@ -25,7 +25,7 @@ class Engine:
         self._lock = Lock()
 
     def step(self, direction: str) -> Step:
-        """The work for "forward", "adjoint", "inverse", "transposed" (of it) or "filtered"."""
+        """The work for "forward", "adjoint", "inverse", "inverse_adjoint" or "filtered"."""
         if direction not in self.steps:
             with self._lock, self.backend.selected(), refusing_exhaustion():
                 if direction not in self.steps:
@@ -35,13 +35,13 @@ class Engine:
     def _build(self, direction: str) -> Step:
         if direction == "filtered":
             part = self._part(LowPass)
-        elif direction in ("inverse", "transposed"):
+        elif direction in ("inverse", "inverse_adjoint"):
             part = self._part(DirectSum if self._method == "matrix" else fast_synthesis)
         else:
             part = self._part(METHODS[self._method])
             if direction == "adjoint" and not hasattr(part, "prepare_transpose"):
                 part = self._part(METHODS["fast"])  # one linear map, so one transpose
-        if direction in ("adjoint", "transposed"):
+        if direction in ("adjoint", "inverse_adjoint"):
             part.prepare_transpose()
         # No reference back to the engine: its tables must go at once when the plan does.
         work, stage, name = (

@@ -63,12 +63,20 @@ def _plain(rows: Array) -> Array:
     return rows.astype(complex_type(rows.dtype), order="C")
 
 
-def with_alpha(step: Step, backend: Backend, alpha: float, n_in: int, n_out: int) -> Step:
-    """For a step that is causal and the same at all times, and so commutes with α's filter."""
+def with_alpha(
+    step: Step, backend: Backend, alpha: float, n_in: int, n_out: int, transposed: bool = False
+) -> Step:
+    """For a step that is the same at all times, and so commutes with α's filter.
+
+    The terms are unscaled before it and scaled after it. Around a `transposed` step, it is the
+    other way round.
+    """
     if not alpha:
         return step
-    n = max(n_in, n_out)
-    scales = kept(("scales", n, alpha), backend, lambda: backend.upload(term_scales(n, alpha)))
+    n, power = max(n_in, n_out), -1 if transposed else 1
+    scales = kept(
+        ("scales", n, alpha, power), backend, lambda: backend.upload(term_scales(n, alpha) ** power)
+    )
 
     def run(block: Array, out: Array, place: slice) -> None:
         step.run((block / scales[:n_in]).astype(block.dtype, copy=False), out, place)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._dispatch import checks
-from .._dispatch.arrays import apply
+from .._dispatch.arrays import apply, operand_for
 from .._dispatch.base import Adapter, Operation
 from .._errors import LaguerreError
 
@@ -25,6 +25,9 @@ class DaskAdapter(Adapter):
 
     def unwrap(self, data: Any) -> Any:
         return data
+
+    def operand(self, data: Any, array: Any) -> Any:
+        return operand_for(data._meta, array)
 
     def apply(self, operation: Operation, data: Any, axis: int) -> Any:
         from dask.delayed import delayed

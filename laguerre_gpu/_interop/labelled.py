@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from .._dispatch.arrays import apply, zeroed
+from .._dispatch.arrays import apply, operand_for, zeroed
 from .._dispatch.base import Adapter, Operation
 from .._dispatch.units import plain, scale_of, stated_unit
 from .._errors import LaguerreError, warn
@@ -42,8 +42,11 @@ class XarrayAdapter(Adapter):
     def zeroed(self, data: Any, where: Any) -> Any:
         return data.copy(data=zeroed(data.data, where))
 
-    def check_operand(self, data: Any, axis: int, other: Any, other_axis: int) -> None:
-        dims = data.dims[:axis] + data.dims[axis + 1 :]
+    def operand(self, data: Any, array: Any) -> Any:
+        return operand_for(data.data, array)
+
+    def check_labels(self, data: Any, axis: int | None, other: Any, other_axis: int) -> None:
+        dims = data.dims if axis is None else data.dims[:axis] + data.dims[axis + 1 :]
         if dims and self.owns(other):
             others = other.dims[:other_axis] + other.dims[other_axis + 1 :]
             if dims != others[-len(dims) :] or not all(data[d].equals(other[d]) for d in dims):

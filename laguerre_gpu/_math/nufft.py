@@ -168,12 +168,17 @@ class Grid:
         turns = harmonics.turns[nodes]
         return self._stencil(turns, bins[nodes], mirrored, factors, period // 2 + 1, True)
 
-    def probing(self, harmonics: Harmonics, weights: Complexes) -> Stencil:
-        """From the grid to conj(weights_j·Σ_m a_m·z_j^m), in one bin for each harmonic."""
-        turns = harmonics.turns
+    def probing(self, harmonics: Harmonics, weights: Complexes, gathers: bool) -> Stencil:
+        """From the grid to conj(weights_j·Σ_m a_m·z_j^m), in one bin for each harmonic.
+
+        Unless it `gathers`, it is the transpose of that, for bins taken as pairs of reals.
+        """
+        turns, count = harmonics.turns, len(weights)
         negative = turns < 0
         factors = np.where(negative, weights.conj(), weights)
-        return self._stencil(abs(turns), np.arange(len(turns)), negative, factors, len(turns), True)
+        if not gathers:
+            factors = factors / 2  # mirror images are the other half
+        return self._stencil(abs(turns), np.arange(count), negative, factors, count, gathers)
 
     def _stencil(
         self,

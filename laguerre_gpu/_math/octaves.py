@@ -12,8 +12,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .basis import Floats
-from .fourier import fast_length
+from .fourier import complex_type, fast_length
 from .landing import reach
+from .nufft import Stencil
 from .special import bessel_of_root, erfc
 
 
@@ -78,6 +79,25 @@ class Window:
         """At so many cycles a sample."""
         bessel = bessel_of_root(self.beta, 1 - (np.pi * self.taps * cycles / self.beta) ** 2)
         return np.pi * self.taps / (2 * math.sinh(self.beta)) * bessel
+
+    def stencil(
+        self, positions: Floats, chosen: NDArray[np.intp], period: int, dtype: np.dtype[Any]
+    ) -> Stencil:
+        """Links the values at the `chosen` positions to the samples of a period around each.
+
+        The grid is the period with `taps` more points before and after it, which wrap round.
+        """
+        first = np.ceil(positions[chosen] - self.taps / 2)
+        distances = (first - positions[chosen])[:, None] + np.arange(self.taps)
+        return Stencil(
+            first=first.astype(np.int64) + self.taps,
+            weights=self.at(distances).astype(dtype),
+            bins=chosen,
+            mirrored=np.zeros(len(chosen), bool),
+            factors=np.ones(len(chosen), complex_type(dtype)),
+            n_bins=len(positions),
+            n_points=period + 2 * self.taps,
+        )
 
     def polynomials(self) -> Floats:
         """(power, tap), the highest first, in 2·u − 1 for a point that lies u past a sample."""

@@ -1,4 +1,4 @@
-"""The rules for two recordings: a sum, a convolution, and terms written under other headers."""
+"""The rules for two recordings: a sum, a product, and terms written under other headers."""
 
 import math
 from dataclasses import dataclass, field
@@ -12,11 +12,12 @@ from .tables import Seconds, StoreTable
 
 @dataclass(frozen=True)
 class Combined:
-    """What a sum or a convolution of two series knows of its traces."""
+    """What a sum or a product of two series knows of its traces."""
 
     recording: Recording
     second_leads: bool  # whether its times are those of the second operand
-    # By how much the terms must still be delayed: of either sign, for all traces or for each.
+    # By how much the terms must still be delayed: of either sign, for all traces or for each. In a
+    # correlation, it is those of the first factor.
     lag: Seconds = field(default_factory=lambda: np.zeros(()))
 
 
@@ -42,9 +43,7 @@ def of_sum(first: Recording, second: Recording) -> Combined:
 
 def of_convolution(first: Recording, second: Recording) -> Combined:
     """The recording of a convolution, whose time zero is the sum of those of its factors."""
-    batch = _broadcast_batch(first, second)
-    if (first.n_traces == 1) != (second.n_traces == 1):  # a single factor adds no axis
-        batch = second.batch if first.n_traces == 1 else first.batch
+    batch = _product_batch(first, second)
     second_leads = _second_leads(first, second, batch)
     # From the shot, the result lasts as long as the leader's record. A wavelet's is the shorter.
     either_may_lead = first.batch == second.batch and (first.from_shot or second.from_shot)
@@ -57,9 +56,35 @@ def of_convolution(first: Recording, second: Recording) -> Combined:
     if not recording.from_shot:
         return Combined(recording.with_delay(recording.delay + _for_all(lag, batch)), second_leads)
     # Time zero must stay the shot, so the terms move instead.
-    is_shared = (lag == lag.flat[0]).all()
-    lag = np.array(lag.flat[0]) if is_shared else _for_all(lag, batch)
-    return Combined(recording, second_leads, lag)
+    return Combined(recording, second_leads, _shared_or_each(lag, batch))
+
+
+def of_correlation(first: Recording, second: Recording) -> Combined:
+    """The recording of a correlation, whose time zero is the first factor's less the second's."""
+    batch = _product_batch(first, second)
+    second_leads = _second_leads(first, second, batch)
+    leader, other = (second, first) if second_leads else (first, second)
+    recording = _of_result(leader, other, batch)
+    if not first.time_zero.any() and not second.time_zero.any():
+        return Combined(recording, second_leads)
+    if not recording.from_shot:
+        time_zero = _for_all(first.time_zero, batch) - _for_all(second.time_zero, batch)
+        return Combined(recording.with_delay(time_zero), second_leads)
+    # Time zero must stay the shot, as it is for the leader. So the first factor's terms move.
+    lag = first.time_zero if second_leads else -second.time_zero
+    return Combined(recording, second_leads, _shared_or_each(lag, first.batch))
+
+
+def _product_batch(first: Recording, second: Recording) -> tuple[int, ...]:
+    batch = _broadcast_batch(first, second)
+    if (first.n_traces == 1) != (second.n_traces == 1):  # a single factor adds no axis
+        return second.batch if first.n_traces == 1 else first.batch
+    return batch
+
+
+def _shared_or_each(lag: Seconds, batch: tuple[int, ...]) -> Seconds:
+    """One lag for all traces where that will do, as it is quicker and Dask needs it."""
+    return np.array(lag.flat[0]) if (lag == lag.flat[0]).all() else _for_all(lag, batch)
 
 
 def _second_leads(first: Recording, second: Recording, batch: tuple[int, ...]) -> bool:

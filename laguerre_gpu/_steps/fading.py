@@ -30,7 +30,7 @@ class CheckedFade(Fade):
 
     engines: Engines
 
-    def review(self, rows: Array, results: Array) -> None:
+    def review(self, rows: Array, results: Array, batch: tuple[int, ...]) -> None:
         if warning := self.loss(rows, results):
             warn(warning)
 

@@ -13,12 +13,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._algorithms.algebra import Advance, Shift
 from .._backends import device_of, selecting
 from .._backends.base import Array
 from .._dispatch import checks
-from .._dispatch.arrays import apply_along
-from .._dispatch.directions import run_rows
+from .._dispatch.arrays import apply_along, zeroed
+from .._dispatch.directions import Direction, run_rows
 from .._dispatch.engine import Engines
 from .._dispatch.operations import Timed
 from .._memory import require_memory
@@ -36,13 +35,23 @@ class _Places:
 
     steps: NDArray[np.int64]
     late: Seconds  # by how much that place is later than the sample's true time
+    dt: float
 
     @classmethod
     def of(cls, recording: Recording) -> "_Places":
         delays, dt = recording.delay.ravel(), recording.dt
         steps = np.ceil(np.clip(delays / dt, -_MOST_STEPS, _MOST_STEPS) - _ON_THE_GRID)
         late = steps * dt - delays
-        return cls(steps.astype(np.int64), np.where(late > _ON_THE_GRID * dt, late, 0.0))
+        return cls(steps.astype(np.int64), np.where(late > _ON_THE_GRID * dt, late, 0.0), dt)
+
+    def way_back(self) -> tuple[Seconds, NDArray[np.int64]]:
+        """The advance of each series, and the steps that its samples then move, to its own times.
+
+        A delay between two places was rounded up on the way forward. Here it is rounded down, so
+        that the correction is again an advance.
+        """
+        between = self.late > 0
+        return np.where(between, self.dt - self.late, 0.0), between.astype(int) - self.steps
 
 
 def samples_from_time_zero(recording: Recording) -> int:
@@ -83,27 +92,20 @@ def at_own_times(series: Array, recording: Recording, engines: Engines) -> Array
     """Each series at the times of its trace's samples. The engines sample from time zero."""
     if not recording.from_shot:
         return run_rows(engines, "inverse", series)
-    # A delay between two places was rounded up on the way forward. Here it is rounded down, so
-    # that the correction is again an advance.
-    places = _Places.of(recording)
-    between = places.late > 0
-    series = _advanced(series, np.where(between, recording.dt - places.late, 0.0), engines)
-    on_grid = run_rows(engines, "inverse", series)
-    return _moved(on_grid, between.astype(int) - places.steps, recording.n_samples)
+    tau, steps = _Places.of(recording).way_back()
+    on_grid = run_rows(engines, "inverse", _advanced(series, tau, engines))
+    return _moved(on_grid, steps, recording.n_samples)
 
 
-def delayed(series: Any, axis: int, lag: Seconds, eta: float, alpha: float, n_terms: int) -> Any:
-    """The series of any kind of array, delayed by lags of either sign.
-
-    What moves before time zero is dropped.
-    """
-    if (lag < 0).any():
-        advance = Timed(Advance, np.maximum(-lag, 0), eta, n_terms, alpha=alpha)
-        series = apply_along(advance, series, axis)
-    if (lag > 0).any():
-        shift = Timed(Shift, np.maximum(lag, 0), eta, n_terms, alpha=alpha)
-        series = apply_along(shift, series, axis)
-    return series
+def tensor_at_own_times(series: Any, recording: Recording, engines: Engines) -> Any:
+    """`at_own_times` for rows of a tensor that count from the shot, with their gradients."""
+    (tau, steps), problem = _Places.of(recording).way_back(), engines.problem
+    if tau.any():
+        series = apply_along(Timed.shift(-tau, problem.eta, None, problem.alpha), series, 1)
+    on_grid = apply_along(Direction(engines, "inverse"), series, 1)
+    places = np.arange(recording.n_samples) - steps[:, None]
+    inside = places.clip(0, problem.sampling.n_samples - 1)
+    return zeroed(on_grid[np.arange(len(steps))[:, None], inside], places != inside)
 
 
 def _moved(rows: Array, steps: NDArray[np.int64], length: int) -> Array:
@@ -126,7 +128,7 @@ def _advanced(series: Array, tau: Seconds, engines: Engines) -> Array:
     moving, problem = np.flatnonzero(tau), engines.problem
     if not len(moving):
         return series
-    advance = Timed(Advance, tau[moving], problem.eta, None, alpha=problem.alpha)
+    advance = Timed.shift(-tau[moving], problem.eta, None, problem.alpha)
     with selecting(series):
         series = series.copy()
         series[moving] = apply_along(advance, series[moving], 1)

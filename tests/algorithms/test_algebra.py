@@ -73,7 +73,7 @@ def test_truncation_leaves_an_earlier_signal_alone(tau):
 
 @pytest.mark.parametrize("operator", [lg.shift, lg.conjugate, lg.truncate])
 @pytest.mark.parametrize(
-    ("tau", "message"), [(-0.1, "negative"), ([0, np.nan], "finite"), ([1, 2, 3], "one for each")]
+    ("tau", "message"), [(-np.inf, "finite"), ([0, np.nan], "finite"), ([1, 2, 3], "one for each")]
 )
 def test_a_bad_tau(operator, tau, message):
     with pytest.raises(lg.LaguerreError, match=f"tau.*{message}"):

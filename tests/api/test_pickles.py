@@ -7,6 +7,7 @@ import pytest
 from references import ROOT, error
 
 import laguerre_gpu as lg
+from laguerre_gpu._dispatch.arrays import apply
 
 TRACES = np.cos(np.arange(24, dtype=np.float32)).reshape(2, 12)
 
@@ -26,6 +27,15 @@ def test_a_released_series():
     series = released("series")
     assert error(series.inverse(), TRACES) < 1e-5
     assert error((series + series[0]).inverse(13)[:, :12], TRACES + TRACES[0]) < 1e-5
+
+
+def test_the_operations_in_the_graph_of_a_released_lazy_array():
+    plain, with_alpha, shift = (apply(each, TRACES) for each in released("operations_3"))
+    factor = [1, -2, 0.5]
+    expected = [np.convolve(row, np.diff(factor, prepend=0, append=0))[:12] for row in TRACES]
+    assert error(plain, np.array(expected)) < 1e-12
+    assert error(with_alpha, lg.convolve(TRACES, factor, n_terms=20, alpha=1.5)) < 1e-12
+    assert error(shift, lg.shift(TRACES, 0.01, eta=300, check=False)) < 1e-6
 
 
 def test_a_released_gather(tmp_path):

@@ -127,9 +127,10 @@ def test_parameters_on_the_gpu_stay_there(cupy, machine, rng):
             found = call(resident, delays[part], eta=900, check=False)
             assert (machine.transfers, machine.host_waits) == ([], 0)
             assert error(found, call(a, tau[part], eta=900, check=False)) < 1e-11
-        with pytest.raises(lg.LaguerreError, match="must not be negative"):
-            call(resident, -delays, eta=900)
-        assert np.isnan(host(call(resident, -delays, eta=900, check=False))).any()
+        wrong, cause = (delays * np.nan, "finite") if call is lg.shift else (-delays, "negative")
+        with pytest.raises(lg.LaguerreError, match=f"must .*{cause}"):
+            call(resident, wrong, eta=900)
+        assert np.isnan(host(call(resident, wrong, eta=900, check=False))).any()
     assert error(lg.evaluate(resident, delays, eta=900), direct_sum(a, 900, tau)) < 1e-12
 
 

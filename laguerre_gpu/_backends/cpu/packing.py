@@ -118,10 +118,12 @@ def fourier(length: int, dtype: np.dtype[Any], lead: int = 0, mixes: bool = True
     )
 
 
-def _twists(stencil: Stencil, spreads: bool) -> NDArray[Any]:
-    factors = stencil.factors / 2  # the kernels' forward FFT leaves twice the spectrum
+def _twists(stencil: Stencil, chain: Chain) -> NDArray[Any]:
+    # The kernel's forward FFT leaves twice the spectrum. Only a chain from bins starts with none.
+    from_bins = chain.to_terms and chain.ending == "bins"
+    factors = stencil.factors if from_bins else stencil.factors / 2
     re, im, signs = factors.real, factors.imag, (1 - 2 * stencil.mirrored).astype(np.int8)
-    if spreads:
+    if chain.spreads:
         return np.stack([re, -im * signs, im, re * signs], axis=1)
     return np.stack([re, -im, im * signs, re * signs], axis=1)
 
@@ -135,7 +137,7 @@ def _band(band: Band, chain: Chain) -> PackedBand:
         band.lasts,
         stencil.first.astype(np.uint32),
         stencil.bins.astype(np.uint32),
-        _twists(stencil, chain.spreads),
+        _twists(stencil, chain),
         np.ascontiguousarray(stencil.weights),
     )
 

@@ -47,8 +47,8 @@ def _rooms(chain: Chain) -> tuple[int, int]:
 
 
 def _shared_bytes(chain: Chain) -> float:
-    if chain.ending != "samples":
-        return np.inf
+    if chain.ending != "samples" or (chain.to_terms and chain.first_gain is not None):
+        return np.inf  # no kernel is written for these
     if chain.to_terms:
         _, begins, ends = by_point(chain.bands[0].stencil)
         if (ends - begins).max() * len(ends) > _MOST_WEIGHTS:

@@ -1,0 +1,20 @@
+"""The operations on coefficients, each beside its transpose. `_api/functions.py` is their face."""
+
+from .calculus import Derivative, Integral, Product
+from .points import Evaluate, Spectrum
+from .termwise import AlphaScales, Energy, Fade, Resize, energies
+from .timed import Timed
+
+__all__ = [
+    "AlphaScales",
+    "Derivative",
+    "Energy",
+    "Evaluate",
+    "Fade",
+    "Integral",
+    "Product",
+    "Resize",
+    "Spectrum",
+    "Timed",
+    "energies",
+]

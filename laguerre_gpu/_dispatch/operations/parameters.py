@@ -1,0 +1,42 @@
+"""The parameters of an operation, on their way to each block of rows."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ..._backends import device_of, to_host
+from ..._backends.base import Array, Backend, Step
+from ..._errors import LaguerreError
+
+
+def for_each_trace(name: str, values: Array, batch: tuple[int, ...], xp: Any = np) -> Array:
+    """`values` of shape (..., n) as one row for all traces, or one row for each."""
+    width = values.shape[-1]
+    if values.size == width:
+        return values.reshape(1, width)
+    try:
+        return xp.broadcast_to(values, (*batch, width)).reshape(-1, width)
+    except ValueError:
+        raise LaguerreError(
+            f"{name} must be one for all traces or one for each: its shape is "
+            f"{values.shape[:-1]} and the traces' is {batch}"
+        ) from None
+
+
+def of_block(values: Array, place: slice) -> Array:
+    """The rows of `for_each_trace` that belong to the block at `place`."""
+    return values if len(values) == 1 else values[place]
+
+
+def placed(values: Array, backend: Backend) -> Array:
+    """A parameter in float64 on the back end's device. It is not moved if it lives there."""
+    here = device_of(values) == backend.name
+    return backend.xp.asarray(values if here else to_host(values), np.float64)
+
+
+def strided_step(
+    run: Callable[[Array, Array, slice], None], row_bytes: int, backend: Backend, pairs: bool = True
+) -> Step:
+    """The step for work that takes rows in any layout that the back end's maps and sums take."""
+    return Step(run, row_bytes, strided=backend.strided, pairs=backend.strided and pairs)

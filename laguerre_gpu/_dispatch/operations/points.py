@@ -1,0 +1,96 @@
+"""The values of series at points: at any times, and at any frequencies."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..._algorithms import synthesis
+from ..._algorithms.evaluation import evaluator
+from ..._backends import to_host
+from ..._backends.base import Array, Backend, Step
+from ..._math.fourier import complex_type
+from ..._math.nufft import Grid
+from .. import checks
+from ..base import Operation
+from ..cache import kept
+from .parameters import placed, strided_step
+
+
+@dataclass
+class Evaluate(Operation):
+    times: Array
+    eta: float
+    alpha: float = 0.0
+    target = "time"
+
+    def __post_init__(self) -> None:
+        self.gain = self.eta
+
+    def n_out(self, n_in: int) -> int:
+        return self.times.size
+
+    def coordinate(self) -> NDArray[Any]:
+        return to_host(self.times).astype(float).ravel()
+
+    def step(self, backend: Backend, dtype: Any, batch: tuple[int, ...], n_in: int) -> Step:
+        with np.errstate(over="ignore"):
+            x = self.eta * placed(self.times, backend).ravel()
+        sums = evaluator(backend, n_in, len(x), math.prod(batch), dtype, self.alpha)
+        return Step(
+            lambda block, out, place: sums(block, x, self.eta, out),
+            sums.row_bytes(len(x)),
+            gemm=sums.gemm,
+            strided=sums.strided,
+        )
+
+    def transposed_step(
+        self, backend: Backend, dtype: Any, batch: tuple[int, ...], n_in: int
+    ) -> Step:
+        with np.errstate(over="ignore"):
+            x = self.eta * self.coordinate()
+        sums = evaluator(backend, n_in, len(x), math.prod(batch), dtype, self.alpha)
+        return sums.transposed(x, self.eta, dtype)
+
+
+@dataclass
+class Spectrum(Operation):
+    hertz: NDArray[np.float64]
+    eta: float
+    alpha: float = 0.0
+    target = "frequency"
+
+    def n_out(self, n_in: int) -> int:
+        return len(self.hertz)
+
+    def dtype(self, given: np.dtype[Any]) -> np.dtype[Any]:
+        return complex_type(checks.precision_for(given))
+
+    def coordinate(self) -> NDArray[Any]:
+        return self.hertz
+
+    def step(self, backend: Backend, dtype: Any, batch: tuple[int, ...], n_in: int) -> Step:
+        return self._step(synthesis.Spectrum, backend, dtype, n_in)
+
+    def transposed_step(
+        self, backend: Backend, dtype: Any, batch: tuple[int, ...], n_in: int
+    ) -> Step:
+        return self._step(synthesis.TransposedSpectrum, backend, dtype, n_in)
+
+    def _step(
+        self,
+        kind: type[synthesis.Spectrum | synthesis.TransposedSpectrum],
+        backend: Backend,
+        dtype: Any,
+        n_terms: int,
+    ) -> Step:
+        work = kept(
+            (kind, self.hertz.tobytes(), self.eta, self.alpha, n_terms, dtype),
+            backend,
+            lambda: kind(self.hertz, self.eta, self.alpha, Grid(n_terms, dtype), backend),
+        )
+        return strided_step(
+            lambda block, out, place: work(block, out), work.row_bytes, backend, pairs=False
+        )

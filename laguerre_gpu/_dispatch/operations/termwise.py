@@ -1,0 +1,109 @@
+"""The operations that take each term by itself: gains, padding, and the sum of squares."""
+
+from abc import abstractmethod
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ... import _compiled
+from ..._backends.base import Array, Backend, Step
+from ..._errors import LaguerreError
+from ..._math.basis import Floats, term_scales
+from ..._math.landing import fading
+from ..base import Operation
+
+
+def energies(rows: Array) -> Array:
+    """Σa² of each row, in float64."""
+    if isinstance(rows, np.ndarray):
+        return _compiled.energies(rows)
+    if rows.dtype.kind == "c":
+        return energies(rows.real) + energies(rows.imag)
+    return (rows.astype(np.float64) ** 2).sum(axis=1)
+
+
+class _Gains(Operation):
+    """Each term times a real gain. That is its own transpose."""
+
+    @abstractmethod
+    def gains(self, n_terms: int) -> Floats: ...
+
+    def n_out(self, n_in: int) -> int:
+        return n_in
+
+    def step(self, backend: Backend, dtype: Any, batch: tuple[int, ...], n_in: int) -> Step:
+        gains = backend.upload(self.gains(n_in), dtype)
+        return Step(lambda block, out, place: backend.xp.multiply(block, gains, out=out), 4 * n_in)
+
+    transposed_step = step
+
+
+class Fade(_Gains):
+    def gains(self, n_terms: int) -> Floats:
+        return fading(n_terms)
+
+
+@dataclass
+class AlphaScales(_Gains):
+    """The terms times a `power` of α's scales, in a given precision."""
+
+    alpha: float
+    power: int
+    precision: np.dtype[Any]
+
+    def gains(self, n_terms: int) -> Floats:
+        return term_scales(n_terms, self.alpha) ** self.power
+
+    def dtype(self, given: np.dtype[Any]) -> np.dtype[Any]:
+        return self.precision
+
+
+@dataclass
+class Resize(Operation):
+    """Zeros added after the last term, or the last terms dropped."""
+
+    n_terms: int
+
+    def n_out(self, n_in: int) -> int:
+        return self.n_terms
+
+    def step(self, backend: Backend, dtype: Any, batch: tuple[int, ...], n_in: int) -> Step:
+        count = min(n_in, self.n_terms)
+
+        def run(block: Array, out: Array, place: slice) -> None:
+            out[:, :count] = block[:, :count]
+            out[:, count:] = 0
+
+        return Step(run, 8 * n_in)
+
+    transposed_step = step
+
+
+class Energy(Operation):
+    """∫f² = η·Σa², as a row of one value. It is not linear, so Torch sums a tracked one itself."""
+
+    def __init__(self, eta: float) -> None:
+        self.eta = eta
+
+    def n_out(self, n_in: int) -> int:
+        return 1
+
+    def dtype(self, given: np.dtype[Any]) -> np.dtype[Any]:
+        return np.dtype(np.float64)
+
+    result_type = dtype
+
+    def join(self, real: Array, imaginary: Array, out: Array) -> None:
+        out[...] = real + imaginary
+
+    def step(self, backend: Backend, dtype: Any, batch: tuple[int, ...], n_in: int) -> Step:
+        def run(block: Array, out: Array, place: slice) -> None:
+            out[:, 0] = self.eta * energies(block)
+
+        return Step(run, 24 * n_in)
+
+    def transposed_step(
+        self, backend: Backend, dtype: Any, batch: tuple[int, ...], n_in: int
+    ) -> Step:
+        raise LaguerreError("the energy is not linear, so it has no transpose")

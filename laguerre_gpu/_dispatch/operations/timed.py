@@ -1,0 +1,115 @@
+"""The operations that take a time τ: the shift, the conjugation and the truncation."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..._algorithms.algebra import Advance, Shift, SignedShift, TimeOperator
+from ..._backends import device_of, shared_backend, to_host
+from ..._backends.base import Array, Backend, Step
+from ..._errors import warn
+from ..._math.basis import term_scales
+from ..arrays import apply_along
+from ..base import Operation
+from ..cache import kept
+from ..wrappers import with_alpha
+from .parameters import for_each_trace, of_block, placed, strided_step
+from .termwise import energies
+
+# The share of a trace's energy that rounding alone can lose, by the size of a float.
+_ROUNDING_LOSS = {4: 3e-6, 8: 1e-10}
+
+
+@dataclass
+class Timed(Operation):
+    """S, its transpose, Q or Q², with one τ or one for each trace."""
+
+    kind: type[TimeOperator]
+    tau: Array  # only a `SignedShift` takes a negative one
+    eta: float
+    n_terms: int | None
+    warns: bool = False
+    alpha: float = 0.0
+
+    def __post_init__(self) -> None:
+        self.per_trace = self.tau.size != 1
+
+    @classmethod
+    def shift(cls, tau: Array, eta: float, n_terms: int | None, alpha: float) -> "Timed":
+        """The shift by times of either sign. Those on a GPU are not looked at, which would wait."""
+        if device_of(tau) == "cpu" and (tau >= 0).all():
+            return cls(Shift, tau, eta, n_terms, alpha=alpha)
+        if device_of(tau) == "cpu" and (tau <= 0).all():
+            return cls(Advance, -tau, eta, n_terms, alpha=alpha)
+        return cls(SignedShift, tau, eta, n_terms, alpha=alpha)
+
+    def n_out(self, n_in: int) -> int:
+        return self.n_terms or n_in
+
+    def step(self, backend: Backend, dtype: Any, batch: tuple[int, ...], n_in: int) -> Step:
+        n_out = self.n_out(n_in)
+        step = self._convolution(backend, dtype, batch, n_in, n_out)
+        return with_alpha(step, backend, self.alpha, n_in, n_out)
+
+    def transposed_step(
+        self, backend: Backend, dtype: Any, batch: tuple[int, ...], n_in: int
+    ) -> Step:
+        """A delay and an advance are each other's transposes. Q and Q² are their own."""
+        if self.kind is SignedShift:
+            opposite = replace(self, tau=-placed(self.tau, backend))
+        else:
+            opposite = replace(
+                self, kind={Shift: Advance, Advance: Shift}.get(self.kind, self.kind)
+            )
+        sizes = self.n_out(n_in), n_in
+        step = opposite._convolution(backend, dtype, batch, *sizes)
+        return with_alpha(step, backend, self.alpha, *sizes, transposed=True)
+
+    def _convolution(
+        self, backend: Backend, dtype: Any, batch: tuple[int, ...], n_in: int, n_out: int
+    ) -> Step:
+        """The step for α = 0."""
+        shared, each, sizes = None, None, (n_in, n_out, dtype)
+        if self.per_trace or device_of(self.tau) != "cpu" or self.kind is SignedShift:
+            tau = placed(self.tau, backend)[..., None]
+            each = self.eta * for_each_trace("tau", tau, batch, backend.xp)[:, 0]
+        else:
+            shared = self.eta * self.tau.item()
+        work = kept(
+            (self.kind, shared, *sizes), backend, lambda: self.kind(shared, *sizes, backend)
+        )
+
+        def run(block: Array, out: Array, place: slice) -> None:
+            work(block, out, None if each is None else of_block(each, place))
+
+        return strided_step(run, work.row_bytes, backend)
+
+    def review(self, rows: Array, results: Array, batch: tuple[int, ...]) -> None:
+        """Warn of energy past the last term. What an advance drops at time zero is no loss."""
+        if not self.warns:
+            return
+        before, after = self._energies(rows), self._energies(results)
+        if self.kind is not Shift:
+            signed = -to_host(self.tau) if self.kind is Advance else to_host(self.tau)
+            tau = for_each_trace("tau", signed[..., None], batch)[:, 0]
+            whole = after  # an advance needs no more terms than it was given
+            if results.shape[1] < rows.shape[1]:
+                advance = Timed.shift(np.minimum(tau, 0), self.eta, None, self.alpha)
+                whole = self._energies(apply_along(advance, rows, 1))
+            after = np.where(tau < 0, before - (whole - after), after)
+        lost = (before - after) / np.where(before > 0, before, 1)
+        worst = int(lost.argmax())
+        if lost[worst] > _ROUNDING_LOSS[results.real.itemsize]:
+            warn(
+                f"the shift pushes {lost[worst]:.1e} of the energy of trace {worst} past the "
+                f"last of {results.shape[1]} terms; pass a larger n_terms to keep it"
+            )
+
+    def _energies(self, series: Array) -> NDArray[np.float64]:
+        """The sum of each row's squared terms, without α's scales, on the host."""
+        if self.alpha:
+            scales = term_scales(series.shape[1], self.alpha)
+            series = series / shared_backend(device_of(series)).xp.asarray(scales)
+        return to_host(energies(series))

@@ -1,0 +1,79 @@
+"""Series times or over numbers and weights, and their `sum`."""
+
+import numpy as np
+import pytest
+from references import error, host
+
+import laguerre_gpu as lg
+
+WEIGHTS = np.array([1.0, -2, 0.5])
+
+
+def series_of(a, axis=-1):
+    return lg.Series(a, 300, 0.01, 7, axis)
+
+
+@pytest.mark.parametrize("axis", [0, 1, 2])
+@pytest.mark.parametrize("shape", [(), (3,), (3, 1), (3, 3)])
+def test_each_trace_takes_its_weight(xp, dtype, axis, shape, rng):
+    """All axes are as long, so weights along a wrong one would pass every check of shapes."""
+    a, weights = rng.standard_normal((3, 3, 3), dtype), np.asarray(rng.uniform(1, 2, shape))
+    series = series_of(xp.asarray(np.moveaxis(a, -1, axis)), axis)
+    for found, expected in (
+        (series * weights, a * weights[..., None]),
+        (xp.asarray(weights) * series, a * weights[..., None]),
+        (series / weights.tolist(), a / weights[..., None]),
+        (series * (1j * weights), a * 1j * weights[..., None]),
+    ):
+        assert isinstance(found.coefficients, xp.ndarray)
+        assert found.coefficients.real.dtype == dtype
+        assert error(np.moveaxis(host(found.coefficients), axis, -1), expected) < 3e-7
+
+
+def test_headers_and_times_stay(rng):
+    gather = lg.Gather(rng.standard_normal((3, 50)), 0.004, 0.1, headers={"offset": [5, 6, 7]})
+    series = lg.transform(gather)
+    back = (sum([series * WEIGHTS, series, series]) / 4).to_gather()
+    assert error(back.traces, gather.traces * (WEIGHTS[:, None] + 2) / 4) < 1e-12
+    assert back.headers["offset"].tolist() == [5, 6, 7]
+    assert np.allclose(back.delay, 0.1)
+
+
+def test_lazy_and_labelled_arrays(rng):
+    da, xr = pytest.importorskip("dask.array"), pytest.importorskip("xarray")
+    a, labels = rng.standard_normal((3, 3), np.float32), {"x": [1, 2, 3]}
+    series = series_of(xr.DataArray(da.from_array(a, 2), labels, ("term", "x")), "term")
+    for weights in (WEIGHTS, da.from_array(WEIGHTS), xr.DataArray(WEIGHTS, labels)):
+        found = (series * weights).coefficients
+        assert isinstance(found.data, da.Array)
+        assert found.dtype == np.float32
+        assert np.array_equal(found, a * WEIGHTS)
+    for wrong in (xr.DataArray(WEIGHTS, {"x": [3, 2, 1]}), xr.DataArray(WEIGHTS, dims="term")):
+        with pytest.raises(lg.LaguerreError, match="label their traces differently"):
+            series * wrong
+
+
+@pytest.mark.parametrize(
+    ("weights", "message"),
+    [
+        (np.ones(5), r"shape is \(5,\) and the traces' is \(3,\)"),
+        (np.ones((3, 1)), "one for each"),
+        ([1, np.nan, 1], "weight 1 .* is nan"),
+        ([1, 1, 1e300], "finite and not zero in float32, and weight 2"),
+        ([1, 0, 1], "weight 1 .* is 0"),
+        (0, "divided by zero"),
+        (["a", "b", "c"], "numbers"),
+        (np.ma.masked_equal([1, 2, 3], 2), "masked"),
+        (np.array([1, 2, 3], "m8[s]"), "pure number"),
+    ],
+)
+def test_wrong_weights_are_refused(weights, message):
+    with pytest.raises(lg.LaguerreError, match=message):
+        series_of(np.ones((3, 5), np.float32)) / weights
+
+
+def test_other_arithmetic_is_not_defined():
+    series = series_of(np.ones((3, 5)))
+    for refused in (lambda: series * series, lambda: 1 / series, lambda: 1 + series):
+        with pytest.raises(TypeError):
+            refused()
