@@ -17,7 +17,7 @@ extra_css: [site.css]
 nav:
   - Home: index.md
   - User guide: guide.md
-  - Modelling and migration: modelling.md
+  - Modelling, migration and inversion: modelling.md
   - Other signals: signals.md
   - Command line: cli.md
   - Times, headers and gathers: headers.md

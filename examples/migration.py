@@ -11,7 +11,7 @@ sum over terms of the two fields' product, as ∫ f·g dt = η·Σ f_m·g_m.
 
 import argparse
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -24,7 +24,7 @@ import laguerre_gpu as lg
 sys.path.insert(0, str(Path(__file__).parent))
 from acoustic import BAND, DT, SPONGE, Floats, Solver, ricker
 
-FIELD_BYTES = 600e6  # for the source fields of the shots that are migrated at once
+FIELD_BYTES = 1e9  # for the source fields of the shots that are migrated at once
 
 
 @dataclass
@@ -48,9 +48,14 @@ def factorised(velocity: Floats, step: float, eta: float) -> Solver:
 
 
 class Experiment:
-    """A survey over a (depth, distance) model, which gets a sponge on all sides."""
+    """A survey over a (depth, distance) model, which gets a sponge on all sides.
 
-    def __init__(self, velocity: Floats, step: float, survey: Survey, wavelet: lg.Series) -> None:
+    With `keep`, the sources' fields are computed once and held, for many calls on a small model.
+    """
+
+    def __init__(
+        self, velocity: Floats, step: float, survey: Survey, wavelet: lg.Series, keep: bool = False
+    ) -> None:
         self._edge, self._wavelet = round(SPONGE / step) + 1, wavelet.coefficients
         self._solver = factorised(np.pad(velocity, self._edge, "edge"), step, wavelet.eta)
         columns = np.rint(np.array([survey.sources, survey.receivers]) / step).astype(int)
@@ -58,32 +63,36 @@ class Experiment:
             sys.exit(f"the survey must lie between 0 and {step * (velocity.shape[1] - 1):g} m")
         top = np.ravel_multi_index((self._edge, self._edge), self._solver.shape)
         self._sources, self._receivers = top + columns
+        self._kept = None
+        if keep:
+            self._kept = [(list(inertias), *rest) for inertias, *rest in self._groups()]
 
-    def _groups(self) -> Iterator[tuple[Iterator, Floats, tuple]]:
-        """A few shots at a time: their sweep, their traces, and those traces' grid points."""
+    def _groups(self) -> Iterator[tuple[Iterable[Floats], Floats, tuple]]:
+        """A few shots at a time: their u_tt + γ·u_t, their traces, and the traces' grid points."""
         shots, shot_of = np.unique(self._sources, return_inverse=True)
-        count = max(1, int(FIELD_BYTES / (4 * len(self._wavelet) * np.prod(self._solver.shape))))
+        count = max(1, int(FIELD_BYTES / (8 * len(self._wavelet) * np.prod(self._solver.shape))))
         for first in range(0, len(shots), count):
             traces = np.flatnonzero(shot_of // count == first // count)
             sweep = self._solver.shots(shots[first : first + count], self._wavelet)
-            yield sweep, traces, (self._receivers[traces], shot_of[traces] - first)
+            places = self._receivers[traces], shot_of[traces] - first
+            yield (inertia for _, inertia in sweep), traces, places
 
     def scattered(self, change: Floats) -> Floats:
         """Born modelling: the (trace, term) coefficients that a change of 1/c² adds."""
         data = np.empty((len(self._sources), len(self._wavelet)))
         change = np.pad(change, self._edge).reshape(-1, 1)
-        for sweep, traces, places in self._groups():
-            fields = self._solver.sweep(-change * inertia for _, inertia in sweep)
+        for inertias, traces, places in self._kept or self._groups():
+            fields = self._solver.sweep(-change * inertia for inertia in inertias)
             data[traces] = np.transpose([field[places] for field, _ in fields])
         return data
 
     def migrated(self, data: Floats) -> Floats:
         """The transpose of `scattered`."""
         image = np.zeros(self._solver.shape)
-        for sweep, traces, places in self._groups():
-            inertias = [inertia.astype(np.float32) for _, inertia in sweep]
-            forces = (_placed(term, places, inertias[0].shape) for term in data[traces].T[::-1])
-            for (field, _), inertia in zip(self._solver.sweep(forces), inertias[::-1], strict=True):
+        for inertias, traces, places in self._kept or self._groups():
+            backward = list(inertias)[::-1]
+            forces = (_placed(term, places, backward[0].shape) for term in data[traces].T[::-1])
+            for (field, _), inertia in zip(self._solver.sweep(forces), backward, strict=True):
                 image -= np.einsum("ij,ij->i", field, inertia).reshape(image.shape)
         return image[self._edge : -self._edge, self._edge : -self._edge]
 
@@ -98,16 +107,22 @@ def wavelet_for(n_samples: int, dt: float, peak: float) -> lg.Series:
     return lg.transform(ricker(dt * np.arange(n_samples), peak), dt, max_frequency=BAND * peak)
 
 
-def record(path: Path, true: Floats, smooth: Floats, step: float, peak: float, shots: int) -> None:
-    """Model a survey with receivers all along the top, and write it as SEG-Y."""
-    width, seconds = true.shape[1], 2.6 * step * (1 / true).sum(axis=0).mean() + 3 / peak
+def spread_over(velocity: Floats, step: float, peak: float, shots: int) -> tuple[Survey, lg.Series]:
+    """Shots with receivers all along the top, and a wavelet whose record reaches the bottom."""
+    width = velocity.shape[1]
+    seconds = 2.6 * step * (1 / velocity).sum(axis=0).mean() + 3 / peak
     columns = np.linspace(0, width, 2 * shots + 1)[1::2].astype(int)
     survey = Survey(step * columns.repeat(width), step * np.tile(np.arange(width), shots))
-    wavelet = wavelet_for(round(seconds / DT), DT, peak)
+    return survey, wavelet_for(round(seconds / DT), DT, peak)
+
+
+def record(path: Path, true: Floats, smooth: Floats, step: float, peak: float, shots: int) -> None:
+    """Model such a survey, and write it as SEG-Y."""
+    survey, wavelet = spread_over(true, step, peak, shots)
     terms = Experiment(smooth, step, survey, wavelet).scattered(true**-2 - smooth**-2)
     traces = lg.Series(terms, wavelet.eta, DT, wavelet.n_samples).fade().inverse()
     headers = {
-        "FieldRecord": 1 + np.arange(shots).repeat(width),
+        "FieldRecord": 1 + np.arange(shots).repeat(true.shape[1]),
         "SourceGroupScalar": -100,  # so the positions are in centimetres
         "SourceX": np.rint(100 * survey.sources),
         "GroupX": np.rint(100 * survey.receivers),

@@ -81,7 +81,7 @@ def test_migration_is_the_transpose_of_modelling(migration, rng):
     experiment = migration.Experiment(rng.uniform(2000, 3000, (9, 15)), 30, survey, wavelet)
     change, data = rng.standard_normal((9, 15)), rng.standard_normal((8, wavelet.n_terms))
     forth, back = experiment.scattered(change), experiment.migrated(data)
-    assert np.vdot(forth, data) == pytest.approx(np.vdot(change, back), rel=1e-6)
+    assert np.vdot(forth, data) == pytest.approx(np.vdot(change, back), rel=1e-11)
 
 
 def test_a_point_scatterer_is_imaged_where_it_is(migration, tmp_path):
@@ -96,6 +96,13 @@ def test_a_point_scatterer_is_imaged_where_it_is(migration, tmp_path):
 
 def test_the_migration_example_runs(example):
     assert "90 traces" in example("migration", "--count", 1)
+
+
+@pytest.mark.thorough
+def test_least_squares_migration(example):
+    printed = example("least_squares", "--shots", 1)
+    assert float(re.search(r"dot test: (\S+)", printed)[1]) < 1e-10
+    assert float(re.search(r"10 iterations: (\S+)", printed)[1]) < 0.5
 
 
 def test_origins(example):
@@ -113,19 +120,24 @@ def test_paper(example, data):
     assert split == pytest.approx(whole, rel=0.1)
 
 
+def run_page(page):
+    """Run the page's code from top to bottom, and return its names."""
+    names = {}
+    for block in re.findall(r"```python\n(.*?)```", (ROOT / page).read_text("utf-8"), re.DOTALL):
+        exec(block, names)
+    return names
+
+
 @pytest.mark.parametrize("page", ["README.md", "docs/guide.md"])
 def test_the_code_in_the_docs_runs(page):
     for optional in ("torch", "xarray", "dask"):
         pytest.importorskip(optional)
-    blocks, names = (
-        re.findall(r"```python\n(.*?)```", (ROOT / page).read_text("utf-8"), re.DOTALL),
-        {},
-    )
-    for block in blocks:
-        exec(block, names)
+    names = run_page(page)
     assert error(np.asarray(names["back"]), names["gather"].traces) < 1e-3
     if page == "docs/guide.md":
         check_the_solved_survey(names["data"])
+        assert names["lags"][names["two_sided"][120].argmax()] == pytest.approx(0)
+        assert names["source"].grad.any()
 
 
 def check_the_solved_survey(data):
@@ -138,17 +150,24 @@ def check_the_solved_survey(data):
     assert np.array_equal(solved.headers["offset"], lg.read_gather("shot.sgy").headers["offset"])
 
 
-@pytest.mark.parametrize("page", ["modelling.md", "signals.md"])
-def test_the_code_on_the_other_pages_runs(page):
-    names = {}
-    for block in re.findall(
-        r"```python\n(.*?)```", (ROOT / "docs" / page).read_text("utf-8"), re.S
+def test_the_code_on_other_signals_runs():
+    names = run_page("docs/signals.md")
+    assert np.abs(names["sine"] - np.sin(names["t"])).max() < 1e-9
+
+
+@pytest.mark.thorough
+def test_the_tutorial_inverts_its_shot(tmp_path):
+    names = SimpleNamespace(**run_page("docs/modelling.md"))
+    assert abs(names.mismatch) < 1e-10
+    assert names.misfit < 0.5
+    assert 4 * names.wavelet.n_terms < lg.Plan(names.n_samples, names.dt).n_terms
+    images = [names.change, names.image, names.gain * names.solution]
+    _, plain, inverted = np.corrcoef(images)[0]
+    assert 0.3 < plain < inverted
+    for picture in re.findall(
+        r"tutorial_\w+\.png", (ROOT / "docs/modelling.md").read_text("utf-8")
     ):
-        exec(block, names)
-    if page == "signals.md":
-        assert np.abs(names["sine"] - np.sin(names["t"])).max() < 1e-9
-    else:
-        assert names["data"].n_terms == 1059
+        assert (tmp_path / picture).exists()
 
 
 def test_the_reference_covers_the_public_names():
