@@ -8,6 +8,9 @@ needs the exact transpose of every step from the model to the samples:
 
     change of 1/c²  →  Born modelling  →  fade  →  inverse          →  traces
     image           ←  migration       ←  fade  ←  inverse_adjoint  ←  misfit
+
+The data here come from that same operator, with no noise, so the misfit falls faster than on
+recorded traces.
 """
 
 import argparse
@@ -48,7 +51,9 @@ def born_operator(smooth: Floats, shots: int) -> LinearOperator:
 
 
 def remembered(call: Callable[[Floats], Floats]) -> Callable[[Floats], Floats]:
-    """LSQR reports only its last misfit. So we run it for each count, and repeat no modelling."""
+    """The call with a cache. To plot the misfit, LSQR is run for 1, 2, ... iterations, and the
+    cache makes the steps that it repeats free.
+    """
     of_bytes = cache(lambda vector: call(np.frombuffer(vector)))
     return lambda vector: of_bytes(np.asarray(vector, float).tobytes()).copy()
 

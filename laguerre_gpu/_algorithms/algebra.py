@@ -83,7 +83,7 @@ class Shift(TimeOperator):
 
 
 class Advance(TimeOperator):
-    """The transpose of S: f(t + τ), without what that moves before time zero."""
+    """The transpose of S: f(t + τ), dropping what moves before time zero."""
 
     def _sized(self, n_in: int, n_out: int) -> tuple[int, int, int, dict[str, Any]]:
         return n_in, n_in, n_in + n_out - 1, {"form": "transposed"}

@@ -63,7 +63,7 @@ class Integral:
 
 
 class Product:
-    """A product of rows x and a real factor b: a vector on the host, or those of a call.
+    """A product of rows x and a real factor b. With None for b, each call brings it.
 
     With k_j = b_j − b_{j−1}, term m is Σ_j k_j·x_{m−j} in the plain form, Σ_j k_j·x_{m+j} in the
     transposed one, and −Σ_j k_{m+j+1}·x_j in the reversed one.
@@ -121,7 +121,7 @@ class Product:
 def alpha_remover(alpha: float, n_terms: int) -> Floats:
     """The factor whose `Product` with a series' unscaled terms gives those for α = 0.
 
-    That is a multiplication by (1 − w)^α. A product differences its factor, so this is
+    That multiplies Σ a_m·w^m by (1 − w)^α. A product differences its factor, so this is
     (1 − w)^(α − 1).
     """
     return np.cumprod(np.r_[1.0, 1 - alpha / np.arange(1, n_terms)], dtype=np.float64)

@@ -15,9 +15,17 @@ from .._arithmetic.products import product
 from .._backends import device_of, resolve_device, selecting, shared_backend, to_host
 from .._backends.base import Array
 from .._dispatch import checks, operations
-from .._dispatch.arrays import apply, apply_along, constant, is_lazy, located, untraced
+from .._dispatch.arrays import (
+    apply,
+    apply_along,
+    constant,
+    is_lazy,
+    label_mismatch,
+    located,
+    untraced,
+)
 from .._dispatch.base import Axis, Kind, Nested, Operation
-from .._errors import LaguerreError
+from .._errors import LaguerreError, warn
 from .._memory import refusing_exhaustion, require_memory
 
 
@@ -125,6 +133,14 @@ def at_points(operation: Operation, a: Any, axis: Axis, shape: tuple[int, ...]) 
         return result.reshape((*result.shape[:number], *shape, *result.shape[number + 1 :]))
 
 
+def _apply_for_each(operation: Operation, a: Any, axis: Axis, parameter: Any) -> Any:
+    """Apply an operation whose parameter goes to the traces by position, whatever its labels."""
+    a, number = located("coefficients", a, axis, "term")
+    if mismatch := label_mismatch(parameter, None, a, number):
+        warn(f"a parameter goes to the traces in the order that it has, but {mismatch}")
+    return apply_along(operation, a, number)
+
+
 def _timed(
     kind: type[TimeOperator], tau: ArrayLike, eta: float, n_terms: int | None, check: bool
 ) -> operations.Timed:
@@ -161,10 +177,11 @@ def shift(
 
     A positive `tau` delays the signal. Every term returned is exact, but a delayed signal needs
     more terms: ask for `n_terms`. A negative `tau` advances it, and what moves before time zero is
-    dropped. For ``alpha=0``, an advance is the transpose of the delay.
+    dropped. For ``alpha=0``, an advance is the transpose of the delay. With another `alpha`, the
+    result must start from rest.
 
-    With `check`, it warns of energy pushed past the last term, and refuses a `tau` on a GPU that is
-    not finite. Both wait for the GPU.
+    With `check`, it warns of energy pushed past the last term and of an advance that does not start
+    from rest, and refuses a `tau` on a GPU that is not finite. All that waits for the GPU.
 
     Examples
     --------
@@ -177,7 +194,7 @@ def shift(
     times, eta = _times("tau", tau, signed=True, check=check), checks.positive("eta", eta)
     operation = operations.Timed.shift(times, eta, _length(n_terms), checks.alpha(alpha))
     operation.warns = operation.waits = check
-    return apply(operation, a, axis)
+    return _apply_for_each(operation, a, axis, tau)
 
 
 @untraced
@@ -193,7 +210,8 @@ def conjugate(
 ) -> Kind:
     """The coefficients of ``f(tau - t)`` on ``[0, tau]``, and zero after it.
 
-    The options are those of `shift`, but `tau` must not be negative.
+    The options are those of `shift`, but `tau` must not be negative. `check` looks only at a `tau`
+    on a GPU: nothing warns of energy past the last term, so ask for the terms that reach `tau`.
 
     Examples
     --------
@@ -202,7 +220,7 @@ def conjugate(
     array([1.])
     """
     refuse_alpha("conjugate", alpha)
-    return apply(_timed(Conjugation, tau, eta, n_terms, check), a, axis)
+    return _apply_for_each(_timed(Conjugation, tau, eta, n_terms, check), a, axis, tau)
 
 
 @untraced
@@ -218,7 +236,7 @@ def truncate(
 ) -> Kind:
     """The coefficients of ``f`` on ``[0, tau]``, and zero after it.
 
-    The options are those of `shift`, but `tau` must not be negative.
+    The options are those of `conjugate`.
 
     Examples
     --------
@@ -226,7 +244,7 @@ def truncate(
     array([0.432])
     """
     refuse_alpha("truncate", alpha)
-    return apply(_timed(Truncation, tau, eta, n_terms, check), a, axis)
+    return _apply_for_each(_timed(Truncation, tau, eta, n_terms, check), a, axis, tau)
 
 
 @untraced
@@ -256,7 +274,8 @@ def derivative(
             raise LaguerreError(
                 f"a series with alpha={alpha:g} starts from rest; leave initial out"
             )
-    return apply(operations.Derivative(checks.positive("eta", eta), start, alpha), a, axis)
+    operation = operations.Derivative(checks.positive("eta", eta), start, alpha)
+    return _apply_for_each(operation, a, axis, initial)
 
 
 def _initial(given: Any) -> Array:
@@ -306,7 +325,8 @@ def convolve(
     """The coefficients of ``∫ f(s) g(t - s) ds``, for two series of the same `eta`.
 
     One of the two may be a single series, or have a batch shape that broadcasts to the other's.
-    The result has as many terms as the longer, or `n_terms`. ``n_a + n_b`` terms hold all of it.
+    The result has as many terms as the longer, or `n_terms`. For ``alpha=0``, ``n_a + n_b`` terms
+    hold all of it.
 
     Examples
     --------
@@ -337,8 +357,8 @@ def correlate(
     samples, taper a pilot and let 30 zeros follow it.
 
     The lag ``-t`` is the lag ``t`` of ``correlate(b, a)``. A complex `b` is not conjugated, as it
-    is by `numpy.correlate`. With `alpha` above 0 the result must start from rest, so it is wrong up
-    to about ``t = 100/eta`` unless it is zero at lag zero.
+    is by `numpy.correlate`. With `alpha` above 0 the result must start from rest. Otherwise it is
+    wrong up to about ``t = 100/eta``, and gets a warning.
 
     Examples
     --------

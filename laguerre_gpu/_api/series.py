@@ -1,9 +1,10 @@
 """Coefficients together with what is needed to use them."""
 
+import cmath
 import math
 import numbers
 import os
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, Generic
 
@@ -37,6 +38,7 @@ from .._dispatch.engine import Engines
 from .._errors import LaguerreError, warn
 from .._files.places import Options, named
 from .._interop import gradients
+from .._interop.tensor_values import is_tensor
 from .._recording import Recording, combining, pickles
 from .._recording.selection import selected_traces
 from .._steps import time_zero
@@ -46,6 +48,14 @@ from .gather import Gather
 from .plan import Plan
 
 _INTEGRAL_FADE = 256
+
+
+def _holds_arithmetic(a: Any) -> bool:
+    """Whether an array has single or double precision. Integers and halves overflow in a sum."""
+    dtype = value_type(a)
+    return bool(
+        dtype.newbyteorder("=") == checks.holding_type(dtype) and dtype.itemsize == a.dtype.itemsize
+    )
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -92,6 +102,7 @@ class Series(Generic[Kind]):
     _recording: Recording = field(default=Recording.blank(), kw_only=True)
 
     __array_ufunc__ = None  # so that `numpy.float64(2) * series` comes here
+    __pandas_priority__ = 5000  # and a pandas column times a series: a DataFrame has 4000
 
     def __post_init__(self) -> None:
         a, axis = located("coefficients", self.coefficients, self.axis, "term")
@@ -147,6 +158,7 @@ class Series(Generic[Kind]):
         )
         return series
 
+    @untraced
     def _with(self, coefficients: Any, **changes: Any) -> "Series[Kind]":
         changes.setdefault("_recording", self._recording.with_float_samples())
         series = replace(self, coefficients=coefficients, **changes)
@@ -291,6 +303,7 @@ class Series(Generic[Kind]):
             )
         return settings.with_method(math.prod(self._batch)).engines()
 
+    @untraced
     def to_gather(self) -> Gather:
         """The samples, with the headers and the delays, and each trace at its own times again.
 
@@ -456,6 +469,7 @@ class Series(Generic[Kind]):
     def _enough_terms(self) -> int:
         return enough_terms(self.n_samples, self.dt, self.eta, self._max_frequency)
 
+    @untraced
     def convolve(self, other: "Series[Kind]", n_terms: int | None = None) -> "Series[Kind]":
         """The convolution in time, sampled as this series is. See `laguerre_gpu.convolve`.
 
@@ -482,11 +496,14 @@ class Series(Generic[Kind]):
             a = apply_along(shift, a, axis % a.ndim)
         return self._combined(other, a, axis, result)
 
+    @untraced
     def correlate(self, other: "Series[Kind]", n_terms: int | None = None) -> "Series[Kind]":
         """The correlation with `other`, sampled as this series is. See `laguerre_gpu.correlate`.
 
         The result starts at this series' delay less that of `other`. If the series that gives the
-        traces counts from the shot, the result starts at lag zero, whatever the delays are.
+        traces counts from the shot, `inverse` starts at lag zero whatever the delays are, and
+        `to_gather` cuts the lags to each trace's recorded times. If that delays the terms, there
+        are by default as many more as it takes.
 
         Examples
         --------
@@ -494,15 +511,22 @@ class Series(Generic[Kind]):
         >>> int(bump.shift(0.2, 1000).correlate(bump).inverse().argmax())
         20
         """
-        axis, n_terms = self._shared_axis(other), self._product_terms(other, n_terms)
+        axis = self._shared_axis(other)
         result = combining.of_correlation(self._sampled_recording, other._sampled_recording)
+        if n_terms is None and (result.lag > 0).any():
+            steps = math.ceil(result.lag.max() / self.dt)
+            for_delay = enough_terms(steps, self.dt, self.eta, self._max_frequency)
+            n_terms = max(self.n_terms + for_delay, other.n_terms)
+        n_terms = self._product_terms(other, n_terms)
         a = self.coefficients
         if result.lag.any():
             # A delay uncovers negative lags, so it comes first, with all the terms that they need.
             needed = n_terms + other.n_terms
             a = self._applied(operations.Timed.shift(result.lag, self.eta, needed, self.alpha))
         a = functions.correlate(a, other.coefficients, n_terms=n_terms, axis=axis, alpha=self.alpha)
-        return self._combined(other, a, axis, result)
+        correlation = self._combined(other, a, axis, result)
+        object.__setattr__(correlation, "_times", None)  # an xarray's times are not these lags
+        return correlation
 
     def _product_terms(self, other: "Series[Kind]", n_terms: int | None) -> int:
         longer = max(self.n_terms, other.n_terms)
@@ -538,6 +562,7 @@ class Series(Generic[Kind]):
             raise LaguerreError(f"the terms run along different axes: {self.axis} and {other.axis}")
         return self.axis if self._batch else other.axis
 
+    @untraced
     def __add__(self, other: "Series[Kind]") -> "Series[Kind]":
         if not isinstance(other, Series):
             return NotImplemented
@@ -546,20 +571,29 @@ class Series(Generic[Kind]):
 
         def aligned(series: "Series[Kind]") -> Any:
             a: Any = series.coefficients
-            if series.n_terms < n_terms:
+            if series.n_terms < n_terms or not _holds_arithmetic(a):
                 a = series._applied(operations.Resize(n_terms))
             if series.axis == axis or not hasattr(a, "reshape"):  # labelled arrays align by name
                 return a
             return a.reshape((-1,) + (1,) * (-1 - axis))
 
         first, second = aligned(self), aligned(other)
-        if is_tracked(first):
+        if is_tracked(first) or (is_tensor(first) and not adapter_of(second)):
             second = tensor_beside(first, second)
-        elif is_tracked(second):
+        elif is_tracked(second) or (is_tensor(second) and not adapter_of(first)):
             first = tensor_beside(second, first)
         with selecting(first):
             total = first + second
-        return self._combined(other, total, "term" if hasattr(total, "dims") else axis, result)
+        found = self._combined(other, total, "term" if hasattr(total, "dims") else axis, result)
+        if math.prod(found._batch) != result.recording.n_traces:
+            warn(
+                f"the two series label their traces differently, so xarray made {found._batch} of "
+                f"{self._batch} and {other._batch}; align them first"
+            )
+        bands = self._max_frequency, other._max_frequency
+        if bands[0] and bands[1]:
+            object.__setattr__(found, "_max_frequency", max(bands[0], bands[1]))
+        return found
 
     def __radd__(self, start: int) -> "Series[Kind]":
         """Only for `sum`, which starts from zero."""
@@ -573,6 +607,7 @@ class Series(Generic[Kind]):
     def __truediv__(self, divisor: ArrayLike) -> "Series[Kind]":
         return self._scaled(divisor, divides=True)
 
+    @untraced
     def _scaled(self, by: Any, divides: bool) -> Any:
         """The series times or over a number or weights, or NotImplemented for anything else."""
         a: Any = self.coefficients
@@ -580,6 +615,10 @@ class Series(Generic[Kind]):
             number = float(by) if isinstance(by, numbers.Real) else complex(by)
             if divides and number == 0:
                 raise LaguerreError("a series cannot be divided by zero")
+            if not cmath.isfinite(number):
+                raise LaguerreError(f"a series can be scaled only by a finite number, not {number}")
+            if value_type(a).kind in "fc" and not _holds_arithmetic(a):
+                a = self._applied(operations.Resize(self.n_terms))
             with selecting(a):
                 return self._with(a / number if divides else a * number)
         if isinstance(by, list | tuple) or hasattr(by, "shape"):
@@ -602,6 +641,9 @@ class Series(Generic[Kind]):
         if not self._batch:
             raise TypeError("a Series of a single trace has no len()")
         return self._batch[0]
+
+    def __iter__(self) -> Iterator["Series[Kind]"]:
+        return (self[index] for index in range(len(self)))
 
     def __bool__(self) -> bool:
         return True

@@ -8,6 +8,7 @@ import numpy as np
 
 from .._algorithms.calculus import SWAPPED_FORM, Form, alpha_remover
 from .._backends import device_of, selecting
+from .._backends.base import Array
 from .._dispatch import checks
 from .._dispatch.arrays import (
     accepted,
@@ -17,12 +18,13 @@ from .._dispatch.arrays import (
     batch_of,
     is_lazy,
     is_tracked,
+    label_mismatch,
     located,
     operand_for,
     value_type,
 )
 from .._dispatch.base import Axis, Operation
-from .._dispatch.operations import AlphaScales, Product
+from .._dispatch.operations import AlphaScales, Product, warn_unless_at_rest
 from .._errors import LaguerreError
 from .._interop import gradients
 from .._interop.tensor_values import is_tensor
@@ -57,6 +59,13 @@ class _Factor:
         return replace(self, terms=apply_along(operation, self.terms, self.axis))
 
 
+class _ScalesFromRest(AlphaScales):
+    """The last step of a correlation with α, which warns if that does not start from rest."""
+
+    def review(self, rows: Array, results: Array, batch: tuple[int, ...]) -> None:
+        warn_unless_at_rest("the correlation", rows)
+
+
 def product(form: Form, a: Any, b: Any, n_terms: int | None, axis: Axis, alpha: float) -> Any:
     """a convolved with b in the "plain" form, and correlated with it in the "transposed" one."""
     first, second = _Factor.of(a, axis), _Factor.of(b, axis)
@@ -76,15 +85,16 @@ def product(form: Form, a: Any, b: Any, n_terms: int | None, axis: Axis, alpha: 
     n_reached = n_terms if form == "plain" else first.n_terms  # of the second factor's terms
     unfilter = Product("plain", alpha_remover(alpha, n_reached), n_reached)
     result = _product(form, first.mapped(unscale), second.mapped(unscale).mapped(unfilter), n_terms)
-    return result.mapped(AlphaScales(alpha, 1, precision)).terms
+    rescale = AlphaScales if form == "plain" else _ScalesFromRest
+    return result.mapped(rescale(alpha, 1, precision)).terms
 
 
 def _product(form: Form, rows: _Factor, other: _Factor, n_terms: int) -> _Factor:
     """For α = 0. The result has the kind and the layout of the factor with more traces."""
     if other.gives_the_traces(rows):
         rows, other, form = other, rows, SWAPPED_FORM[form]
-    if adapter := adapter_of(other.terms):
-        adapter.check_labels(other.terms, other.axis, rows.terms, rows.axis)
+    if mismatch := label_mismatch(other.terms, other.axis, rows.terms, rows.axis):
+        raise LaguerreError(mismatch)
     if is_tracked(other.terms):
         return replace(rows, terms=_with_gradients_in_both(form, rows, other, n_terms))
 
@@ -92,7 +102,7 @@ def _product(form: Form, rows: _Factor, other: _Factor, n_terms: int) -> _Factor
     values = np.moveaxis(np.asarray(values) if is_lazy(values) else values, other.axis, -1)
     if device_of(values) == "cpu":
         checks.require_finite(values.reshape(-1, values.shape[-1]), "term")
-    if is_tracked(rows.terms):  # the backward pass must not see what is written to them later
+    if adapter_of(rows.terms):  # a backward pass or a lazy array must not see later writes to them
         with selecting(values):
             values = values.copy()
     return rows.mapped(Product(form, values, n_terms))
@@ -105,7 +115,7 @@ def _with_gradients_in_both(form: Form, rows: _Factor, other: _Factor, n_terms: 
         factor = factor.reshape(other.n_terms)
     if tensor.is_cuda:
         factor = factor.to(tensor.device)
-    return gradients.product(form, tensor, rows.axis, factor, n_terms)
+    return gradients.product(form, tensor, rows.axis, factor, n_terms, inspects=True)
 
 
 def tensor_beside(tracked: Any, data: Any) -> Any:
@@ -113,8 +123,9 @@ def tensor_beside(tracked: Any, data: Any) -> Any:
     if is_tensor(data):
         return data
     if adapter_of(data):
+        library = type(data).__module__.partition(".")[0]
         raise LaguerreError(
-            f"a gradient cannot pass through a {type(data).__name__}; give its values as a NumPy "
+            f"a gradient cannot pass through an array of {library}; give its values as a NumPy "
             "array or a tensor"
         )
     return operand_for(tracked, data)

@@ -9,18 +9,18 @@ from .._backends.base import Array
 from .._dispatch import checks
 from .._dispatch.arrays import (
     accepted,
-    adapter_of,
+    bare,
     batch_of,
-    constant,
     is_lazy,
     is_tracked,
+    label_mismatch,
     operand_for,
     untraced,
     value_type,
 )
 from .._dispatch.units import plain
 from .._errors import LaguerreError
-from .._interop.tensor_values import torch
+from .._interop.tensor_values import array_of, torch
 from .._math.fourier import complex_type
 from .products import tensor_beside
 
@@ -28,8 +28,8 @@ from .products import tensor_beside
 @untraced
 def weighted(terms: Any, axis: int, weights: Any, divides: bool) -> Any:
     """The terms along `axis`, times or over their weights. They keep their precision."""
-    if adapter := adapter_of(weights):
-        adapter.check_labels(weights, None, terms, axis)
+    if mismatch := label_mismatch(weights, None, terms, axis):
+        raise LaguerreError(mismatch)
     weights = accepted("weights", plain("weights", weights))
     shape = _aligned_shape(tuple(map(int, weights.shape)), batch_of(terms, axis), axis)
     dtype = checks.precision_for(value_type(terms))
@@ -37,6 +37,8 @@ def weighted(terms: Any, axis: int, weights: Any, divides: bool) -> Any:
         dtype = complex_type(dtype)
 
     if is_tracked(weights):
+        if not torch().jit.is_tracing():
+            _checked(array_of(weights), dtype, divides)
         terms = tensor_beside(weights, terms)
         factors = weights.to(terms.device, getattr(torch(), dtype.name)).reshape(shape)
     else:
@@ -58,7 +60,7 @@ def _aligned_shape(shape: tuple[int, ...], batch: tuple[int, ...], axis: int) ->
 
 def _checked(weights: Any, dtype: np.dtype[Any], divides: bool) -> Array:
     """The values in `dtype`. Those on a GPU are not looked at, which would wait for it."""
-    given = constant("weights", weights)
+    given = bare("weights", weights)
     given = np.asarray(given) if is_lazy(given) else given
     with selecting(given), np.errstate(over="ignore"):
         values: Array = given.astype(dtype)

@@ -64,7 +64,10 @@ def is_tracked(data: Any) -> bool:
 
 
 def constant(name: str, data: Any) -> Any:
-    """The `bare` values of a parameter, in seconds or in hertz, to which no gradient flows."""
+    """The `bare` values of a parameter, in seconds or in hertz, to which no gradient flows.
+
+    They are not copied.
+    """
     data = plain(name, data)
     if is_tracked(data):
         raise LaguerreError(
@@ -103,6 +106,12 @@ def operand_for(data: Any, array: Array) -> Any:
         return shared_backend(device).xp.asarray(
             array if device_of(array) == device else to_host(array)
         )
+
+
+def label_mismatch(operand: Any, axis: int | None, data: Any, data_axis: int) -> str:
+    """A message, if an operand labels its traces otherwise than the coefficients do."""
+    adapter = adapter_of(operand)
+    return adapter.label_mismatch(operand, axis, data, data_axis) if adapter else ""
 
 
 def zeroed(data: Any, where: NDArray[np.bool_]) -> Any:
@@ -232,7 +241,8 @@ def _apply_to_array(operation: Operation, data: Array, axis: int, out: Array | N
     unit = "sample" if operation.source == "time" else "term"
 
     def inspect(block: Array, place: slice) -> None:
-        checks.require_finite(block, unit, place.start, batch, limit)
+        if operation.inspects:
+            checks.require_finite(block, unit, place.start, batch, limit)
 
     with backend.selected(), refusing_exhaustion():
         if out is not None:

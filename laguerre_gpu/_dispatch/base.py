@@ -52,6 +52,7 @@ class Operation(ABC):
     dt: float | None = None  # the step that a time coordinate must have
     per_trace = False  # whether it holds a parameter for each trace
     waits = True  # whether its first use may wait for a GPU
+    inspects = True  # whether it refuses input that is not finite, where it can see that
     gain = 1.0  # a bound on how it scales amplitudes, apart from sums along a row
 
     @property
@@ -70,7 +71,10 @@ class Operation(ABC):
     def transposed_step(
         self, backend: Backend, dtype: Any, batch: tuple[int, ...], n_in: int
     ) -> Step:
-        """The conjugate transpose of that step: from rows of `n_out(n_in)` values to `n_in`."""
+        """The conjugate transpose of that step: from rows of `n_out(n_in)` values to `n_in`.
+
+        `n_in` is the same as for `step`: the length of the operation's own input.
+        """
 
     def linear_part(self) -> "Operation":
         """The operation without any constant that it adds. One that is not linear refuses."""
@@ -119,14 +123,12 @@ class Operation(ABC):
 class Transposed(Operation):
     """The conjugate transpose of an operation on rows of `length` values."""
 
+    inspects = False  # loss scaling counts on an infinite gradient to pass
+
     def __init__(self, operation: Operation, length: int) -> None:
         self._operation, self._length = operation, length
         self.source, self.target = operation.target, operation.source
         self.per_trace, self.gain = operation.per_trace, operation.gain
-
-    @property
-    def name(self) -> str:
-        return "gradients"
 
     def n_out(self, n_in: int) -> int:
         assert n_in == self._operation.n_out(self._length)
@@ -168,8 +170,9 @@ class Adapter(ABC):
         """Whether the library follows `data` for a derivative, so that its values would not do."""
         return False
 
-    def check_labels(self, data: Any, axis: int | None, other: Any, other_axis: int) -> None:  # noqa: B027
-        """Refuse an operand that labels its traces differently. Each axis is that of any terms."""
+    def label_mismatch(self, data: Any, axis: int | None, other: Any, other_axis: int) -> str:
+        """A message, if the two label their traces differently. Each axis is that of any terms."""
+        return ""
 
     def operand(self, data: Any, array: Array) -> Any:
         """A NumPy or CuPy array, as one that `data` can be added to or multiplied by."""

@@ -20,6 +20,8 @@ MAX_TERMS = 1 << 29  # keeps every FFT's length within a 32-bit integer
 
 def _scalar(name: str, value: Any) -> Any:
     value = plain(name, value)
+    if getattr(value, "requires_grad", False):
+        raise LaguerreError(f"{name} must be a constant, which no gradient reaches; pass a number")
     return value[()] if isinstance(value, np.ndarray) and value.ndim == 0 else value
 
 

@@ -9,6 +9,7 @@ from typing import Any
 
 from .._algorithms.calculus import SWAPPED_FORM, TRANSPOSED_FORM, Form
 from .._dispatch.base import Operation
+from .._dispatch.checks import require_finite
 from .._dispatch.operations import Product
 from .tensor_values import applied, array_of, on_its_stream, torch
 
@@ -19,10 +20,15 @@ def linear_map(operation: Operation, tensor: Any, axis: int) -> Any:
     return _linear_function().apply(tensor, operation, axis)
 
 
-def product(form: Form, rows: Any, axis: int, other: Any, n_terms: int) -> Any:
-    """`Product` of two tensors, with gradients in both. The terms of `other` are its last axis."""
+def product(
+    form: Form, rows: Any, axis: int, other: Any, n_terms: int, inspects: bool = False
+) -> Any:
+    """`Product` of two tensors, with gradients in both. The terms of `other` are its last axis.
+
+    If it `inspects` them, it refuses values that are not finite. A gradient may hold such.
+    """
     rows = rows.movedim(axis, -1)
-    return _product_function().apply(rows, other, form, n_terms).movedim(-1, axis)
+    return _product_function().apply(rows, other, form, n_terms, inspects).movedim(-1, axis)
 
 
 def energy(tensor: Any, axis: int, eta: float) -> Any:
@@ -70,16 +76,21 @@ def _linear_function() -> Any:
 def _product_function() -> Any:
     """A product is linear in each factor. With the two swapped, the other one is the rows."""
 
-    def forward(rows: Any, other: Any, form: Form, n_terms: int) -> Any:
+    def forward(rows: Any, other: Any, form: Form, n_terms: int, inspects: bool) -> Any:
         with on_its_stream(other):
-            return applied(Product(form, array_of(other), n_terms), rows, -1)
+            values = array_of(other)
+            if inspects and not other.is_cuda:
+                require_finite(values.reshape(-1, values.shape[-1]), "term")
+            operation = Product(form, values, n_terms)
+            operation.inspects = inspects
+            return applied(operation, rows, -1)
 
-    def setup_context(context: Any, inputs: tuple[Any, Any, Form, int], output: Any) -> None:
-        rows, other, context.form, context.n_terms = inputs
+    def setup_context(context: Any, inputs: tuple[Any, ...], output: Any) -> None:
+        rows, other, context.form, context.n_terms, _ = inputs
         context.save_for_backward(rows, other)
         context.save_for_forward(rows, other)
 
-    def backward(context: Any, gradient: Any) -> tuple[Any, Any, None, None]:
+    def backward(context: Any, gradient: Any) -> tuple[Any, ...]:
         def to_factor(factor: Any, partner: Any, form: Form) -> Any:
             back = product(TRANSPOSED_FORM[form], gradient, -1, partner.conj(), factor.shape[-1])
             return _gradient_for(factor.dtype, back.sum_to_size(factor.shape))
@@ -91,16 +102,21 @@ def _product_function() -> Any:
             to_factor(other, rows, SWAPPED_FORM[context.form]) if needs_other else None,
             None,
             None,
+            None,
         )
 
     def jvp(context: Any, rows_tangent: Any, other_tangent: Any, *_: None) -> Any:
         rows, other = context.saved_tensors
-        pairs = (rows_tangent, other), (rows, other_tangent)
-        return sum(product(context.form, x, -1, b, context.n_terms) for x, b in pairs)
+        first, second = (
+            _product_function().apply(x, b, context.form, context.n_terms, False)
+            for x, b in ((rows_tangent, other), (rows, other_tangent))
+        )
+        # Torch turns forward mode off in here, so an enclosing jvp would miss a plain sum.
+        with torch().autograd.forward_ad._set_fwd_grad_enabled(True):
+            return first + second
 
-    def vmap(
-        info: Any, dims: tuple[int | None, ...], rows: Any, other: Any, form: Form, n_terms: int
-    ) -> Any:
+    def vmap(info: Any, dims: tuple[int | None, ...], *inputs: Any) -> Any:
+        rows, other, form, n_terms, inspects = inputs
         if dims[0] is None:
             rows = rows.expand(info.batch_size, *rows.shape)
         else:
@@ -108,6 +124,6 @@ def _product_function() -> Any:
         if dims[1] is not None:
             other = other.movedim(dims[1], 0)
             other = other.reshape(len(other), *[1] * (rows.ndim - other.ndim), *other.shape[1:])
-        return product(form, rows, -1, other, n_terms), 0
+        return product(form, rows, -1, other, n_terms, inspects), 0
 
     return _function("LaguerreProduct", forward, setup_context, backward, jvp, vmap)

@@ -45,15 +45,22 @@ class XarrayAdapter(Adapter):
     def operand(self, data: Any, array: Any) -> Any:
         return operand_for(data.data, array)
 
-    def check_labels(self, data: Any, axis: int | None, other: Any, other_axis: int) -> None:
+    def label_mismatch(self, data: Any, axis: int | None, other: Any, other_axis: int) -> str:
         dims = data.dims if axis is None else data.dims[:axis] + data.dims[axis + 1 :]
-        if dims and self.owns(other):
-            others = other.dims[:other_axis] + other.dims[other_axis + 1 :]
-            if dims != others[-len(dims) :] or not all(data[d].equals(other[d]) for d in dims):
-                raise LaguerreError(
-                    f"the two arrays label their traces differently ({others} and {dims}); "
-                    "align and transpose them first"
-                )
+        if not dims or not self.owns(other):
+            return ""
+        others = other.dims[:other_axis] + other.dims[other_axis + 1 :]
+        labelled = [dim for dim in dims if dim in data.coords and dim in other.coords]
+        if dims != others[-len(dims) :]:
+            difference = f"the dimensions {others} and {dims}"
+        elif differing := [dim for dim in labelled if not data[dim].equals(other[dim])]:
+            difference = f"the coordinate {differing[0]!r}"
+        else:
+            return ""
+        return (
+            f"the two arrays label their traces differently ({difference}); align, broadcast and "
+            "transpose them first"
+        )
 
     def apply(self, operation: Operation, data: Any, axis: int) -> Any:
         name = data.dims[axis]

@@ -1,6 +1,7 @@
 """Shifts of either sign, and the correlation."""
 
 import pickle
+from contextlib import nullcontext
 
 import numpy as np
 import pytest
@@ -43,6 +44,8 @@ def test_statics_with_alpha(alpha):
     series = lg.transform(np.tile(wavelet(TIMES), (2, 1)), DT, alpha=alpha)
     tau = np.array([0.0567, -0.1234])
     assert error(series.shift(tau).inverse(), wavelet(TIMES - tau[:, None])) < 1e-9
+    with pytest.warns(lg.LaguerreWarning, match="advance of trace 1 does not start from rest"):
+        series.shift([0, -0.49])
 
 
 @pytest.mark.parametrize("tau", [-0.5, [-0.5, 0.01]])
@@ -114,7 +117,8 @@ def test_the_correlation_with_alpha(alpha, dtype):
     assert error(found.inverse(), pulses_correlated(TIMES, 0.7 - centres)) < bound
     # One that does not start from rest is right once its start has died away.
     after = np.ceil(100 / late.eta / DT).astype(int)
-    own = late.correlate(late).inverse()
+    with pytest.warns(lg.LaguerreWarning, match="from rest") if alpha else nullcontext():
+        own = late.correlate(late).inverse()
     assert error(own[after:], pulses_correlated(TIMES[after:], 0)) < 100 * bound
 
 
@@ -149,6 +153,37 @@ def test_a_zero_phase_pilot_uncovers_the_earliest_lags():
     record = lg.transform(lg.Gather(pulse(TIMES, 0.15)[None], DT), from_shot=True)
     pilot = lg.transform(lg.Gather(pulse(TIMES - 0.3, 0.0), DT, -0.3))
     assert error(record.correlate(pilot).inverse()[0], pulses_correlated(TIMES, 0.15)) < 1e-10
+
+
+def test_a_correlation_that_is_delayed_gets_the_terms_for_it():
+    record = lg.transform(lg.Gather(wavelet(TIMES + 0.2)[None], DT), from_shot=True, tol=1e-6)
+    pilot = lg.transform(lg.Gather(wavelet(TIMES + 0.3)[None], DT, -0.5), eta=record.eta, tol=1e-6)
+    found = record.correlate(pilot).inverse()[0]
+    assert found[300] == pytest.approx(DT * (wavelet(TIMES) ** 2).sum(), rel=1e-5)
+
+
+def test_a_lazy_product_reads_its_factor_at_once():
+    factor = np.array([0.5])
+    lazy = lg.correlate(pytest.importorskip("dask.array").ones((1, 1)), factor)
+    factor *= 2
+    assert lazy.compute() == pytest.approx(0.5)
+
+
+def test_labels_that_would_mislead():
+    xr = pytest.importorskip("xarray")
+    labels = {"x": [5, 7], "time": 1 + TIMES}
+    series = lg.transform(
+        xr.DataArray(pulse(TIMES, np.array([[0.4], [0.6]])), labels, ("x", "time"))
+    )
+    assert np.allclose(series.correlate(series).inverse().time, TIMES)
+    statics = xr.DataArray([0.01, 0.02], {"x": [7, 5]})
+    for call in (series.shift, series.truncate, series.conjugate, series.derivative):
+        call(statics.sortby("x"))
+        with pytest.warns(lg.LaguerreWarning, match="label their traces differently"):
+            call(statics)
+    moved = series.with_coefficients(series.coefficients.assign_coords(x=[7, 9]))
+    with pytest.warns(lg.LaguerreWarning, match=r"xarray made \(1,\) of"):
+        series + moved
 
 
 def test_lazy_and_labelled_factors():

@@ -164,7 +164,7 @@ def test_no_operation_is_left_out(rng):
     assert [k.__name__ for k in defined if inspect.isabstract(k)] == ["_Gains"]
     assert [k.__name__ for k in defined if k.step not in tested] == ["Energy"]
     with pytest.raises(lg.LaguerreError, match="not linear"):
-        apply(operations.Energy(ETA).transposed(5), np.ones(1))
+        operations.Energy(ETA).transposed(5)
 
 
 @pytest.mark.parametrize("alpha", [0.0, 1.5])

@@ -39,6 +39,28 @@ def test_headers_and_times_stay(rng):
     assert np.allclose(back.delay, 0.1)
 
 
+def test_integers_and_halves_do_not_overflow():
+    for kind in ("int16", "float16"):
+        series = series_of(np.full((4, 1), 30000, kind))
+        assert (
+            sum(series).coefficients.tolist() == (series[0] * 4).coefficients.tolist() == [120000]
+        )
+
+
+def test_a_pandas_column_on_either_side():
+    column = pytest.importorskip("pandas").Series(WEIGHTS)
+    series = series_of(np.ones((3, 1)))
+    for found in (series * column, column * series):
+        assert np.array_equal(found.coefficients[:, 0], WEIGHTS)
+
+
+def test_a_sum_has_the_wider_band(rng):
+    noise = rng.standard_normal(200)
+    low, high = (lg.transform(noise, 0.004, eta=500, max_frequency=top) for top in (20, 40))
+    (low + high).save("memory://sum.zarr", overwrite=True)
+    assert lg.open_store("memory://sum.zarr").max_frequency == 40
+
+
 def test_lazy_and_labelled_arrays(rng):
     da, xr = pytest.importorskip("dask.array"), pytest.importorskip("xarray")
     a, labels = rng.standard_normal((3, 3), np.float32), {"x": [1, 2, 3]}
@@ -62,6 +84,7 @@ def test_lazy_and_labelled_arrays(rng):
         ([1, 1, 1e300], "finite and not zero in float32, and weight 2"),
         ([1, 0, 1], "weight 1 .* is 0"),
         (0, "divided by zero"),
+        (np.inf, "finite number"),
         (["a", "b", "c"], "numbers"),
         (np.ma.masked_equal([1, 2, 3], 2), "masked"),
         (np.array([1, 2, 3], "m8[s]"), "pure number"),
@@ -74,6 +97,11 @@ def test_wrong_weights_are_refused(weights, message):
 
 def test_other_arithmetic_is_not_defined():
     series = series_of(np.ones((3, 5)))
-    for refused in (lambda: series * series, lambda: 1 / series, lambda: 1 + series):
+    for refused in (
+        lambda: series * series,
+        lambda: 1 / series,
+        lambda: 1 + series,
+        lambda: sum(series[0]),
+    ):
         with pytest.raises(TypeError):
             refused()

@@ -7,7 +7,8 @@ from references import error
 import laguerre_gpu as lg
 
 torch = pytest.importorskip("torch")
-pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning")
+# Random terms are no signal that starts from rest.
+pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore:.*start from rest")
 
 DT, ETA = 0.004, 300.0
 
@@ -89,6 +90,9 @@ def test_under_torch_compile():
     assert torch.allclose(found, 3 * x, atol=1e-4)
     assert torch.allclose(x.grad, torch.tensor(3.0), atol=1e-4)
     assert torch.allclose(shifted, plan.forward(2 * x), atol=1e-6)
+    series = series_of(normal(3, 9))
+    weigh = torch.compile(lambda w: (series * w + series).coefficients, backend="eager")
+    assert torch.allclose(weigh(torch.ones(3)), 2 * series.coefficients)
 
 
 TAU = np.array([0.02, -0.01, 0.0])
@@ -167,6 +171,21 @@ def test_gradients_reach_both_factors(product, alpha, first, second):
     check_derivatives(lambda b: product(a.numpy(), b, alpha=alpha), b.real)
 
 
+@pytest.mark.parametrize("product", [lg.convolve, lg.correlate])
+def test_forward_mode_within_forward_mode(product):
+    def call(a):
+        return lg.integral(product(a, a.sin()) ** 2, eta=ETA).sum()
+
+    a, func = normal(4), torch.func
+    assert torch.allclose(func.jacfwd(func.jacfwd(call))(a), func.jacrev(func.jacrev(call))(a))
+
+
+def test_arithmetic_on_halves_and_beside_numpy():
+    half = series_of(torch.tensor([40000.0]).half())
+    for found in (half * 2, half / 0.5, half + half, series_of(np.array([120000.0])) - half):
+        assert found.coefficients.tolist() == [80000]
+
+
 def test_gradients_reach_the_weights():
     a = normal(9, 2, 3)
     check_derivatives(lambda a, w: (series_of(a, axis=0) * w).coefficients, a, normal(3))
@@ -227,6 +246,17 @@ def test_a_parameter_with_a_gradient_is_never_taken_as_a_constant(name):
         call(forward_ad.make_dual(value, value))
     with pytest.raises(lg.LaguerreError, match=f"^{name.strip()} "):
         torch.func.grad(call)(value)
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+def test_inputs_must_be_finite_and_gradients_need_not_be():
+    a, b = normal(3, 9).requires_grad_(), normal(4).requires_grad_()
+    with pytest.raises(lg.LaguerreError, match="NaN"):
+        lg.convolve(a, b * torch.nan)
+    with pytest.raises(lg.LaguerreError, match="weight 0"):
+        series_of(a) / (0 * b[:3])
+    series_of(lg.convolve(a, b)).derivative().inverse()[0].sum().mul(torch.inf).backward()
+    assert a.grad.isfinite().all(1).tolist() == [False, True, True]
 
 
 def test_a_gradient_cannot_pass_through_dask():

@@ -2,7 +2,7 @@
 
 from .calculus import Derivative, Integral, Product
 from .points import Evaluate, Spectrum
-from .termwise import AlphaScales, Energy, Fade, Resize, energies
+from .termwise import AlphaScales, Energy, Fade, Resize, energies, warn_unless_at_rest
 from .timed import Timed
 
 __all__ = [
@@ -17,4 +17,5 @@ __all__ = [
     "Spectrum",
     "Timed",
     "energies",
+    "warn_unless_at_rest",
 ]

@@ -7,11 +7,15 @@ from typing import Any
 import numpy as np
 
 from ... import _compiled
+from ..._backends import to_host
 from ..._backends.base import Array, Backend, Step
-from ..._errors import LaguerreError
+from ..._errors import LaguerreError, warn
 from ..._math.basis import Floats, term_scales
 from ..._math.landing import fading
 from ..base import Operation
+
+_NOT_LINEAR = "the energy is not linear, so it has no transpose"
+_LARGEST_START = 1e-3  # of the norm of the terms: well above rounding, in float32 too
 
 
 def energies(rows: Array) -> Array:
@@ -21,6 +25,16 @@ def energies(rows: Array) -> Array:
     if rows.dtype.kind == "c":
         return energies(rows.real) + energies(rows.imag)
     return (rows.astype(np.float64) ** 2).sum(axis=1)
+
+
+def warn_unless_at_rest(what: str, unscaled: Array, looked_at: Any = True) -> None:
+    """Warn if a signal with α > 0 jumps at time zero, where its unscaled terms sum to its value."""
+    starts, norms = abs(to_host(unscaled.sum(axis=1))), np.sqrt(to_host(energies(unscaled)))
+    if len(jumping := np.flatnonzero((starts > _LARGEST_START * norms) & looked_at)):
+        warn(
+            f"{what} of trace {jumping[0]} does not start from rest, as a series with alpha above "
+            "0 must, so it is wrong up to about t = 100/eta; use alpha=0"
+        )
 
 
 class _Gains(Operation):
@@ -77,7 +91,10 @@ class Resize(Operation):
 
         return Step(run, 8 * n_in)
 
-    transposed_step = step
+    def transposed_step(
+        self, backend: Backend, dtype: Any, batch: tuple[int, ...], n_in: int
+    ) -> Step:
+        return Resize(n_in).step(backend, dtype, batch, self.n_terms)
 
 
 class Energy(Operation):
@@ -106,4 +123,7 @@ class Energy(Operation):
     def transposed_step(
         self, backend: Backend, dtype: Any, batch: tuple[int, ...], n_in: int
     ) -> Step:
-        raise LaguerreError("the energy is not linear, so it has no transpose")
+        raise LaguerreError(_NOT_LINEAR)
+
+    def linear_part(self) -> Operation:
+        raise LaguerreError(_NOT_LINEAR)

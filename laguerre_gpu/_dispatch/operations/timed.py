@@ -16,7 +16,7 @@ from ..base import Operation
 from ..cache import kept
 from ..wrappers import with_alpha
 from .parameters import for_each_trace, of_block, placed, strided_step
-from .termwise import energies
+from .termwise import energies, warn_unless_at_rest
 
 # The share of a trace's energy that rounding alone can lose, by the size of a float.
 _ROUNDING_LOSS = {4: 3e-6, 8: 1e-10}
@@ -24,7 +24,7 @@ _ROUNDING_LOSS = {4: 3e-6, 8: 1e-10}
 
 @dataclass
 class Timed(Operation):
-    """S, its transpose, Q or Q², with one τ or one for each trace."""
+    """A delay, an advance, a reversal in time or a truncation, with one τ or one for each trace."""
 
     kind: type[TimeOperator]
     tau: Array  # only a `SignedShift` takes a negative one
@@ -94,6 +94,8 @@ class Timed(Operation):
         if self.kind is not Shift:
             signed = -to_host(self.tau) if self.kind is Advance else to_host(self.tau)
             tau = for_each_trace("tau", signed[..., None], batch)[:, 0]
+            if self.alpha:
+                warn_unless_at_rest("the advance", self._unscaled(results), tau < 0)
             whole = after  # an advance needs no more terms than it was given
             if results.shape[1] < rows.shape[1]:
                 advance = Timed.shift(np.minimum(tau, 0), self.eta, None, self.alpha)
@@ -109,7 +111,10 @@ class Timed(Operation):
 
     def _energies(self, series: Array) -> NDArray[np.float64]:
         """The sum of each row's squared terms, without α's scales, on the host."""
-        if self.alpha:
-            scales = term_scales(series.shape[1], self.alpha)
-            series = series / shared_backend(device_of(series)).xp.asarray(scales)
-        return to_host(energies(series))
+        return to_host(energies(self._unscaled(series)))
+
+    def _unscaled(self, series: Array) -> Array:
+        if not self.alpha:
+            return series
+        scales = term_scales(series.shape[1], self.alpha)
+        return series / shared_backend(device_of(series)).xp.asarray(scales)
