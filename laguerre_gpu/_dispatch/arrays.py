@@ -198,16 +198,21 @@ def _axis_last(array: Any, axis: int) -> Any:
 
 
 def untraced(function: Callable[P, T]) -> Callable[P, T]:
-    """Keep `torch.compile` out of a function. It would turn our NumPy calls into its own."""
+    """Keep `torch.compile` out of a function. It would turn our NumPy calls into its own.
+
+    Asking whether Torch is compiling is not enough: where it gives up on a caller, it runs that
+    one plainly, and still compiles the functions below.
+    """
+    shielded: Callable[P, T] | None = None
 
     @wraps(function)
     def call(*arguments: P.args, **options: P.kwargs) -> T:
-        if (
-            "torch._dynamo" in sys.modules
-            and (torch := sys.modules["torch"]).compiler.is_compiling()
-        ):
-            return torch.compiler.disable(function)(*arguments, **options)
-        return function(*arguments, **options)
+        nonlocal shielded
+        if "torch._dynamo" not in sys.modules:
+            return function(*arguments, **options)
+        if shielded is None:
+            shielded = sys.modules["torch"].compiler.disable(function)
+        return shielded(*arguments, **options)
 
     return call
 
