@@ -7,6 +7,9 @@ from functools import cache
 from pathlib import Path
 
 _MEMBERSHIP, _MOUNT = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
+# For each version, the file with the limit, and the kinds of memory that never give way. The kernel
+# counts shared memory, such as /dev/shm, among the cached files, but it has no file to go back to.
+_HELD = {"memory.max": ("anon", "shmem"), "memory.limit_in_bytes": ("total_rss", "total_shmem")}
 
 
 def _groups(controller: str) -> Iterator[Path]:
@@ -17,20 +20,28 @@ def _groups(controller: str) -> Iterator[Path]:
     with suppress(OSError, ValueError):
         for line in _MEMBERSHIP.read_text().splitlines():
             _, controllers, name = line.split(":", 2)
-            if not controllers or controller in controllers.split(","):
-                own = Path(name.lstrip("/"))
-                yield from (_MOUNT / controllers / group for group in (own, *own.parents))
+            if not controllers:  # version 2
+                mounts = [_MOUNT]
+            elif controller in controllers.split(","):
+                # The kernel may list as "cpuacct,cpu" what is mounted as "cpu,cpuacct".
+                mounts = [path for path in _MOUNT.iterdir() if controller in path.name.split(",")]
+            else:
+                continue
+            group = Path(name.lstrip("/"))
+            yield from (mount / path for mount in mounts for path in (group, *group.parents))
 
 
 def memory_left() -> float:
-    """Bytes. Cached files count as free, since they give way."""
+    """The bytes that this process may still take. Cached files give way, and so count as free."""
     left = math.inf
     for group in _groups("memory"):
-        for limit, held in (("memory.max", "anon"), ("memory.limit_in_bytes", "total_rss")):
+        for limit_file, held_kinds in _HELD.items():
             with suppress(OSError, ValueError):
-                left = min(left, most := int((group / limit).read_text()))
-                words = (group / "memory.stat").read_text().split()
-                left = min(left, max(0, most - int(words[words.index(held) + 1])))
+                limit = int((group / limit_file).read_text())
+                left = min(left, limit)
+                sizes = dict(map(str.split, (group / "memory.stat").read_text().splitlines()))
+                held = sum(int(sizes.get(kind, 0)) for kind in held_kinds)
+                left = min(left, max(0, limit - held))
     return left
 
 

@@ -11,7 +11,7 @@ from ._api.series import Series
 from ._choice.accuracy import relative_errors
 from ._errors import LaguerreError
 from ._files.places import Named
-from ._files.remote.staging import staging_for
+from ._files.staging import staging_for
 from ._math.basis import term_scales
 
 _DECADES = 6

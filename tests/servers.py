@@ -1,9 +1,12 @@
-"""moto's S3 and a plain web server on the loopback address, with a log and faults on demand."""
+"""moto's S3, a web server and FTP on the loopback address, with a log and faults on demand."""
 
 import logging
 import socket
+import subprocess
+import sys
 import threading
 import time
+from contextlib import contextmanager
 from pathlib import Path
 
 from werkzeug.exceptions import NotFound
@@ -31,7 +34,10 @@ def environment(endpoint):
 
 
 class Server:
-    """`fault(method, path)` may return a status, "drop" or "short"."""
+    """`fault(method, path)` may return a status, a `Response`, "drop", "short", or "unanswered".
+
+    An unanswered request is carried out, and a gateway then reports a time-out.
+    """
 
     def __init__(self, app, latency=0.0):
         logging.getLogger("werkzeug").setLevel(logging.CRITICAL)
@@ -62,6 +68,11 @@ class Server:
             request.pop("HTTP_RANGE", None)
         if isinstance(fault := self.fault(method, path), int):
             return Response(status=fault)(request, start)
+        if isinstance(fault, Response):
+            return fault(request, start)
+        if fault == "unanswered":
+            Response.from_app(self.app, request, buffered=True)
+            return Response(status=504)(request, start)
         if fault == "drop":
             request["werkzeug.socket"].shutdown(socket.SHUT_RDWR)
             raise ConnectionResetError
@@ -92,3 +103,26 @@ def web():
         return reply(request, start)
 
     return Server(app)
+
+
+@contextmanager
+def ftp():
+    """Yield the URL of a server that reads and writes the current folder."""
+    script = """
+import logging, os, sys
+from pyftpdlib.authorizers import DummyAuthorizer
+from pyftpdlib.handlers import FTPHandler
+from pyftpdlib.servers import FTPServer
+logging.basicConfig(level=logging.CRITICAL)
+FTPHandler.authorizer = DummyAuthorizer()
+FTPHandler.authorizer.add_user("me", sys.argv[1], os.getcwd(), "elradfmw")
+server = FTPServer(("127.0.0.1", 0), FTPHandler)
+print(server.address[1], flush=True)
+server.serve_forever()
+"""
+    # In a process of its own, since it changes the current folder.
+    with subprocess.Popen([sys.executable, "-c", script, SECRET], stdout=subprocess.PIPE) as server:
+        try:
+            yield f"ftp://me:{SECRET}@127.0.0.1:{int(server.stdout.readline())}"
+        finally:
+            server.kill()

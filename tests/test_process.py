@@ -105,6 +105,17 @@ time.sleep(0.1)
             | {"cpu,cpuacct/docker/cpu.cfs_quota_us": "-1"}
             | {"cpu,cpuacct/docker/cpu.cfs_period_us": "100"},
         ),
+        (
+            "0::/",
+            {"memory.max": "12000", "memory.stat": "anon 1000\nfile 9000\nshmem 3000"}
+            | {"cpu.max": "100 100"},
+        ),
+        (
+            "4:memory:/\n3:cpuacct,cpu:/\n2:cpuset:/",
+            {"memory/memory.limit_in_bytes": "12000"}
+            | {"memory/memory.stat": "rss 1\ntotal_cache 9000\ntotal_rss 1000\ntotal_shmem 3000"}
+            | {"cpu,cpuacct/cpu.cfs_quota_us": "50", "cpu,cpuacct/cpu.cfs_period_us": "100"},
+        ),
     ],
 )
 def test_control_groups(monkeypatch, tmp_path, membership, files):

@@ -15,9 +15,9 @@ from .._errors import LaguerreError, warn
 from .._files.conversion import Conversion, output_kind
 from .._files.places import Options, named
 from .._files.remote.objects import Remote
-from .._files.remote.staging import staging_for
 from .._files.segy.samples import holding_precision, value_type
 from .._files.sources.opening import Reading, open_traces
+from .._files.staging import staging_for
 from .._files.store.files import Entry, entries_of
 from .._files.store.format import block_height
 from .._files.traces import TraceFile, naming

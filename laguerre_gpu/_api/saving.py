@@ -8,10 +8,9 @@ from .._backends import selecting, to_host
 from .._dispatch import checks
 from .._dispatch.arrays import as_rows, bare
 from .._files.places import Named
-from .._files.remote.objects import Remote
-from .._files.remote.staging import staging_for
+from .._files.staging import staging_for
 from .._files.store.format import StoreHeader
-from .._files.store.labels import label_objects, read_labels
+from .._files.store.labels import read_labels
 from .._files.store.reader import StoreReader
 from .._files.store.writer import Metadata, StoreWriter
 from .._memory import require_memory
@@ -39,25 +38,16 @@ def save(series: Any, path: Named, overwrite: bool) -> None:
     is_labelled = hasattr(series.coefficients, "coords")
     labels = (series.coefficients, series._times) if is_labelled else None
     height = header.chunks[0]
-    starts = range(0, header.n_traces, height)
-
-    def block(start: int) -> Any:
-        values = to_host(rows[start : start + height])
-        checks.require_finite(values, "term", start)
-        return values
 
     staging = staging_for(path, overwrite, store=True)
-    if overwrite and isinstance(path, Remote):  # the old store goes first, so refuse before that
-        for start in starts:
-            block(start)
-        if labels:
-            label_objects(labels)
     recording = series._sampled_recording.for_store()
     with staging.held():
         writer = StoreWriter(staging.result, header, header.chunks, recording.envelope)
         writer.create()
-        for start in starts:
-            writer.write(start, block(start), recording.span(start, start + height).header_bytes)
+        for start in range(0, header.n_traces, height):
+            block = to_host(rows[start : start + height])
+            checks.require_finite(block, "term", start)
+            writer.write(start, block, recording.span(start, start + height).header_bytes)
         writer.finish(recording.add_times_to(Metadata(labels=labels)))
 
 

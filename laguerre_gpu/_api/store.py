@@ -55,7 +55,7 @@ class Store:
 
     def __reduce__(self) -> tuple[Any, ...]:
         path = self._reader.path
-        return Store, (path.url, path.options) if isinstance(path, Remote) else (str(path),)
+        return Store, (path.url.whole, path.options) if isinstance(path, Remote) else (str(path),)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """The first release pickled the store's attributes."""

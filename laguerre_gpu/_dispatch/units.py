@@ -13,7 +13,7 @@ _UNITS = dict.fromkeys(["dt", "tau", "t", "duration", "delay"], "s")
 _UNITS |= dict.fromkeys(["eta", "sigma", "max_frequency", "frequencies"], "1/s")
 
 _SPELLED = {
-    "s": {"ps": 1e-12, "ns": 1e-9, "us": 1e-6, "µs": 1e-6, "ms": 1e-3, "msec": 1e-3, "s": 1.0}
+    "s": {"ps": 1e-12, "ns": 1e-9, "us": 1e-6, "\u03bcs": 1e-6, "ms": 1e-3, "msec": 1e-3, "s": 1.0}
     | {"picosecond": 1e-12, "nanosecond": 1e-9, "microsecond": 1e-6, "millisecond": 1e-3}
     | {"sec": 1.0, "second": 1.0, "min": 60.0, "minute": 60.0, "h": 3600.0, "hour": 3600.0},
     "1/s": {"1/s": 1.0, "hz": 1.0, "hertz": 1.0, "khz": 1e3, "ghz": 1e9},  # mHz or MHz is left out
@@ -25,7 +25,8 @@ _BARE = int, float, np.floating, type(None)
 
 def scale_of(text: object, unit: str) -> float | None:
     """What a `units` attribute is in `unit`."""
-    word, known = str(text).strip().lower(), _SPELLED[unit]
+    # Folding also turns the micro sign into the Greek letter, U+03BC, which looks the same.
+    word, known = str(text).strip().casefold(), _SPELLED[unit]
     return known.get(word, known.get(word.removesuffix("s")) if len(word) > 2 else None)
 
 

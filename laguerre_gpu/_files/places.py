@@ -1,20 +1,42 @@
-"""Where a user's argument points: to a path, a URL, or an open file."""
+"""Where a user's argument points: to a path, a URL, or an open file.
+
+A path is a `Local`, a URL a `Remote`, and an open file a `Handle`. All three can be read as a file:
+they have Path's `name`, `open` and `stat`, and these.
+
+    size()              in bytes
+    as_opened()         its `stat` when it was first read, where that is remembered
+    each(work, items)   the results of work that reads or writes there: at once, if that pays
+
+A path and a URL are `Named`. They also have Path's `/`, `parent`, `parts`, `exists`, `is_file`,
+`is_dir` and `mkdir`, and these, with which stores and outputs need not know where they are.
+
+    get(), put(bytes)   read or write a whole file
+    last_bytes(count)   read its end
+    writes_whole        whether a `put` happens completely or not at all
+    entries()           the names in a folder; none if it is missing
+    first_missing()     the first of some files that a folder lacks
+    partial             the folder for its unfinished work
+    resolved()          the same place, under one name for all its aliases
+    is_same(other)      whether both name one file
+    check_claim()       raise if another run has taken this output over
+"""
 
 import os
 import re
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from pathlib import Path
-from typing import Any, TypeVar
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from typing import Any
 from urllib.parse import unquote
 
 from .._errors import LaguerreError
+from .local import Local
 from .remote.objects import Buffers, Remote
 from .remote.ranges import Handle
-from .remote.requests import at_once, is_by_protocol
+from .remote.requests import DeniedError
+from .remote.systems import is_by_protocol
 
-T = TypeVar("T")
-Named = Path | Remote
-Place = Path | Remote | Handle
+Named = Local | Remote
+Place = Local | Remote | Handle
 Options = Mapping[str, Any] | None
 
 _URL = re.compile(r"(\w+::)*[a-z][a-z0-9+.-]+://", re.IGNORECASE)
@@ -29,10 +51,10 @@ def named(given: Any, options: Options = None) -> Named:
     if not isinstance(given, str | os.PathLike):
         raise LaguerreError(f"a path or a URL is needed here, not a {type(given).__name__}")
     if not isinstance(given, str) or not (scheme := _URL.match(given)):
-        return Path(given)
+        return Local(given)
     if scheme[0].lower() == "file://":
         path = given[scheme.end() :].removeprefix("localhost")
-        return Path(path if os.path.lexists(path) else unquote(path))
+        return Local(path if os.path.lexists(path) else unquote(path))
     return Remote(scheme[0].lower() + given[scheme.end() :], dict(options or {}))
 
 
@@ -62,38 +84,26 @@ def is_list(given: Any) -> bool:
 
 
 def is_stream(path: Place) -> bool:
-    return isinstance(path, Path) and (str(path) == "-" or path.is_fifo())
-
-
-def size_of(path: Place) -> int:
-    return path.stat().st_size if isinstance(path, Path) else path.size()
+    return isinstance(path, Local) and (str(path) == "-" or path.is_fifo())
 
 
 def holds_traces(path: Place) -> bool:
     """Otherwise it is a store, or missing."""
-    try:
+    with suppress(DeniedError):  # a server may refuse a folder, and yet serve its files
         return path.is_file() or is_stream(path)
-    except PermissionError:  # a server may refuse a folder, and yet serve its files
-        if isinstance(path, Remote):
-            return False
-        raise
+    return False
 
 
 def beside(target: Named, options: Options) -> Options:
     """The options for the sources of a job. Those of one bucket mean nothing to a web server."""
     if options and isinstance(target, Remote) and not is_by_protocol(target, options):
-        return {target.protocol: options}
+        return {target.url.protocol: options}
     return options
-
-
-def each(path: Place, work: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
-    """Requests wait for a server, so they go out together."""
-    return at_once(work, items) if isinstance(path, Remote) else [work(item) for item in items]
 
 
 def for_zarr(path: Named) -> Any:
     import zarr
 
-    if isinstance(path, Path):
+    if isinstance(path, Local):
         return path
     return zarr.storage.MemoryStore(Buffers(path), read_only=True)

@@ -20,7 +20,7 @@ from .._threads import cached_property
 from .checksum import checksum
 from .flushing import start_flush
 from .layout import Envelope
-from .places import Place, place, size_of
+from .places import Place, place
 from .segy import extension, samples
 from .segy import headers as h
 from .segy.content import SAMPLING, lined_up
@@ -118,7 +118,7 @@ class TraceFile:
         )
         for first in range(start, stop, height):
             last = min(first + height, stop)
-            if envelope.ragged or not isinstance(data, Path) or size_of(data) < self._offset(last):
+            if envelope.ragged or not isinstance(data, Path) or data.size() < self._offset(last):
                 raw = self.raw(first, last)
             else:
                 raw = np.memmap(

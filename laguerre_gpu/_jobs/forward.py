@@ -18,9 +18,9 @@ from .._choice.tolerance import sample_size
 from .._dispatch.directions import warn_if_rounded
 from .._errors import LaguerreError, warn
 from .._files.conversion import SUFFIXES, npy_envelope
-from .._files.places import Named, Options, absolute, beside, each, is_stream, named
-from .._files.remote.staging import staging_for
+from .._files.places import Named, Options, absolute, beside, is_stream, named
 from .._files.sources.opening import Reading, open_traces
+from .._files.staging import staging_for
 from .._files.store.files import entries_of, has_own_swap
 from .._files.store.format import StoreHeader
 from .._files.store.writer import Metadata, StoreWriter
@@ -306,7 +306,7 @@ def _is_another_input(target: Named, file: TraceFile, n_terms: Any) -> bool:
     """With OUT forgotten, the last of `shots/*` stands in its place."""
     if target.suffix.lower() == ".zarr" or _is_blank(target):
         return False
-    if any(_is_same(target, own.path) for own in file.files):
+    if any(target.is_same(own.path) for own in file.files):
         return False  # the staging refuses that, with a better message
     if target.suffix.lower() != ".npy":
         return True
@@ -331,12 +331,6 @@ def _is_blank(target: Named) -> bool:
     return not target.is_file() or not target.stat().st_size
 
 
-def _is_same(target: Named, source: Any) -> bool:
-    if isinstance(target, Path) and isinstance(source, Path):
-        return source.exists() and target.samefile(source)
-    return str(target) == str(source)
-
-
 def _sample(traces: Input, settings: Settings) -> NDArray[Any]:
     """Traces from all over the file, or all of a small one."""
     total = traces.file.n_traces
@@ -344,6 +338,4 @@ def _sample(traces: Input, settings: Settings) -> NDArray[Any]:
     if count == total:
         return traces.read(engines, 0, count).values
     chosen = np.linspace(0, total - 1, count).astype(int).tolist()
-    return np.vstack(
-        each(traces.file.data, lambda i: traces.read(engines, i, i + 1).values, chosen)
-    )
+    return np.vstack(traces.file.data.each(lambda i: traces.read(engines, i, i + 1).values, chosen))

@@ -6,7 +6,6 @@ import sys
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, replace
-from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
@@ -15,10 +14,11 @@ from .._choice.parameters import Settings, enough_terms, resampled
 from .._errors import LaguerreError
 from .._files.conversion import Conversion, in_floats, output_kind
 from .._files.layout import Envelope
+from .._files.local import Local
 from .._files.places import Named, Options, beside, is_stream, named
-from .._files.remote.staging import staging_for
 from .._files.sources.joined import Spans
 from .._files.sources.opening import Reading
+from .._files.staging import staging_for
 from .._files.store.files import entries_of, safe_names
 from .._files.store.reader import StoreReader
 from .._files.traces import naming
@@ -258,7 +258,7 @@ def _destination(name: Named, resume: bool, scheduler: Any) -> Iterator[Named]:
     if str(name) == "-" and sys.stdout.isatty():
         raise LaguerreError("-: standard output is a terminal; pipe it on, or name a file")
     with TemporaryDirectory(prefix="laguerre-") as folder:
-        yield (whole := Path(folder, "traces"))
+        yield (whole := Local(folder, "traces"))
         pipe = nullcontext(sys.stdout.buffer) if str(name) == "-" else name.open("wb")
         with whole.open("rb") as file, pipe as stream:
             shutil.copyfileobj(file, stream)

@@ -12,12 +12,11 @@ import numpy as np
 
 from .._errors import LaguerreError
 from .._files.checksum import checksum
-from .._files.places import Place, each
+from .._files.places import Place
 from .._files.remote.objects import Remote
 from .._files.remote.requests import at_once
-from .._files.remote.staging import BucketStaging
 from .._files.sources.copies import Copy
-from .._files.staging import JOB, Staging
+from .._files.staging.base import JOB, Staging
 from .._files.store.reader import StoreReader
 from .._files.traces import TraceFile
 from .blocks import BlockRecord, Job
@@ -39,10 +38,10 @@ def _stamps(sources: Sequence[Source], opened: bool = False) -> list[tuple[Place
             files += [(file.data, file.copy is None) for file in source.files]
 
     def stamp(file: tuple[Place, bool]) -> tuple[Place, list[int]]:
-        now = file[0].as_opened() if opened and isinstance(file[0], Remote) else file[0].stat()
+        now = file[0].as_opened() if opened else file[0].stat()
         return file[0], [now.st_size, now.st_mtime_ns * file[1]]
 
-    return each(files[0][0], stamp, files)
+    return files[0][0].each(stamp, files)
 
 
 def _fingerprint(stamps: list[tuple[Place, list[int]]]) -> list[int]:
@@ -61,7 +60,7 @@ class Journal:
     """`job.json` says what was asked and chosen, and a log lists the finished blocks."""
 
     def __init__(
-        self, staging: Staging | BucketStaging, sources: Sequence[Source], request: dict[str, Any]
+        self, staging: Staging, sources: Sequence[Source], request: dict[str, Any]
     ) -> None:
         self._staging = staging
         self._job, self._number = staging.folder / JOB, 0
@@ -73,7 +72,7 @@ class Journal:
         """What the run being resumed chose, or None after clearing the way for a new run."""
         staging, earlier = self._staging, None
         with suppress(FileNotFoundError, ValueError):
-            earlier = json.loads(text := self._job.read_bytes())
+            earlier = json.loads(text := self._job.get())
             self._number = zlib.crc32(text)
         if earlier is None or not staging.has_result() or (overwrite and not resume):
             staging.clear()
@@ -119,7 +118,7 @@ class Journal:
                 raise LaguerreError(f"{path}: it changed while it was being read; run this again")
 
     def begin(self, chosen: dict[str, Any]) -> None:
-        self._job.write_bytes(text := json.dumps({"asked": self._asked, "chosen": chosen}).encode())
+        self._job.put(text := json.dumps({"asked": self._asked, "chosen": chosen}).encode())
         self._number = zlib.crc32(text)
 
     def add(self, record: BlockRecord) -> None:

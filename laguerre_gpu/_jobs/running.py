@@ -12,9 +12,8 @@ from typing import Any
 from .._backends import resolve_device
 from .._choice.parameters import Settings
 from .._errors import warn
-from .._files.remote.staging import BucketStaging
 from .._files.segy.samples import value_type
-from .._files.staging import Staging
+from .._files.staging.base import Staging
 from .._files.store.format import StoreHeader
 from .._files.traces import TraceFile
 from .._threads import default_workers
@@ -136,7 +135,7 @@ class Task(ABC):
 
     run_options: RunOptions
     asked: Settings  # before the method is chosen, and before any search
-    staging: Staging | BucketStaging
+    staging: Staging
 
     @property
     @abstractmethod

@@ -38,6 +38,13 @@ def test_the_operations_in_the_graph_of_a_released_lazy_array():
     assert error(shift, lg.shift(TRACES, 0.01, eta=300, check=False)) < 1e-6
 
 
+def test_the_reader_in_the_graph_of_a_released_lazy_array_at_a_url():
+    store = ROOT / "tests/fixtures/version3.zarr"
+    pytest.importorskip("fsspec").filesystem("memory").put(str(store), "/released/a.zarr", True)
+    expected = lg.open_store(store)[:].coefficients
+    assert np.array_equal(released("remote_reader_3").read(0, len(expected)), expected)
+
+
 def test_a_released_gather(tmp_path):
     gather = released("gather")
     assert gather.headers["DelayRecordingTime"].tolist() == [100, 100]

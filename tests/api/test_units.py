@@ -27,6 +27,8 @@ def milliseconds(libraries):
         timedelta(milliseconds=n),
         pandas.Timedelta(n, "ms"),
         xarray.DataArray(n, attrs={"units": "ms"}),
+        xarray.DataArray(1000 * n, attrs={"units": "\N{MICRO SIGN}s"}),
+        xarray.DataArray(1000 * n, attrs={"units": "\N{GREEK SMALL LETTER MU}s"}),
         xarray.DataArray(np.timedelta64(n, "ms")),
         *(quantity(n, "ms") for quantity in libraries),
     ]

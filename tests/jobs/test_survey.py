@@ -14,8 +14,8 @@ from references import error, segy_bytes, wavelet
 import laguerre_gpu as lg
 from laguerre_gpu._algorithms import methods
 from laguerre_gpu._algorithms.methods.fast import at_even_frequencies
+from laguerre_gpu._files.local import Local
 from laguerre_gpu._files.store import format as store_format
-from laguerre_gpu._files.store import writer as store
 from laguerre_gpu._jobs import forward as survey
 from laguerre_gpu._jobs import running
 
@@ -99,17 +99,18 @@ lg.forward_file("in.sgy", "{target}", device="cpu", progress=die)
 
 def test_a_full_disk_keeps_the_old_result_and_can_be_resumed(monkeypatch):
     lg.forward_file("in.sgy", "a.zarr", eta=1500)
-    old, write, written = values("a.zarr"), store._write_chunk, []
+    old, write, written = values("a.zarr"), Local.put, []
 
-    def fill_up(path, chunk):
-        written.append(path)
+    def fill_up(path, *pieces):
+        if "coefficients" in path.parts:
+            written.append(path)
         if len(written) > 100:
             path.write_bytes(b"half")
             raise OSError(errno.ENOSPC, "No space left on device")
-        return write(path, chunk)
+        return write(path, *pieces)
 
     with monkeypatch.context() as patch, pytest.raises(OSError, match="No space"):
-        patch.setattr(store, "_write_chunk", fill_up)
+        patch.setattr(Local, "put", fill_up)
         lg.forward_file("in.sgy", "a.zarr", overwrite=True)
     assert np.array_equal(values("a.zarr"), old)
 

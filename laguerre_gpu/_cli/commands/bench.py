@@ -8,7 +8,8 @@ from typing import Annotated
 from typer import Option
 
 from ..._errors import LaguerreError
-from ..._files.staging import Staging
+from ..._files.places import named
+from ..._files.staging import staging_for
 from .. import options as o
 from ..console import say, say_fields
 
@@ -40,11 +41,11 @@ def bench(
     asked = [sizes.Size.parse(text) for text in size or ()]
     asked = asked or sizes.QUICK * quick + sizes.FULL * full
     if plot:
-        _plots.picture_format(plot)
-        Staging(plot, overwrite)
+        _plots.picture_format(named(plot))
+        staging_for(named(plot), overwrite)
     if json_path and plot and json_path == plot:
         raise LaguerreError("--json and --plot name the same file")
-    staging = json_path and Staging(json_path, overwrite)
+    staging = json_path and staging_for(named(json_path), overwrite)
     facts, results = machine.describe(device, workers), []
     say_fields(facts)
     for one in asked or sizes.DEFAULT:
@@ -53,6 +54,6 @@ def bench(
     if staging:
         with staging.held():
             document = {"machine": facts, "results": [asdict(row) for row in results]}
-            staging.result.write_text(json.dumps(document, indent=1))
+            staging.result.put(json.dumps(document, indent=1).encode())
     if plot:
-        _plots.save(report.picture(results), plot, overwrite)
+        _plots.save(report.picture(results), named(plot), overwrite)

@@ -7,7 +7,8 @@ from typer import Argument
 
 from ..._demo import write_shot
 from ..._errors import LaguerreError
-from ..._files.staging import Staging
+from ..._files.places import named
+from ..._files.staging import staging_for
 from .. import options as o
 from .forward import forward
 from .inverse import inverse
@@ -25,7 +26,7 @@ def demo(
     folder.mkdir(parents=True, exist_ok=True)
     paths = [folder / name for name in ("shot.sgy", "shot.zarr", "back.sgy", "shot.png")]
     for path in paths:
-        Staging(path, overwrite)  # refuse before anything is written
+        staging_for(named(path), overwrite)  # refuse before anything is written
     shot, store, back, picture = paths
     write_shot(shot, overwrite)
     forward([str(shot)], str(store), device=device, overwrite=overwrite)

@@ -7,7 +7,7 @@ from typing import Annotated, Any
 from typer import Option
 
 from ..._api.gather_files import checked_reading
-from ..._files.places import Named, holds_traces, named, size_of
+from ..._files.places import Named, holds_traces, named
 from ..._files.sources.opening import Reading, open_traces
 from ..._files.store.reader import StoreReader
 from ..._files.traces import naming
@@ -64,7 +64,7 @@ def _file_facts(path: Named, reading: Reading) -> dict[str, Any]:
     with naming(path):
         delay = recording.span(0, 1).delay[0]
         # To count the shots at a URL is to fetch the whole file.
-        shots = _shots(recording, isinstance(file.data, Path) or size_of(file.data) <= _SMALL)
+        shots = _shots(recording, isinstance(file.data, Path) or file.data.size() <= _SMALL)
     return {
         "format": file.origin or envelope.kind,
         "n_traces": file.n_traces,

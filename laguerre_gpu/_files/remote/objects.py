@@ -1,21 +1,28 @@
-"""A URL: one object, or the prefix that stands for a folder of them."""
+"""What lies at a URL: one object, or a folder of them."""
 
-import re
+import shutil
 import zlib
-from collections.abc import Callable, Iterator, Mapping, MutableMapping
+from collections.abc import Callable, Iterator, Mapping, MutableMapping, Sequence
 from contextlib import suppress
-from copy import copy
+from dataclasses import replace
 from itertools import chain, islice
 from typing import IO, Any, Self, TypeVar
-from urllib.parse import quote, unquote
+from urllib.parse import unquote
+
+import numpy as np
 
 from ..._errors import LaguerreError
-from .ranges import Ranged, Stat, redacted
-from .requests import AT_ONCE, WEB, ShortReadError, at_once, attempt, filesystem
+from . import s3, web
+from .ranges import Ranged, Stat
+from .requests import AT_ONCE, CutShortError, DeniedError, at_once, attempt
+from .systems import Connection, shared_connection
+from .url import ARCHIVES, BUCKETS, S3, WEB, Url, redacted
 
 T = TypeVar("T")
 
-_TAGS = "ETag", "etag", "Last-Modified", "LastModified", "mtime", "created"
+_TAGS = "ETag", "etag", "Last-Modified", "LastModified", "mtime", "created", "modify"
+_BATCH = 4 * AT_ONCE  # keys that are looked for at once
+_STREAMED = 8 << 20  # bytes at once
 
 
 class DisplacedError(LaguerreError):
@@ -23,70 +30,91 @@ class DisplacedError(LaguerreError):
 
 
 class Remote(Ranged):
-    """Its `str` and `repr` hold no secret."""
+    """A URL as a `Named` place of `places.py`. Its `str` and `repr` hold no secret."""
 
-    def __init__(
-        self, url: str, options: Mapping[str, Any], claim: "tuple[Remote, bytes] | None" = None
-    ) -> None:
-        self.options, self._claim = options, claim
-        self.protocol = url.partition(":")[0]
-        self.on_web = self.protocol in WEB
-        first, self._chain = re.split("$" if self.on_web else r"(?=::\w+://)|$", url, maxsplit=1)
-        base, mark, query = first.partition("?")
-        self._base, self.query = base.rstrip("/"), mark + query
+    def __init__(self, url: str, options: Mapping[str, Any]) -> None:
+        self.url, self.options = Url.parse(url), options
+        self.claim: tuple[Remote, bytes] | None = None  # an object, and the token it must hold
         self._info: dict[str, Any] | None = None
-        self._system: Any = None
+        self._chain = Connection(self.url, options) if self.url.is_chained else None
 
-    @property
-    def url(self) -> str:
-        return self._base + self.query + self._chain
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_base" in state:  # as version 3 pickled it
+            Remote.__init__(
+                self, state["_base"] + state["query"] + state["_chain"], state["options"]
+            )
+            state = {"_info": state["_info"]}
+        vars(self).update(state)
+
+    def __str__(self) -> str:
+        return str(self.url)
 
     @property
     def name(self) -> str:
-        name = redacted(self._base).rpartition("/")[2]
-        return unquote(name) if self.on_web else name
-
-    def __str__(self) -> str:
-        return redacted(self._base) + redacted(self._chain)
-
-    def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_system": None}
-
-    def _at(self, base: str) -> Self:
-        """The URL is not parsed again, so no key from a listing can chain another one to it."""
-        other = copy(self)
-        other._base, other._info, other._system = base, None, self._system
-        return other
-
-    def __truediv__(self, key: str) -> Self:
-        return self._at(f"{self._base}/{quote(key) if self.on_web else key}")
+        return unquote(self.parts[-1]) if self.on_web else self.parts[-1]
 
     @property
-    def partial(self) -> Self | None:
-        """Where its unfinished work lies. Beside a bucket or a host would be somebody else's."""
-        within = self._base.count("/") > 2 or self.protocol == "memory"
-        return self._at(self._base + ".partial") if within else None
+    def parts(self) -> tuple[str, ...]:
+        protocol, _, path = redacted(self.url.base).rstrip("/").partition("://")
+        return "s3" if protocol in S3 else protocol, *path.split("/")
 
-    def system(self, patient: bool = False) -> Any:
-        if "::" in self.url.partition("://")[0] or self._chain:
-            self._system = self._system or filesystem(self, self.url, self.options, patient)
-            return self._system
-        origin = re.split("(?<=[^:/])/", self._base, maxsplit=1)[0]
-        return filesystem(self, origin, self.options, patient)
+    @property
+    def on_web(self) -> bool:
+        return self.url.protocol in WEB
 
-    def ask(self, request: Callable[[Any, str], T], patient: bool = False) -> T:
-        """`request` takes the file system, and this object's path in it."""
+    @property
+    def writes_whole(self) -> bool:
+        return self.url.protocol in BUCKETS
 
-        def once() -> T:
-            system = self.system(patient)
-            url = re.sub(r"^(\w+::)+", "", self._base + self.query)
-            return request(system, system._strip_protocol(url))
+    @classmethod
+    def like(cls, other: "Remote", url: Url) -> Self:
+        """A place that shares another's options, connection and claim, and remembers nothing."""
+        place = object.__new__(cls)
+        vars(place).update(vars(other), url=url, _info=None)
+        return place
 
-        return attempt(self, once, 2 if patient else None)
+    def __truediv__(self, key: str) -> Self:
+        return self.like(self, self.url / key)
+
+    @property
+    def parent(self) -> Self:
+        return self.like(self, replace(self.url, base=self.url.base.rpartition("/")[0]))
+
+    @property
+    def is_server(self) -> bool:
+        """Whether it is a whole bucket or host, so that the name beside it is somebody else's."""
+        return len(self.parts) < 3 and self.url.protocol != "memory"
+
+    @property
+    def partial(self) -> Self:
+        return self.like(self, replace(self.url, base=self.url.base.rstrip("/") + ".partial"))
+
+    def resolved(self) -> Self:
+        return self.like(self, self.url)
+
+    def is_same(self, other: object) -> bool:
+        return isinstance(other, Remote) and other.parts == self.parts
+
+    def each(self, work: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
+        if self.url.takes_one_request:
+            return super().each(work, items)
+        return at_once(work, items)
+
+    def ask(self, request: Callable[[Any, str], T]) -> T:
+        """Make a request, which takes the file system and this object's path in it."""
+        connection = self._chain or shared_connection(self.url, self.options)
+        return attempt(self, lambda: connection.run(request, self.url))
+
+    # What it is
 
     def _described(self) -> dict[str, Any]:
         if self._info is None:
-            self._info = self.ask(lambda system, path: system.info(path))
+            try:
+                self._info = self.ask(lambda system, path: system.info(path))
+            except OSError as error:
+                if self.url.protocol in S3 and "(status 400)" in str(error):
+                    self.fetch(0, 1)  # unlike a HEAD, a GET is told why, as that a token expired
+                raise
         return self._info
 
     def exists(self) -> bool:
@@ -101,6 +129,9 @@ class Remote(Ranged):
             return not any((self / root).exists() for root in ("zarr.json", ".zattrs"))
         return info.get("type") == "file"
 
+    def is_symlink(self) -> bool:
+        return False
+
     def is_dir(self) -> bool:
         return self.exists() and not self.is_file()
 
@@ -113,17 +144,36 @@ class Remote(Ranged):
         return Stat(info["size"], zlib.crc32(tag.encode()))
 
     def stat(self) -> Stat:
-        return self._at(self._base).as_opened()
+        return self.resolved().as_opened()
 
     def confirm(self) -> None:
         """Refuse an object that is no longer the one that was opened."""
         if self.as_opened() != self.stat():
             raise self.changed()
 
+    # Reading
+
+    def get(self, expected_size: int = 0) -> bytes:
+        """Less than is expected counts as a fault of the network, unless the object is short."""
+        options = {"auto_decompress": True} if self.on_web and not self._chain else {}
+
+        def request(system: Any, path: str) -> bytes:
+            data = system.cat_file(path, **options)
+            if len(data) < expected_size and len(data) != system.size(path):
+                raise CutShortError
+            return bytes(data)
+
+        return self.ask(request)
+
+    def last_bytes(self, count: int) -> bytes:
+        if self.url.protocol not in BUCKETS:  # others may not count from the end
+            return self.get()[-count:]
+        return bytes(self.ask(lambda system, path: system.cat_file(path, start=-count)))
+
     def fetch(self, start: int, stop: int) -> bytes:
         def request(system: Any, path: str) -> bytes:
             if len(data := system.cat_file(path, start=start, end=stop)) != stop - start:
-                raise ShortReadError
+                raise CutShortError
             return bytes(data)
 
         try:
@@ -135,107 +185,101 @@ class Remote(Ranged):
             raise
 
     def seeks(self) -> bool:
-        def request(system: Any, path: str) -> bool:
-            headers = {**system.kwargs.get("headers", {}), "Range": "bytes=0-0"}
-            with system.open(path, block_size=0, size=1, headers=headers) as stream:
-                return bool(stream.r.status == 206)
-
-        return bool(self._described()["size"]) and (not self.on_web or self.ask(request))
+        """An archive may expand from its start for each range, and FTP aborts a transfer."""
+        if not self._described()["size"] or self._chain or self.url.protocol in (*ARCHIVES, "ftp"):
+            return False
+        return not self.on_web or self.ask(web.reply_to_a_range).status == 206
 
     def download(self, file: IO[bytes]) -> None:
+        """A gzip stream is left packed, for our own reader, which notices if it is cut short."""
+        size, options = self._described()["size"], {"block_size": 0 if self.on_web else _STREAMED}
+        if self.on_web and size is None and not self._chain:
+            encoding = self.ask(web.reply_to_a_range).headers.get("Content-Encoding", "")
+            options["auto_decompress"] = "gzip" not in encoding.lower()
+
         def request(system: Any, path: str) -> None:
             file.seek(0)
             file.truncate()
-            with system.open(path, block_size=0 if self.on_web else 8 << 20) as stream:
-                while data := stream.read(1 << 20):
-                    file.write(data)
-            if file.tell() < (self._described()["size"] or 0):
-                raise ShortReadError
+            if self.url.protocols == ["ftp"]:
+                system.get_file(path, file)  # in one transfer
+            else:
+                with system.open(path, **options) as stream:
+                    shutil.copyfileobj(stream, file, _STREAMED)
+            if size is not None and file.tell() != size:
+                if self.url.caches:
+                    raise LaguerreError(f"{self}: its cached copy has another size; remove that")
+                raise CutShortError
 
         self.ask(request)
         self.confirm()
 
-    def read_bytes(self, size: int = 0) -> bytes:
-        """Less than the `size` that it should have is a short read, unless the object is short."""
-
-        def request(system: Any, path: str) -> bytes:
-            data = system.cat_file(path)
-            if len(data) < size and len(data) != system.size(path):
-                raise ShortReadError
-            return bytes(data)
-
-        return self.ask(request)
-
-    def write_bytes(self, data: bytes) -> None:
-        def request(system: Any, path: str) -> None:
-            if not system.async_impl:  # those may have real folders
-                system.makedirs(system._parent(path), exist_ok=True)
-            system.pipe_file(path, data)
-
-        self.ask(request)
-
-    def mkdir(self, parents: bool = False, exist_ok: bool = False) -> None:
-        """A prefix exists by its objects."""
-
-    def unlink(self) -> None:
-        with suppress(FileNotFoundError):
-            self.ask(lambda system, path: system.rm_file(path))
-
-    def listing(self) -> dict[str, int]:
-        """The size of each object under this prefix, by its key from here."""
-
-        def request(system: Any, path: str) -> dict[str, int]:
-            prefix, found = path.rstrip("/") + "/", system.find(path, detail=True)
-            return {
-                key.removeprefix(prefix): own["size"]
-                for key, own in found.items()
-                if key.startswith(prefix) and not key.endswith("/")
-            }
-
-        with suppress(FileNotFoundError):
-            return self.ask(request)
-        return {}
-
-    def lacks(self, folder: str, keys: Iterator[str]) -> str | None:
-        """The first of these keys, which all lie in one folder, that has no object."""
-        some = list(islice(keys, 4 * AT_ONCE))
-        if not self.on_web and len(some) > AT_ONCE:
-            with suppress(PermissionError):  # to list is a right of its own
-                listed = {f"{folder}/{key}" for key in (self / folder).listing()}
-                return next((key for key in chain(some, keys) if key not in listed), None)
-        while some:
-            if not all(found := at_once(lambda key: (self / key).exists(), some)):
-                return some[found.index(False)]
-            some = list(islice(keys, 4 * AT_ONCE))
-        return None
-
-    def empty(self, first: str = "", keep: str = "") -> None:
-        """Remove the objects under this prefix."""
-        self.check_claim()
-        keys = [key for key in self.listing() if key != keep]
-        if first in keys:
-            (self / first).unlink()
-        at_once(lambda key: (self / key).unlink(), [key for key in keys if key != first])
-
-    def prune(self) -> None:
-        """Remove the empty folders, where a protocol has real ones."""
-
-        def request(system: Any, path: str) -> None:
-            folders = () if system.async_impl else {path, *system.find(path, withdirs=True)}
-            for folder in sorted(folders, reverse=True):
-                with suppress(OSError):
-                    system.rmdir(folder)
-
-        self.ask(request)
+    # Writing
 
     def check_claim(self) -> None:
         """A bucket has no lock. The last run to start writes its token, and the others stop."""
-        if self._claim:
-            marker, token = self._claim
+        if self.claim:
+            marker, token = self.claim
             with suppress(FileNotFoundError):
-                if marker.read_bytes() == token:
+                if marker.get() == token:
                     return
             raise DisplacedError(f"{self}: another run has taken it over, so this one stops")
+
+    def mkdir(self, parents: bool = False, exist_ok: bool = False) -> None:
+        """A bucket has no folders, and elsewhere a write makes those that it needs."""
+
+    def make_parent(self) -> None:
+        if self.url.protocol not in BUCKETS:
+            self.parent.ask(lambda system, path: system.makedirs(path, exist_ok=True))
+
+    def put(self, *pieces: bytes | memoryview) -> None:
+        data = b"".join(pieces)
+        self.make_parent()
+        self.ask(lambda system, path: system.pipe_file(path, data))
+
+    def unlink(self) -> None:
+        """Remove the object, if it is there. FTP would call a missing one forbidden."""
+        if self.url.protocol in BUCKETS or self.resolved().exists():
+            with suppress(FileNotFoundError):
+                self.ask(lambda system, path: system.rm_file(path))
+
+    # As a folder
+
+    def listing(self, deep: bool = True) -> Iterator[tuple[str, int]]:
+        """Yield each object's key, from here, and its size. If not `deep`, each entry's."""
+
+        def request(system: Any, path: str) -> list[tuple[str, int]]:
+            found = (
+                system.find(path, detail=True).values() if deep else system.ls(path, detail=True)
+            )
+            prefix = f"{path.strip('/')}/".lstrip("/")
+            named = ((entry["name"].strip("/"), entry["size"]) for entry in found)
+            return [(name[len(prefix) :], size) for name, size in named if name.startswith(prefix)]
+
+        with suppress(FileNotFoundError):
+            yield from s3.listing(self.ask, deep) if self.url.protocol in S3 else self.ask(request)
+
+    def entries(self) -> set[str]:
+        return {name for name, _ in self.listing(deep=False)}
+
+    def first_missing(self, folder: str, keys: Iterator[str]) -> str | None:
+        """The first of these keys, which all lie in one folder, that has no object."""
+        batch = list(islice(keys, _BATCH))
+        if len(batch) > AT_ONCE and not self.on_web:
+            with suppress(DeniedError):  # to list is a right of its own
+                # A key's hash takes 8 bytes, and its text about 100.
+                listed = (hash(f"{folder}/{key}") for key, _ in (self / folder).listing())
+                hashes = np.sort(np.fromiter(listed, np.int64))
+                return next((key for key in chain(batch, keys) if not _has(hashes, key)), None)
+        while batch:
+            if not all(found := at_once(lambda key: (self / key).exists(), batch)):
+                return batch[found.index(False)]
+            batch = list(islice(keys, _BATCH))
+        return None
+
+
+def _has(sorted_hashes: Any, key: str) -> bool:
+    place = sorted_hashes.searchsorted(hash(key))
+    return bool(place < len(sorted_hashes) and sorted_hashes[place] == hash(key))
 
 
 class Buffers(MutableMapping[str, Any]):
@@ -248,14 +292,14 @@ class Buffers(MutableMapping[str, Any]):
         from zarr.core.buffer.cpu import Buffer
 
         with suppress(FileNotFoundError):
-            return Buffer.from_bytes((self._prefix / key).read_bytes())
+            return Buffer.from_bytes((self._prefix / key).get())
         raise KeyError(key)
 
     def __iter__(self) -> Iterator[str]:
-        return iter(self._prefix.listing())
+        return (key for key, _ in self._prefix.listing())
 
     def __len__(self) -> int:
-        return len(self._prefix.listing())
+        return sum(1 for _ in self)
 
     def __setitem__(self, *item: Any) -> None:
         raise PermissionError("it is read-only")

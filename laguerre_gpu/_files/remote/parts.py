@@ -1,64 +1,68 @@
 """A file that grows in a bucket. An object cannot be written in place, so each write is one."""
 
-from collections import deque
-from collections.abc import Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+from bisect import bisect
+from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
+from . import s3
 from .objects import Remote
 from .ranges import Seeking
-
-_AHEAD = 8  # parts that are fetched while others are sent
-_UPLOAD, _MOST_UPLOADS = 16 << 20, 9000  # S3 joins up to 10,000 pieces, of 5 MiB or more
+from .url import S3
 
 
 class Parts(Remote):
-    """A prefix of objects that are named by their offsets."""
+    """A folder of objects that are named by their offsets in the file."""
 
     def open(self, mode: str = "rb", buffering: int = -1) -> Any:
         return _File(self)
 
     def join(self, target: Remote) -> None:
-        """The object appears with the upload's last request, or not at all."""
-        sizes = {int(key): size for key, size in self.listing().items()}
-        offsets, end = sorted(sizes), 0
-        for offset in offsets:
-            if offset != end:
-                raise OSError(f"the part of {target} at byte {end} is missing")
-            end += sizes[offset]
+        """Write the file that the parts make up."""
+        edges = [0]
+        for offset, size in sorted((int(key), size) for key, size in self.listing()):
+            if offset != edges[-1]:
+                raise OSError(f"the part of {target} at byte {edges[-1]} is missing")
+            edges.append(offset + size)
 
-        def parts() -> Iterator[bytes]:
-            with ThreadPoolExecutor(_AHEAD) as pool:
-                coming: deque[Future[bytes]] = deque()
-                for at in offsets:
-                    coming.append(pool.submit((self / str(at)).read_bytes, sizes[at]))
-                    if len(coming) > _AHEAD:
-                        yield coming.popleft().result()
-                yield from (part.result() for part in coming)
+        def read(start: int, stop: int) -> bytes:
+            def from_part(index: int) -> bytes:
+                first, last = edges[index : index + 2]
+                return (self / str(first)).fetch(max(start, first) - first, min(stop, last) - first)
 
-        def upload(system: Any, path: str) -> None:
-            size = max(_UPLOAD, end // _MOST_UPLOADS)
-            file = system.open(path, "wb", block_size=size, autocommit=False)
-            try:
-                for part in parts():
-                    file.write(part)
-                file.close()
-                self.check_claim()
-                file.commit()
-            except BaseException:
-                with suppress(Exception):
-                    file.discard()
-                with suppress(AttributeError):
-                    file.closed = True  # or it would send its buffer when it is collected
-                raise
+            indices = range(bisect(edges, start) - 1, bisect(edges, stop - 1))
+            return b"".join(self.each(from_part, indices))
 
-        if end <= _UPLOAD:
-            whole = b"".join(parts())
-            self.check_claim()
-            target.write_bytes(whole)
-        else:
-            target.ask(upload, patient=True)
+        upload(target, edges[-1], read)
+
+
+def upload(target: Remote, size: int, read: Callable[[int, int], bytes]) -> None:
+    """Write an object of any size, given a function from a start and a stop to those bytes."""
+
+    def through_fsspec(system: Any, path: str) -> None:
+        file = system.open(path, "wb", autocommit=False)
+        try:
+            for start in range(0, size, s3.PIECE):
+                file.write(read(start, min(start + s3.PIECE, size)))
+            file.close()
+            target.check_claim()
+            file.commit()
+        except BaseException:
+            with suppress(Exception):
+                file.discard()
+            with suppress(AttributeError):
+                file.closed = True  # or it would send its buffer when it is collected
+            raise
+
+    if size <= 2 * s3.PIECE:
+        whole = read(0, size)
+        target.check_claim()
+        target.put(whole)
+    elif target.url.protocol in S3:
+        s3.upload(target.ask, size, read, before_end=target.check_claim)
+    else:
+        target.make_parent()
+        target.ask(through_fsspec)
 
 
 class _File(Seeking):
@@ -70,7 +74,7 @@ class _File(Seeking):
     def readinto(self, buffer: Any) -> int:
         into = memoryview(buffer).cast("B")
         if len(into) and not 0 <= self._place - self._start < len(self._part):
-            self._start, self._part = self._place, (self._parts / str(self._place)).read_bytes()
+            self._start, self._part = self._place, (self._parts / str(self._place)).get()
         data = memoryview(self._part)[self._place - self._start :][: len(into)]
         into[: len(data)] = data
         self._place += len(data)
@@ -79,7 +83,7 @@ class _File(Seeking):
     def write(self, data: Any) -> int:
         if data := bytes(data):
             self._parts.check_claim()
-            (self._parts / str(self._place)).write_bytes(data)
+            (self._parts / str(self._place)).put(data)
         self._place += len(data)
         return len(data)
 

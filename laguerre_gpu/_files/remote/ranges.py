@@ -5,21 +5,20 @@ import os
 import re
 import shutil
 from abc import ABC, abstractmethod
-from pathlib import Path, PurePosixPath
-from typing import IO, Any, NamedTuple, Self
+from collections.abc import Callable, Sequence
+from pathlib import PurePosixPath
+from typing import IO, Any, NamedTuple, Self, TypeVar
 
 from ..._errors import LaguerreError
 from ..._threads import Lock
+from ..local import Local
 from .requests import at_once
+from .url import redacted
+
+T = TypeVar("T")
 
 _PAGE, _MOST_AHEAD, _NEAR = 1 << 12, 4 << 20, 1 << 18
 _EXPANDING = "gzip", "bz2", "lzma", "zipfile"  # their files seek by reading from the start
-
-
-def redacted(url: str) -> str:
-    """Without a user, a password, a query or a fragment."""
-    end = "[?#]" if url.startswith("http") else "[?]"
-    return re.sub("://[^/]*@", "://", re.split(end, url)[0])
 
 
 class Stat(NamedTuple):
@@ -51,6 +50,12 @@ class Ranged(ABC):
 
     def open(self, mode: str = "rb", buffering: int = -1) -> Any:
         return _File(self)
+
+    def as_opened(self) -> Stat:
+        return self.stat()
+
+    def each(self, work: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
+        return [work(item) for item in items]
 
     def absolute(self) -> Self:
         return self
@@ -165,7 +170,7 @@ class Handle(Ranged):
         return self._name
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Path, (self.name,)  # a worker reads a copy, and needs only the name
+        return Local, (self.name,)  # a worker reads a copy, and needs only the name
 
     def _can_seek(self) -> bool:
         return bool(getattr(self._file, "seekable", lambda: hasattr(self._file, "seek"))())

@@ -8,29 +8,42 @@ import os
 import random
 import time
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, TypeVar
+from contextlib import suppress
+from email.utils import parsedate_to_datetime
+from typing import Any, NamedTuple, TypeVar
 
 from ..._errors import LaguerreError
-from ..._threads import Lock, run_on_threads
+from ..._threads import run_on_threads
 
 T = TypeVar("T")
 
 TRIES, FIRST_PAUSE = 5, 0.25  # the pause doubles, in seconds
+MOST_WAIT = 300  # seconds for one request, where the server asks for the pauses
 AT_ONCE = 32  # requests for one block
-WEB = "http", "https"
-_KEPT, _SILENCE = 16, 60  # file systems; seconds that a web server may take to go on
+
+# Errors by the name of their class, or by S3's code, since their libraries need not be installed.
 _MISUSE = {"ParamValidationError", "InvalidURL", "TypeError", "ValueError", "NotImplementedError"}
+_NOT_AN_ARCHIVE = {"BadZipFile", "TarError"}
 _NO_CREDENTIALS = {"NoCredentialsError", "PartialCredentialsError", "ProfileNotFound"}
+_EXPIRED = {"ExpiredError", "ExpiredToken", "TokenRefreshRequired", "UnauthorizedSSOTokenError"}
+_EXPIRED |= {"TokenRetrievalError"}
+_DENIED = {"PermissionError", "error_perm"}
 
-_lock = Lock()
-_systems: dict[Any, Any] = {}
+
+class CutShortError(ConnectionError):
+    """A reply had fewer bytes than it should."""
 
 
-class ShortReadError(ConnectionError):
-    pass
+class ExpiredError(Exception):
+    """A web server said that a token or a signature is too old."""
+
+
+class DeniedError(PermissionError):
+    """Valid credentials lack this one right, so other requests may still succeed."""
 
 
 def at_once(work: Callable[[Any], T], items: Sequence[Any], most: int = AT_ONCE) -> list[T]:
+    """The results of work that waits for a server, done on up to `most` threads."""
     results: list[Any] = [None] * len(items)
 
     def one(index: int) -> None:
@@ -40,104 +53,90 @@ def at_once(work: Callable[[Any], T], items: Sequence[Any], most: int = AT_ONCE)
     return results
 
 
-def attempt(name: object, request: Callable[[], T], tries: int | None = None) -> T:
-    for done in range(tries := tries or TRIES):
-        time.sleep(done and FIRST_PAUSE * 2 ** (done - 1) * random.uniform(1, 1.5))
+def attempt(name: object, request: Callable[[], T]) -> T:
+    """Make a request until it succeeds, fails for good, or has had its tries."""
+    n_failures, waited = 0, 0.0
+    while True:
         try:
             return request()
         except (LaguerreError, MemoryError):
             raise
         except Exception as error:
-            verdict = _verdict(str(name), error)
-        if not isinstance(verdict, str):
-            raise verdict
-    raise OSError(errno.EIO, f"a request for {name} failed {tries} times ({verdict})")
+            fault = _fault_of(error)
+        # Out here, the library's error is not chained to ours.
+        if lasting := _lasting_error(str(name), fault):
+            raise lasting
+        pause = _asked_pause(fault.headers)
+        if pause is None:
+            n_failures += 1
+            pause = FIRST_PAUSE * 2 ** (n_failures - 1) * random.uniform(1, 1.5)
+        if n_failures == TRIES:
+            raise OSError(errno.EIO, f"a request for {name} failed {TRIES} times ({fault.words})")
+        if (waited := waited + pause) > MOST_WAIT:
+            wait = f"a wait of {waited:.0f} s in all, and the limit is {MOST_WAIT} s"
+            raise OSError(errno.EIO, f"the server of {name} asks for {wait} ({fault.words})")
+        time.sleep(pause)
 
 
-def _verdict(name: str, error: BaseException) -> Exception | str:
-    """What to raise, or the name of a fault that may pass."""
-    while name.startswith(WEB) and error.__cause__ and isinstance(error, FileNotFoundError):
-        error = error.__cause__  # on the web, `info` calls every fault a missing file
-    status = _status(error) or _status(error.__cause__)
-    kinds = {kind.__name__ for kind in type(error).__mro__}
+class _Fault(NamedTuple):
+    kinds: set[str]  # the names of the error's classes, and S3's code for it
+    status: int  # HTTP's, or 0
+    headers: Mapping[str, str]  # of the reply
+    words: str  # for a message
+
+
+def _fault_of(error: BaseException) -> _Fault:
+    """What went wrong, from the errors of aiohttp, botocore and gcsfs."""
+    while isinstance(error, FileNotFoundError) and str(error).startswith("http"):
+        if error.__cause__ is None:
+            break
+        error = error.__cause__  # on the web, fsspec's `info` calls every fault a missing file
+    kinds, status, headers = {kind.__name__ for kind in type(error).__mro__}, 0, {}
+    for link in (error.__cause__, error):
+        number = getattr(link, "status", None) or getattr(link, "code", None)
+        if isinstance(reply := getattr(link, "response", None), dict):
+            kinds.add(reply.get("Error", {}).get("Code"))
+            status = reply.get("ResponseMetadata", {}).get("HTTPStatusCode", 0)
+            headers = reply.get("ResponseMetadata", {}).get("HTTPHeaders", {})
+        elif isinstance(number, int) and number >= 300:
+            status, headers = number, getattr(link, "headers", None) or {}
+    code = error.errno if isinstance(error, OSError) else None
+    words = os.strerror(code) if code and code > errno.EIO else type(error).__name__
+    if kinds & {"CutShortError", "ClientPayloadError"}:
+        words = "the reply is cut short"
+    return _Fault(kinds, status, headers, f"status {status}" if status else words)
+
+
+def _lasting_error(name: str, fault: _Fault) -> Exception | None:
+    """The error to raise, unless the fault may pass."""
+    kinds, status = fault.kinds, fault.status
     if status >= 500 or status in (408, 429):
-        return f"status {status}"
-    if status == 404 or isinstance(error, FileNotFoundError):
+        return None
+    if kinds & _EXPIRED:
+        return PermissionError(errno.EACCES, "The access token or signature has expired", name)
+    if status == 404 or "FileNotFoundError" in kinds:
         return FileNotFoundError(errno.ENOENT, "No such object", name)
     if kinds & _NO_CREDENTIALS:
         return PermissionError(errno.EACCES, "No credentials were found", name)
-    if status in (401, 403) or isinstance(error, PermissionError):
-        return PermissionError(errno.EACCES, "Access is denied", name)
+    if status in (401, 403) or kinds & _DENIED:
+        return DeniedError(errno.EACCES, "Access is denied", name)
     if status >= 300:
         return OSError(errno.EIO, f"a request for {name} was refused (status {status})")
-    if kinds & _MISUSE and not isinstance(error, OSError):
+    if kinds & _NOT_AN_ARCHIVE:
+        return LaguerreError(f"{name}: the archive is damaged, cut short, or of another kind")
+    if kinds & _MISUSE and "OSError" not in kinds:
         return LaguerreError(
-            f"{name}: fsspec cannot use this URL with these storage options "
-            f"({type(error).__name__}); check both"
+            f"{name}: fsspec cannot use this URL with these storage options ({fault.words}); "
+            "check both"
         )
-    code = error.errno if isinstance(error, OSError) else None
-    return os.strerror(code) if code and code > errno.EIO else type(error).__name__
+    return None
 
 
-def _status(error: BaseException | None) -> int:
-    """As aiohttp, botocore and gcsfs give it."""
-    reply = getattr(error, "response", None)
-    status = getattr(error, "status", None) or getattr(error, "code", None)
-    if isinstance(reply, dict):
-        status = reply.get("ResponseMetadata", {}).get("HTTPStatusCode")
-    return status if isinstance(status, int) else 0
-
-
-def _fsspec(name: object, protocol: str = "memory") -> Any:
-    try:
-        import fsspec
-
-        fsspec.get_filesystem_class(protocol)
-    except ImportError:
-        ours = protocol in (*WEB, "s3", "s3a", "memory")
-        remedy = "pip install 'laguerre_gpu[cloud]'" + " and fsspec's package for it" * (not ours)
-        raise LaguerreError(f"{name}: such a URL needs the extra cloud: {remedy}") from None
-    except ValueError:
-        raise LaguerreError(f"{name}: fsspec knows no protocol {protocol!r}") from None
-    return fsspec
-
-
-def is_by_protocol(name: object, options: Mapping[str, Any]) -> bool:
-    """Whether they are of the form ``{"s3": {...}, "https": {...}}``."""
-    known = _fsspec(name).available_protocols()
-    return all(key in known and isinstance(own, Mapping) for key, own in options.items())
-
-
-def filesystem(name: object, origin: str, options: Mapping[str, Any], patient: bool) -> Any:
-    """One for each server and set of credentials. Only a `patient` one tries again by itself."""
-    protocol = origin.partition(":")[0]
-    fsspec = _fsspec(name, protocol)
-    if "::" not in origin and is_by_protocol(name, options):
-        options = options.get(protocol, {})
-    options, s3 = dict(options), protocol in ("s3", "s3a")
-    if "::" not in origin:
-        options |= {"skip_instance_cache": True, "use_listings_cache": False}
-    if s3:
-        config: Any = {"retries": {"total_max_attempts": TRIES if patient else 1}}
-        config = {"max_pool_connections": 2 * AT_ONCE, **config, **options.get("config_kwargs", {})}
-        # Otherwise s3fs asks for an object's size before it fetches it.
-        options = {"max_concurrency": 1, **options, "config_kwargs": config}
-    if protocol in WEB:
-        import aiohttp
-
-        limit = aiohttp.ClientTimeout(sock_connect=_SILENCE, sock_read=_SILENCE)
-        options["client_kwargs"] = {"timeout": limit, **options.get("client_kwargs", {})}
-    if "::" in origin:  # an archive or a cache, which would go stale
-        return fsspec.url_to_fs(origin, **options)[0]
-    credentials = [item for item in os.environ.items() if item[0].startswith(("AWS_", "FSSPEC_"))]
-    key = os.getpid(), origin, repr(options), repr(credentials)
-    with _lock:
-        if key not in _systems:
-            system = fsspec.url_to_fs(origin, **options)[0]
-            if s3:
-                system.retries = 1
-                system.connect()  # or each of many threads would
-            _systems[key] = system
-            if len(_systems) > _KEPT:
-                del _systems[next(iter(_systems))]
-        return _systems[key]
+def _asked_pause(headers: Mapping[str, str]) -> float | None:
+    """The seconds that Retry-After gives, as a number or a date. At least 1, so they add up."""
+    asked = headers.get("retry-after", "")
+    with suppress(ValueError):
+        if asked.isdigit():
+            return max(1.0, float(asked))
+        return max(1.0, parsedate_to_datetime(asked).timestamp() - time.time())
+    return None

@@ -12,6 +12,8 @@ from ..._errors import LaguerreError, warn
 from ..._memory import format_bytes
 from ..places import Place, named
 from ..remote.objects import Remote
+from ..remote.parts import upload
+from ..remote.ranges import Handle
 from .streams import expanded
 
 MOST_EXPANSION, ALWAYS_ALLOWED = 1000, 256 << 20
@@ -34,11 +36,13 @@ class Copy(os.PathLike[str]):
         return self._path
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return (Path, (self._path,)) if self._uploaded is None else (named, (self._uploaded,))
+        return (named, (self._path,)) if self._uploaded is None else (named, (self._uploaded,))
 
     def upload(self, target: Remote) -> None:
         """For workers that share no folder with us."""
-        target.ask(lambda system, path: system.put_file(self._path, path), patient=True)
+        with open(self, "rb") as file:
+            source = Handle(file)
+            upload(target, source.size(), source.fetch)
         self._uploaded = target
 
 
@@ -76,8 +80,8 @@ def expand(packed: IO[bytes], size: int, name: str, copy: Copy, allow_truncated:
     except EOFError:
         if not allow_truncated:
             raise LaguerreError(
-                f"it is truncated: its {name} stream ends early; copy it again, or read its whole "
-                "traces with --allow-truncated, or allow_truncated=True in Python"
+                f"it is truncated: its {name} stream is cut short; copy it again, or read its "
+                "whole traces with --allow-truncated, or allow_truncated=True in Python"
             ) from None
         warn(f"the {name} stream ends early, so only what comes before that is read")
     copy.file.flush()

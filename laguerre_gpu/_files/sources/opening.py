@@ -9,7 +9,7 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from ..._errors import LaguerreError, warn
-from ..places import Options, Place, each, holds_traces, is_list, is_stream, place, size_of
+from ..places import Options, Place, holds_traces, is_list, is_stream, place
 from ..ragged import RaggedFile
 from ..remote.ranges import Handle
 from ..segy import headers as h
@@ -78,7 +78,7 @@ def open_traces(given: Any, reading: Reading) -> TraceFile:
         last[0] = file = _alike(path, last[0], reading) or _open(path, reading)
         return file
 
-    files = [last[0], *each(paths[0], one, paths[1:])]
+    files = [last[0], *paths[0].each(one, paths[1:])]
     return joined(files) if len(files) > 1 else files[0]
 
 
@@ -93,7 +93,7 @@ def _alike(path: Place, known: TraceFile, reading: Reading) -> TraceFile | None:
         known.proven and plain and start in (0, h.FILE_HEADER) and path.is_file() and _seeks(path)
     ):
         return None
-    count, left = divmod(size_of(path) - start, size)
+    count, left = divmod(path.size() - start, size)
     if (
         left
         or count < 2
@@ -130,8 +130,8 @@ def _open(path: Place, reading: Reading) -> TraceFile:
         if name := signatures.compression(head := _head(packed := place(copy or path))):
             expanded = reading.copy()
             with packed.open("rb") as file:
-                expand(file, size_of(packed), name, expanded, reading.allow_truncated)
-            copy, head = expanded, _head(Path(expanded))
+                expand(file, packed.size(), name, expanded, reading.allow_truncated)
+            copy, head = expanded, _head(place(expanded))
         with (data := place(copy or path)).open("rb") as file:
             source, shortfall = _opened(path, data, head, file, reading)
         if source.fortran and not (local or copy):
@@ -170,7 +170,7 @@ def _head(path: Place) -> bytes:
 
 
 def _opened(path: Place, data: Place, head: bytes, file: BinaryIO, reading: Reading) -> Opened:
-    size = size_of(data)
+    size = data.size()
     if head.startswith(b"\x93NUMPY"):
         return open_npy(path, file)
     if signatures.compression(head):
@@ -246,7 +246,7 @@ def _warn_if_mislabelled(source: TraceFile, reading: Reading, most: int) -> None
         return
     count = max(1, min(source.n_traces, most, (1 << 22) // envelope.trace_size))
     chosen = np.linspace(0, source.n_traces - 1, count).astype(int)
-    rows = each(source.data, lambda i: source.raw(i, i + 1), chosen.tolist())
+    rows = source.data.each(lambda i: source.raw(i, i + 1), chosen.tolist())
     raw = np.vstack([row[:, envelope.trace_header_size :] for row in rows])
     words = raw.view(envelope.byte_order + "u4").astype(np.uint32).ravel()[: 1 << 18]
     if envelope.kind == "binary" and name == "float32" and mislabelling.looks_swapped(words):

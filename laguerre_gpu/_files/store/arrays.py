@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 
 from ..._errors import LaguerreError
 from ..checksum import checksum
-from ..places import Named, each, for_zarr
+from ..places import Named, for_zarr
 from ..segy.samples import Empty
 from .format import COEFFICIENTS, DTYPES, TRACE_HEADERS, read_metadata
 
@@ -105,17 +105,13 @@ class StoredArray:
                 into.append(slice(start - span.start, stop - span.start))
             out[tuple(into)] = self._chunk(key)[tuple(within)]
 
-        each(self._store, fill, list(self._within(region)))
+        self._store.each(fill, list(self._within(region)))
         return out
 
     def _chunk(self, key: str) -> NDArray[Any]:
         size = math.prod(self.chunks) * self.dtype.itemsize + 4
         try:
-            if isinstance(self._store, Path):
-                with open(f"{self._store}/{key}", "rb", buffering=0) as file:
-                    raw = np.frombuffer(file.read(), np.uint8)
-            else:
-                raw = np.frombuffer((self._store / key).read_bytes(size), np.uint8)
+            raw = np.frombuffer((self._store / key).get(size), np.uint8)
         except FileNotFoundError:
             raise self._damaged(key, "is missing") from None
         if len(raw) != size or checksum(raw[:-4]) != int.from_bytes(raw[-4:].tobytes(), "little"):
@@ -142,12 +138,8 @@ class StoredArray:
         # Zarr leaves out a chunk that holds only its fill value, as blank headers may.
         if self.saved_again and not self._library.fill_value:
             return
-        keys, store = (key for key, _ in self._within(region)), self._store
-        if isinstance(store, Path):
-            missing = next((key for key in keys if not (store / key).is_file()), None)
-        else:
-            missing = store.lacks(self._name, keys)
-        if missing:
+        keys = (key for key, _ in self._within(region))
+        if missing := self._store.first_missing(self._name, keys):
             raise self._damaged(missing, "is missing")
 
     def _within(self, region: Region) -> Iterator[tuple[str, Region]]:

@@ -19,7 +19,7 @@ COEFFICIENTS, TRACE_HEADERS = "coefficients", "trace_headers"
 FILE_HEADER, FILE_TRAILER = "file_header", "file_trailer"
 ROOT, LABELS = "zarr.json", "labels"
 DELAYS, FILE_TABLE, FILE_BYTES = "delays", "file_table", "file_bytes"
-MARKER = "laguerre_gpu.lock"  # in the folder of unfinished work
+MARKER, RESULT = "laguerre_gpu.lock", "result"  # in the folder of unfinished work
 
 _ENTRIES = {ROOT, COEFFICIENTS, TRACE_HEADERS, FILE_HEADER, FILE_TRAILER, LABELS}
 _ENTRIES |= {DELAYS, FILE_TABLE, FILE_BYTES}
@@ -82,8 +82,8 @@ class StoreHeader:
 def read_metadata(node: Named) -> tuple[Any, bool]:
     """Of a group or an array, and whether that was saved again in Zarr's version 2."""
     with suppress(FileNotFoundError):
-        return json.loads((node / ROOT).read_bytes()), False
-    return json.loads((node / ".zattrs").read_bytes()), True
+        return json.loads((node / ROOT).get()), False
+    return json.loads((node / ".zattrs").get()), True
 
 
 def read_attributes(path: Named) -> dict[str, Any]:

@@ -5,7 +5,6 @@ import json
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -13,6 +12,7 @@ import numpy as np
 from ..._errors import LaguerreError, warn
 from ..places import Named, for_zarr
 from ..remote.objects import Remote
+from ..remote.requests import DeniedError
 from .format import LABELS, ROOT
 
 # The coefficients as a `DataArray`, and the name and the coordinates of its time dimension.
@@ -64,14 +64,14 @@ def label_objects(labels: Labels) -> dict[str, Any]:
 
 def read_labels(store: Named, values: Any) -> Labels:
     """The values with their labels, or as they are if the store has none."""
+    on_web = isinstance(store, Remote) and store.on_web
     try:
-        if not (
-            store / LABELS if isinstance(store, Path) else store / LABELS / "traces" / ROOT
-        ).exists():
+        # A web server shows no folder, and so is asked for a file.
+        if not ((store / LABELS / "traces" / ROOT) if on_web else store / LABELS).exists():
             return values, None
-    except PermissionError:  # as a bucket calls a missing object, to those who may not list it
+    except DeniedError:  # as a bucket calls a missing object, to those who may not list it
         return values, None
-    if isinstance(store, Remote) and store.on_web:
+    if on_web:
         warn(f"{store}: a web server cannot list its labels, so they are left out")
         return values, None
     try:

@@ -15,7 +15,8 @@ from numpy.typing import NDArray
 from ..._errors import LaguerreError
 from ..._threads import cached_property
 from ..conversion import swapped
-from ..places import Named
+from ..places import Named, named
+from ..remote.objects import Remote
 from ..segy import headers as h
 from ..segy.samples import Bytes, Empty
 from ..traces import naming
@@ -49,12 +50,14 @@ def _attributes(path: Named) -> dict[str, Any]:
     try:
         return form.read_attributes(path)
     except LaguerreError:
-        # In a bucket, an unfinished store has its chunks in place already.
-        if isinstance(path, Path) and path.exists():
-            raise
-        partial = Path(f"{path}.partial") if isinstance(path, Path) else path.partial
-        if partial and (partial / form.MARKER).exists():
-            raise LaguerreError("its run did not finish; complete it with --resume") from None
+        is_server = isinstance(path, Remote) and path.is_server
+        if not is_server and (path.partial / form.MARKER).exists():
+            result = path.partial / form.RESULT
+            advice = "its run did not finish; complete it with --resume"
+            if (result / form.ROOT).is_file():
+                advice += f", or open the new store where it lies whole, in {result}"
+            if not (path / form.ROOT).exists():
+                raise LaguerreError(advice) from None
         if path.exists():
             raise
     raise FileNotFoundError(errno.ENOENT, os.strerror(errno.ENOENT), str(path))
@@ -80,7 +83,7 @@ class StoreReader:
         return {"path": self.path} if isinstance(self.path, Path) else vars(self)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state if len(state) > 1 else vars(StoreReader(state["path"])))
+        vars(self).update(state if len(state) > 1 else vars(StoreReader(named(state["path"]))))
 
     def _open(self) -> None:
         notes, source = self.attributes, self.attributes.get("source")

@@ -1,23 +1,19 @@
 """Writing a store."""
 
 import importlib
-import os
 import threading
 import warnings
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ..checksum import checksum
-from ..flushing import start_flush
 from ..layout import Envelope
-from ..places import Named, each
-from ..remote.objects import Remote
+from ..places import Named
 from ..segy.samples import Bytes
 from . import format as form
 from .files import Entry, described, has_own_swap, packed
@@ -54,8 +50,6 @@ class StoreWriter:
         if self.header.n_traces > 8 * self.chunks[0]:  # `finish` needs it, and it loads slowly
             with suppress(RuntimeError):  # at the limit on threads
                 threading.Thread(target=importlib.import_module, args=["zarr"]).start()
-        if isinstance(self.path, Remote):
-            self.path.empty(first=form.ROOT)  # so that no mixture of two runs ever opens
         (self.path / form.COEFFICIENTS / "c").mkdir(parents=True)
         if self.source and self.source.trace_header_size:
             (self.path / form.TRACE_HEADERS / "c").mkdir(parents=True)
@@ -73,7 +67,9 @@ class StoreWriter:
         """Write one block of traces, and return a checksum of its chunks."""
         height, width = self.chunks
         paths, dtype = self._chunk_paths(start), np.dtype(self.header.dtype).newbyteorder("<")
-        self._check_claim()
+        self.path.check_claim()
+        for path in (paths[0], paths[-1]):  # the terms have one folder, and the headers another
+            path.parent.mkdir(exist_ok=True)
 
         def one(column: int) -> int:
             part = series[:, column * width : (column + 1) * width]
@@ -82,32 +78,28 @@ class StoreWriter:
                 part, chunk = headers, np.empty((height, headers.shape[1]), np.uint8)
             chunk[: len(part), : part.shape[1]] = part
             chunk[len(part) :], chunk[:, part.shape[1] :] = 0, 0
-            if isinstance(path := paths[column], Path) and (column == 0 or part is headers):
-                path.parent.mkdir(exist_ok=True)
-            return _write_chunk(path, chunk)
+            crc = checksum(chunk)
+            paths[column].put(chunk.data, crc.to_bytes(4, "little"))
+            return crc
 
-        return checksum(np.array(each(self.path, one, range(len(paths)))))
-
-    def _check_claim(self) -> None:
-        if isinstance(self.path, Remote):
-            self.path.check_claim()
+        return checksum(np.array(self.path.each(one, range(len(paths)))))
 
     def checksum(self, start: int, stop: int) -> int:
         """What `write` returned, if the block is still intact."""
-        return checksum(np.array(each(self.path, _checksum, self._chunk_paths(start))))
+        return checksum(np.array(self.path.each(_checksum, self._chunk_paths(start))))
 
     def finish(self, metadata: Metadata) -> None:
         """Write all but the blocks, with the one file that makes it a store last."""
         objects = self._objects(metadata)
 
         def one(key: str) -> None:
-            if isinstance(path := self.path / key, Path):
-                path.parent.mkdir(parents=True, exist_ok=True)
-            path.write_bytes(objects[key].to_bytes())
+            path = self.path / key
+            path.parent.mkdir(parents=True, exist_ok=True)
+            path.put(objects[key].to_bytes())
 
-        self._check_claim()
-        each(self.path, one, [key for key in objects if key != form.ROOT])
-        self._check_claim()
+        self.path.check_claim()
+        self.path.each(one, [key for key in objects if key != form.ROOT])
+        self.path.check_claim()
         one(form.ROOT)
 
     def _version(self, metadata: Metadata) -> int:
@@ -178,27 +170,8 @@ class StoreWriter:
 
 
 def _checksum(path: Named) -> int:
-    if isinstance(path, Remote):  # an object is written whole or not at all
-        return int.from_bytes(
-            path.ask(lambda system, key: system.cat_file(key, start=-4)), "little"
-        )
-    raw = np.fromfile(path, np.uint8)
-    stored = int.from_bytes(raw[-4:].tobytes(), "little")
-    return stored if checksum(raw[:-4]) == stored else -1
-
-
-def _write_chunk(path: Named, chunk: NDArray[Any]) -> int:
-    crc = checksum(chunk)
-    if isinstance(path, Remote):
-        path.write_bytes(b"".join([chunk.data, crc.to_bytes(4, "little")]))
-        return crc
-    # Dask may run a finished block again, so a chunk is overwritten in place, never emptied first.
-    with open(
-        path, "wb", opener=lambda name, flags: os.open(name, flags & ~os.O_TRUNC, 0o666)
-    ) as file:
-        file.write(chunk.data)
-        file.write(crc.to_bytes(4, "little"))
-        if file.tell() < os.fstat(file.fileno()).st_size:
-            file.truncate()
-        start_flush(file)
-    return crc
+    """The checksum that ends a chunk, or -1 if the chunk does not match it."""
+    stored = int.from_bytes(path.last_bytes(4), "little")
+    if path.writes_whole or checksum(np.frombuffer(path.get(), np.uint8)[:-4]) == stored:
+        return stored
+    return -1

@@ -14,102 +14,17 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-import servers
 from hypothesis import given
 from hypothesis import strategies as st
-from references import ROOT, error, segy_bytes
+from references import ROOT, error
 from servers import SECRET
-from typer.testing import CliRunner
+from small_survey import BLOCK, OTHER, SEGY, TERMS, TRACES, interrupted, names, on_disk, run, terms
 
 import laguerre_gpu as lg
-from laguerre_gpu._cli import app
-from laguerre_gpu._files.remote import parts, requests
+from laguerre_gpu._files.remote import s3 as s3_calls
 from laguerre_gpu._files.remote.ranges import Handle
 
 pytestmark = pytest.mark.xdist_group("cloud")
-
-PULSE = np.exp(-(((np.arange(24) - 12) / 3) ** 2))
-TRACES = np.float32(np.outer(np.arange(1, 65), PULSE))
-SEGY = segy_bytes(TRACES, trace=[(8, "i", lambda n: n // 16)])
-TERMS = {"n_terms": 250, "eta": 900, "device": "cpu"}
-OTHER = TERMS | {"eta": 800}
-BLOCK = 16_000  # bytes, for four blocks
-
-
-@pytest.fixture(scope="module")
-def running():
-    both = servers.s3(), servers.web()
-    with pytest.MonkeyPatch.context() as patch:
-        for name, value in servers.environment(both[0].url).items():
-            patch.setenv(name, value)
-        patch.delenv("AWS_PROFILE", raising=False)
-        yield both
-    for server in both:
-        server.stop()
-
-
-@pytest.fixture(autouse=True)
-def _in_a_folder(running, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("laguerre_gpu._files.store.format._BLOCK_BYTES", BLOCK)
-    monkeypatch.setattr(requests, "FIRST_PAUSE", 0)
-    Path("in.sgy").write_bytes(SEGY)
-    for server in running:
-        server.reset()
-
-
-@pytest.fixture
-def s3(running):
-    return running[0]
-
-
-@pytest.fixture
-def web(running):
-    return running[1]
-
-
-@pytest.fixture
-def fs(running):
-    import s3fs
-
-    return s3fs.S3FileSystem(use_listings_cache=False)
-
-
-@pytest.fixture
-def b(fs):
-    """A new bucket that holds in.sgy."""
-    fs.mkdir(name := f"s3://b{uuid.uuid4().hex}")
-    fs.pipe_file(f"{name}/in.sgy", SEGY)
-    return name
-
-
-def run(*arguments, status=0):
-    result = CliRunner().invoke(app, list(arguments), catch_exceptions=False)
-    assert (result.exit_code, SECRET in result.output) == (status, False), result.output
-    return result.output
-
-
-def terms(path):
-    return lg.Series.load(path).coefficients
-
-
-def on_disk():
-    lg.forward_file("in.sgy", "disk.zarr", **TERMS)
-    lg.inverse_file("disk.zarr", "disk.sgy")
-    return terms("disk.zarr")
-
-
-def interrupted(job, *arguments, **options):
-    def stop(done, total):
-        if done >= total / 2:
-            raise KeyboardInterrupt
-
-    with pytest.raises(KeyboardInterrupt):
-        job(*arguments, progress=stop, **options)
-
-
-def names(fs, bucket):
-    return sorted(key.partition("/")[2] for key in fs.ls(bucket))
 
 
 def test_viking_through_a_bucket(data, fs, b, monkeypatch):
@@ -238,12 +153,13 @@ def test_series_gathers_folders_and_pictures(fs, b, web):
 
 def test_a_large_output_is_uploaded_in_pieces_and_appears_whole(s3, fs, b, monkeypatch):
     monkeypatch.setattr("laguerre_gpu._files.store.format._BLOCK_BYTES", 8 << 20)
-    monkeypatch.setattr(parts, "_UPLOAD", 5 << 20)
-    traces = np.resize(TRACES, (1500, 1001))
+    monkeypatch.setattr(s3_calls, "PIECE", 5 << 20)
+    traces = np.resize(TRACES, (3000, 1001))
     s3.fault = lambda method, path: 403 if method == "PUT" and path.endswith(".npy") else None
     with pytest.raises(PermissionError):
         lg.write_gather(f"{b}/a.npy", lg.Gather(traces, 0.004))
     assert not fs.exists(f"{b}/a.npy")
+    assert not fs.list_multipart_uploads(b.removeprefix("s3://"))
     s3.reset()
     lg.write_gather(f"{b}/a.npy", lg.Gather(traces, 0.004))
     assert np.array_equal(np.load(io.BytesIO(fs.cat_file(f"{b}/a.npy"))), traces)
@@ -252,12 +168,12 @@ def test_a_large_output_is_uploaded_in_pieces_and_appears_whole(s3, fs, b, monke
 
 def test_a_store_opens_only_after_the_last_write_and_resumes_elsewhere(s3, fs, b, tmp_path):
     source, store, expected = f"{b}/in.sgy", f"{b}/a.zarr", on_disk()
-    lg.forward_file(source, store, **OTHER)
+    lg.forward_file(source, f"{b}/first.zarr", **OTHER)
     puts = [path for method, path, _ in s3.log if method == "PUT"]
-    assert puts[-1].endswith("/a.zarr/zarr.json")
+    assert puts[-1].endswith("/first.zarr/zarr.json")
     with pytest.raises(lg.LaguerreError, match="already exists"):
-        lg.forward_file(source, store, **TERMS)
-    interrupted(lg.forward_file, source, store, overwrite=True, **TERMS)
+        lg.forward_file(source, f"{b}/first.zarr", **TERMS)
+    interrupted(lg.forward_file, source, store, **TERMS)
     for refused in (lambda: lg.open_store(store), lambda: lg.forward_file(source, store, **TERMS)):
         with pytest.raises(lg.LaguerreError, match="--resume"):
             refused()
@@ -270,7 +186,7 @@ def test_a_store_opens_only_after_the_last_write_and_resumes_elsewhere(s3, fs, b
     assert not fs.exists(f"{b}/back.sgy")
     assert lg.inverse_file(store, f"{b}/back.sgy", resume=True).n_resumed >= 32
     assert fs.cat_file(f"{b}/back.sgy") == (tmp_path / "disk.sgy").read_bytes()
-    assert names(fs, b) == ["a.zarr", "back.sgy", "in.sgy"]
+    assert names(fs, b) == ["a.zarr", "back.sgy", "first.zarr", "in.sgy"]
     fs.rm_file(f"{store}/coefficients/c/3/0")
     for read in (terms, lambda store: lg.inverse_file(store, tmp_path / "x.sgy")):
         with pytest.raises(lg.LaguerreError, match="c/3/0 is missing"):

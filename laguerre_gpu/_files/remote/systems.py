@@ -1,0 +1,110 @@
+"""The fsspec file system for a URL, and whether threads may share it."""
+
+import os
+import re
+import threading
+from collections.abc import Callable, Mapping
+from typing import Any, TypeVar
+
+from ..._errors import LaguerreError
+from ..._threads import Lock
+from . import s3, web
+from .url import S3, WEB, Url, as_sent
+
+T = TypeVar("T")
+
+_KEPT = 16  # connections
+_lock = Lock()
+_connections: dict[tuple[Any, ...], "Connection"] = {}
+
+
+class Connection:
+    """A file system that each process opens for itself, at its first request."""
+
+    def __init__(self, url: Url, options: Mapping[str, Any]) -> None:
+        self._url, self._options = url, options
+        self._process, self._turn = os.getpid(), threading.RLock()
+        self._system: Any = None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Connection, (self._url, self._options)
+
+    def run(self, request: Callable[[Any, str], T], url: Url) -> T:
+        if self._process != os.getpid():
+            Connection.__init__(self, self._url, self._options)
+        with self._turn:
+            system = self._system = self._system or self._connect()
+            if url.takes_one_request:
+                try:
+                    return request(system, url.path())
+                except BaseException as error:
+                    if not isinstance(error, FileNotFoundError):
+                        self._system = None  # its socket may be closed, or within a reply
+                    raise
+        return request(system, url.path())
+
+    def _connect(self) -> Any:
+        url, options = self._url, self._options
+        for protocol in url.protocols:
+            fsspec = _require_fsspec(url, protocol)
+        if not is_by_protocol(url, options):
+            options = {url.protocols[0]: options}
+        tuned = {name: _tuned(name, options.get(name, {})) for name in url.protocols}
+        if url.is_chained:
+            return fsspec.url_to_fs(as_sent(url.whole), **{**options, **tuned})[0]
+        if url.protocol in WEB:
+            return fsspec.filesystem(url.protocol, **tuned[url.protocol])
+        # fsspec takes the server and the use of versions from the URL, and any "::" for a chain.
+        system = fsspec.url_to_fs(url.whole.replace("::", ""), **tuned)[0]
+        if url.protocol in S3:
+            system.retries = 1
+            system.connect()  # or each of many threads would
+        return system
+
+
+def shared_connection(url: Url, options: Mapping[str, Any]) -> Connection:
+    """One connection for each server and set of credentials, for a URL that is no chain."""
+    _require_fsspec(url, url.protocol)
+    server = url.base.split("/")[:3]
+    version_marks = [] if url.protocol in WEB else re.findall(r"[?&]\w+=|#", url.whole)
+    credentials = [item for item in os.environ.items() if item[0].startswith(("AWS_", "FSSPEC_"))]
+    key = *server, *version_marks, repr(options), *credentials
+    with _lock:
+        if key not in _connections:
+            _connections[key] = Connection(url, dict(options))
+            if len(_connections) > _KEPT:
+                del _connections[next(iter(_connections))]
+        return _connections[key]
+
+
+def _tuned(protocol: str, options: Mapping[str, Any]) -> dict[str, Any]:
+    """The user's options for one link of a URL, with ours. fsspec's caches would go stale."""
+    tuned = {**options, "skip_instance_cache": True, "use_listings_cache": False}
+    if protocol in S3:
+        tuned |= s3.tuned(options)
+    elif protocol in WEB:
+        tuned |= web.tuned(options)
+    elif protocol == "ftp":
+        tuned.setdefault("tempdir", ".")  # for an upload; few servers show their /tmp
+    return tuned
+
+
+def _require_fsspec(name: object, protocol: str = "memory") -> Any:
+    try:
+        import fsspec
+
+        fsspec.get_filesystem_class(protocol)
+    except ImportError:
+        remedy = "pip install 'laguerre_gpu[cloud]'"
+        if protocol not in (*WEB, *S3, "memory"):
+            remedy += " and fsspec's package for it"
+        raise LaguerreError(f"{name}: such a URL needs the extra cloud: {remedy}") from None
+    except ValueError:
+        raise LaguerreError(f"{name}: fsspec knows no protocol {protocol!r}") from None
+    return fsspec
+
+
+def is_by_protocol(name: object, options: Mapping[str, Any]) -> bool:
+    """Whether storage options are of the form ``{"s3": {...}, "https": {...}}``."""
+    known = _require_fsspec(name).available_protocols()
+    return all(key in known and isinstance(value, Mapping) for key, value in options.items())

@@ -1,0 +1,142 @@
+"""What an output may replace, and what becomes of its work after a failure, in any place."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager, suppress
+
+from ..._errors import LaguerreError
+from ..places import Named, Place
+from ..remote.ranges import Handle
+from ..store.format import MARKER, RESULT
+
+JOB = "job.json"  # what an unfinished run was asked to do
+
+
+class Staging(ABC):
+    """While it is `held`, the output is written to `result`. It then takes the output's name."""
+
+    contested = False  # whether an earlier run may still be writing to the result
+
+    def __init__(
+        self,
+        name: Named,
+        overwrite: bool,
+        sources: Sequence[Place | None],
+        names: Sequence[str] | None,
+    ) -> None:
+        self.name, self._overwrite, self._names = name, overwrite, names
+        self._target = name.resolved()
+        self.folder: Named = self._target.partial
+        self.result = self.folder / RESULT
+        self.keeps = False  # whether the folder holds earlier work that a failure must spare
+        for source in sources:
+            if source is not None and not isinstance(source, Handle):
+                self._check_apart(source.resolved())
+        self._found = self.folder.entries()  # what earlier runs have left
+        if self._found and MARKER not in self._found:
+            raise self._in_the_way()
+        self._check_target()
+
+    def _in_the_way(self) -> LaguerreError:
+        return LaguerreError(f"{self.folder} is in the way, and is not our work; move it")
+
+    def _check_apart(self, source: Named) -> None:
+        target = self._target
+        is_input = target.is_same(source)
+        if self._names is None:
+            holds_input = _holds(target, source)
+        else:  # the folder's other files stay
+            holds_input = False
+            is_input |= source.parts[:-1] == target.parts and source.name in self._names
+        if is_input or holds_input or _holds(self.folder, source) or _holds(source, target):
+            relation = "is the input" if is_input else "lies in the input, or holds it"
+            raise LaguerreError(f"{self.name}: the output {relation}; choose another name")
+
+    def _check_target(self) -> None:
+        """Refuse to replace what is not ours, or anything without `overwrite`."""
+        if self._names is None:
+            replaced = [self.name] if self._is_taken() else []
+        else:
+            self._never_overwrite("is not a folder" if self._target.is_file() else None)
+            names = self._names if self._target.exists() else ()
+            replaced = list(filter(None, self._target.each(self._file_in_the_way, names)))
+        if replaced and not self._overwrite:
+            raise LaguerreError(
+                f"{replaced[0]} already exists; replace it with --overwrite, or overwrite=True in "
+                "Python"
+            )
+
+    def _file_in_the_way(self, name: str) -> Named | None:
+        file = self.name / name
+        if not (file.is_symlink() or file.exists()):
+            return None
+        if file.is_dir():
+            raise LaguerreError(f"{file} is a folder, so it is never overwritten")
+        return file
+
+    def _never_overwrite(self, reason: str | None) -> None:
+        if reason:
+            raise LaguerreError(
+                f"{self.name} exists and {reason}, so it is never overwritten; choose another name"
+            )
+
+    @contextmanager
+    def held(self, resumable: bool = False) -> Iterator[None]:
+        """Work on the result, then put it in place.
+
+        Work that is `resumable` must begin with `take` or `clear`, and outlasts any failure but a
+        refusal of its input. Other work starts in an empty folder, and goes with a failure.
+        """
+        with self._locked(resumable):
+            try:
+                if not resumable:
+                    self.clear()
+                yield
+            except BaseException as error:
+                if not self.keeps and (not resumable or isinstance(error, LaguerreError)):
+                    with suppress(OSError, LaguerreError):  # the first error says more
+                        self._abandon()
+                raise
+            self._commit()
+            self._remove()
+
+    def _abandon(self) -> None:
+        self._remove()
+
+    def take(self) -> None:  # noqa: B027
+        """Go on with an earlier run's work."""
+
+    @abstractmethod
+    def clear(self) -> None:
+        """Remove an earlier run's work."""
+
+    @abstractmethod
+    def has_result(self) -> bool:
+        """Whether an earlier run's result may still be there."""
+
+    @abstractmethod
+    def log(self, job: int, index: int, line: str) -> None:
+        """Note that a block is done. `job` tells the runs with different settings apart."""
+
+    @abstractmethod
+    def logged(self, job: int) -> list[str]: ...
+
+    @abstractmethod
+    def _is_taken(self) -> bool:
+        """Whether the output would replace something. It raises if that is never allowed."""
+
+    @abstractmethod
+    def _locked(self, resumable: bool) -> AbstractContextManager[None]:
+        """Keep other runs from writing the same output."""
+
+    @abstractmethod
+    def _commit(self) -> None:
+        """Give the finished result the output's name."""
+
+    @abstractmethod
+    def _remove(self) -> None:
+        """Remove the folder."""
+
+
+def _holds(folder: Named, place: Named) -> bool:
+    return place.parts[: len(folder.parts)] == folder.parts

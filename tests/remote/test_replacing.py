@@ -1,0 +1,136 @@
+"""A store in a bucket is replaced without a moment at which neither it nor the new one is whole."""
+
+import itertools
+import re
+from contextlib import suppress
+from pathlib import Path
+
+import numpy as np
+import pytest
+from small_survey import OTHER, TERMS, TRACES, interrupted, names, on_disk, terms
+
+import laguerre_gpu as lg
+from laguerre_gpu._files.places import named
+from laguerre_gpu._files.remote import requests
+
+pytestmark = pytest.mark.xdist_group("cloud")
+
+
+def test_a_lazy_series_is_saved_over_its_own_store(fs, b):
+    expected = on_disk()
+    for path in (f"{b}/a.zarr", f"memory://{b[5:]}/a.zarr", "a.zarr"):
+        lg.forward_file("in.sgy", path, **TERMS)
+        store = lg.open_store(path)
+        lazy = lg.Series(2 * store.to_xarray(), store.eta, store.dt, 24)
+        lazy.save(path, overwrite=True)
+        assert np.array_equal(terms(path), 2 * expected)
+    assert names(fs, b) == ["a.zarr", "in.sgy"]
+
+
+def test_an_interrupted_overwrite_keeps_the_old_store_and_resumes(fs, b):
+    store, expected = f"{b}/a.zarr", on_disk()
+    old = lg.transform(TRACES, 0.004, n_terms=600, eta=900)  # with more chunks than the new one
+    old.save(store)
+    interrupted(lg.forward_file, "in.sgy", store, overwrite=True, **TERMS)
+    assert np.array_equal(terms(store), old.coefficients)
+    with pytest.raises(lg.LaguerreError, match="--resume"):
+        lg.forward_file("in.sgy", store, **TERMS)
+    with pytest.raises(lg.LaguerreError, match="already exists"):
+        old.save(store)
+    assert lg.forward_file("in.sgy", store, resume=True, **TERMS).n_resumed >= 32
+    assert np.array_equal(terms(store), expected)
+    files = [path for path in Path("disk.zarr").rglob("*") if path.is_file()]
+    assert len(fs.find(store)) == len(files)
+    assert names(fs, b) == ["a.zarr", "in.sgy"]
+
+
+def test_what_appears_in_the_old_store_during_the_run_is_spared(fs, b):
+    store, expected = f"{b}/a.zarr", on_disk()
+    lg.forward_file("in.sgy", store, **TERMS)
+    note = lambda *_: fs.pipe_file(f"{store}/notes.txt", b"mine")  # noqa: E731
+    with pytest.raises(lg.LaguerreError, match=r"holds notes\.txt"):
+        lg.forward_file("in.sgy", store, overwrite=True, progress=note, **OTHER)
+    assert np.array_equal(terms(store), expected)
+
+
+def whole_store(path):
+    """The series at `path`, or at the place that the refusal names."""
+    try:
+        return lg.Series.load(path)
+    except lg.LaguerreError as refusal:
+        return lg.Series.load(re.search(r"where it lies whole, in (\S+)", str(refusal))[1])
+
+
+# What the server does with a request that comes so many after the one that fails.
+FAILURES = {
+    "refused": lambda later: 403 if later == 0 else None,
+    "killed": lambda later: 403 if later >= 0 else None,
+    "unanswered": lambda later: "unanswered" if later == 0 else None,
+}
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize(
+    ("job", "failure"), [("save", "refused"), ("save", "unanswered"), ("forward_file", "killed")]
+)
+def test_each_request_of_an_overwrite_fails_in_turn(s3, fs, b, monkeypatch, job, failure):
+    monkeypatch.setattr(requests, "TRIES", 1)
+    np.save("in.npy", TRACES[: 2 if job == "save" else 32])  # one block, or two
+    lg.forward_file("in.npy", "old.zarr", dt=0.004, **OTHER)
+    lg.forward_file("in.npy", "new.zarr", dt=0.004, **TERMS)
+    old, new = lg.Series.load("old.zarr"), lg.Series.load("new.zarr")
+
+    def overwrite(store, **options):
+        if job == "save":
+            return new.save(store, overwrite=True)
+        return lg.forward_file("in.npy", store, dt=0.004, overwrite=True, **TERMS, **options)
+
+    outcomes = []
+    for failing in itertools.count():
+        fs.put("old.zarr", store := f"{b}/{failing}.zarr", recursive=True)
+        later = itertools.count(-failing)
+        s3.fault = lambda method, path, later=later: FAILURES[failure](next(later))
+        with suppress(OSError):
+            overwrite(store)
+        s3.reset()
+        if next(later) <= 0:  # the run had fewer requests
+            break
+        found = whole_store(store)
+        expected = old if found.eta == old.eta else new
+        assert np.array_equal(found.coefficients, expected.coefficients), failing
+        is_between = not fs.exists(f"{store}/zarr.json")
+        outcomes.append("old" if expected is old else "between" if is_between else "new")
+
+        if is_between and job == "save":  # a second run that fails must not lose it either
+            with pytest.raises(lg.LaguerreError, match="NaN"):
+                lg.Series([np.nan], 9, 0.004, 3).save(store, overwrite=True)
+            assert np.array_equal(terms(store), new.coefficients), failing
+        if job == "forward_file":
+            overwrite(store, resume=True)
+            assert np.array_equal(terms(store), new.coefficients), failing
+            assert not fs.exists(f"{store}.partial")
+    assert [name for name, _ in itertools.groupby(outcomes)] == ["old", "between", "new"]
+
+
+def test_a_listing_of_many_pages(s3, fs, b, monkeypatch):
+    keys = {f"c/{row}/a b+{column}" for row in range(4) for column in range(3)}
+    fs.pipe({f"{b}/many/{key}": b"12" for key in keys} | {f"{b}/many2/x": b""})
+    plain = s3.app
+
+    def short_pages(request, start):
+        return plain(request | {"QUERY_STRING": request["QUERY_STRING"] + "&max-keys=5"}, start)
+
+    monkeypatch.setattr(s3, "app", short_pages)
+    s3.reset()
+    assert sorted(named(f"{b}/many").listing()) == [(key, 2) for key in sorted(keys)]
+    assert len(s3.log) == 3
+
+
+def test_a_missing_chunk_among_many_is_found_by_one_listing(s3, fs, b, monkeypatch):
+    monkeypatch.setattr("laguerre_gpu._files.store.format._BLOCK_BYTES", 1000)
+    lg.forward_file("in.sgy", f"{b}/a.zarr", **TERMS)
+    fs.rm_file(f"{b}/a.zarr/coefficients/c/57/0")
+    s3.reset()
+    with pytest.raises(lg.LaguerreError, match="c/57/0 is missing"):
+        lg.inverse_file(f"{b}/a.zarr", "back.sgy")
+    assert not [path for _, path, _ in s3.log if "/coefficients/c/" in path]
