@@ -12,6 +12,7 @@ from typing import Any
 from .._backends import resolve_device
 from .._choice.parameters import Settings
 from .._errors import warn
+from .._files.remote.objects import Remote
 from .._files.segy.samples import value_type
 from .._files.staging.base import Staging
 from .._files.store.format import StoreHeader
@@ -22,6 +23,7 @@ from .journal import Journal, Source
 from .runners import Runner, local_threads, runner_for
 
 _MOST_WARNINGS = 5  # each block may have another
+_WAITING_BLOCKS = 3  # at 30 ms a request they save a tenth of the time, and each holds a block
 PathLike = str | os.PathLike[str]
 Progress = Callable[[int, int], None]
 
@@ -156,10 +158,16 @@ class Task(ABC):
     def complete(self, outcome: Outcome) -> None:  # noqa: B027
         """Write what has to wait for the last block."""
 
+    def _n_workers(self) -> int:
+        """The cores asked for, and a few more threads if blocks wait for a server."""
+        places = self.staging.name, *(source.path for source in self.sources)
+        waits = any(isinstance(place, Remote) for place in places)
+        return (self.asked.workers or default_workers()) + (_WAITING_BLOCKS if waits else 0)
+
     def run(self) -> Outcome:
         """Start the job or resume it, run its blocks, and put the result in place."""
         options, asked = self.run_options, self.asked
-        runners = runner_for(options.scheduler, asked.workers)
+        runners = runner_for(options.scheduler, self._n_workers())
         with runners as runner, self.staging.held(resumable=True):
             journal = Journal(self.staging, self.sources, self.request())
             earlier = journal.earlier_choices(options.resume, options.overwrite)
