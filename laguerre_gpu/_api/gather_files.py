@@ -13,7 +13,7 @@ from .._dispatch import checks
 from .._dispatch.arrays import as_rows, bare, located
 from .._errors import LaguerreError, warn
 from .._files.conversion import Conversion, output_kind
-from .._files.places import Options, named
+from .._files.places import StorageOptions, named
 from .._files.remote.objects import Remote
 from .._files.segy.samples import holding_precision, value_type
 from .._files.sources.opening import Reading, open_traces
@@ -55,7 +55,7 @@ def read_gather(
     n_samples: int | None = None,
     byte_order: str | None = None,
     allow_truncated: bool = False,
-    storage_options: Options = None,
+    storage_options: StorageOptions = None,
 ) -> Gather:
     """Read a file of traces, whose format is detected from its content.
 
@@ -107,7 +107,7 @@ def read_gathers(
     n_samples: int | None = None,
     byte_order: str | None = None,
     allow_truncated: bool = False,
-    storage_options: Options = None,
+    storage_options: StorageOptions = None,
 ) -> Iterator[tuple[Any, Gather]]:
     """Each gather of a file with its key, in order of first appearance.
 
@@ -177,7 +177,7 @@ def write_gather(
     format: str | None = None,
     sample_format: str | None = None,
     overwrite: bool = False,
-    storage_options: Options = None,
+    storage_options: StorageOptions = None,
 ) -> None:
     """Write a gather as "segy", "su", "npy" or "binary": by default as the name's suffix says.
 

@@ -115,7 +115,7 @@ class Plan:
             far_end=far_end,
         ).with_method()
         self._engines = self._settings.engines()
-        self._engines.own.step("forward")
+        self._engines.for_host.step("forward")
 
     @classmethod
     def _of(cls, settings: Settings, engines: Engines | None = None) -> "Plan":
@@ -184,8 +184,8 @@ class Plan:
         GPU "cuda-fused" or "cuda". The other methods spend their time in BLAS.
         """
         if self.method == "fast":
-            self._engines.own.step("forward")  # a GPU chooses when it builds the tables
-        return self._engines.own.backend.kernel
+            self._engines.for_host.step("forward")  # a GPU chooses when it builds the tables
+        return self._engines.for_host.backend.kernel
 
     @property
     def nbytes(self) -> int:

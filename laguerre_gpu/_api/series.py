@@ -36,7 +36,7 @@ from .._dispatch.cache import cached
 from .._dispatch.directions import Direction
 from .._dispatch.engine import Engines
 from .._errors import LaguerreError, warn
-from .._files.places import Options, named
+from .._files.places import StorageOptions, named
 from .._interop import gradients
 from .._interop.tensor_values import is_tensor
 from .._recording import Recording, combining, pickles
@@ -653,7 +653,7 @@ class Series(Generic[Kind]):
         path: str | os.PathLike[str],
         *,
         overwrite: bool = False,
-        storage_options: Options = None,
+        storage_options: StorageOptions = None,
     ) -> None:
         """Write the values to a Zarr store, as `forward` does, with any headers and labels.
 
@@ -666,7 +666,7 @@ class Series(Generic[Kind]):
 
     @classmethod
     def load(
-        cls, path: str | os.PathLike[str], *, storage_options: Options = None
+        cls, path: str | os.PathLike[str], *, storage_options: StorageOptions = None
     ) -> "Series[Any]":
         """Read a whole store into memory. `open_store` reads parts of one.
 

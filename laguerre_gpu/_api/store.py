@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from .._dispatch.arrays import on_host
 from .._errors import LaguerreError, ReadOnlyError, warn
-from .._files.places import Options, named
+from .._files.places import StorageOptions, named
 from .._files.remote.objects import Remote
 from .._files.store.files import Entry
 from .._files.store.reader import StoreReader
@@ -43,7 +43,9 @@ class Store:
     (10, 1000)
     """
 
-    def __init__(self, path: str | os.PathLike[str], storage_options: Options = None) -> None:
+    def __init__(
+        self, path: str | os.PathLike[str], storage_options: StorageOptions = None
+    ) -> None:
         self._reader = reader = StoreReader(named(path, storage_options))
         header = reader.header
         self.eta, self.dt, self.n_samples = header.eta, header.dt, header.n_samples
@@ -279,7 +281,7 @@ class _Chunks:
         return self._reader.read(*block_info[None]["array-location"][0])
 
 
-def open_store(path: str | os.PathLike[str], *, storage_options: Options = None) -> Store:
+def open_store(path: str | os.PathLike[str], *, storage_options: StorageOptions = None) -> Store:
     """Open a store that `forward_file` or `Series.save` wrote, without reading its coefficients.
 
     `path` may be a URL, with `storage_options` for fsspec.

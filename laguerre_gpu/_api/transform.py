@@ -228,7 +228,9 @@ def _settings_for(source: _Traces, options: ForwardOptions, dtype: DTypeLike | N
     with selecting(array):
         if looks and device_of(array) != "cpu":  # on the CPU, the forward map itself looks
             checks.require_finite(as_rows(array, axis), "sample")
-            if warning := Direction(settings.engines(), "forward").faint(as_rows(array, axis)):
+            if warning := Direction(settings.engines(), "forward").underflow_warning(
+                as_rows(array, axis)
+            ):
                 warn(warning)
         may_choose = looks and options.continuation == "auto" and precision == np.float64
         smooth = may_choose and _starts_smoothly(array, axis)

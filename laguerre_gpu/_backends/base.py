@@ -198,7 +198,7 @@ class Backend(ABC):
     xp: Any  # the array module, for element-wise work
     rates: Rates
     workers: int = 1
-    faintest = 0.0  # in float32, the least peak of a row that loses no digits to underflow
+    least_peak = 0.0  # in float32, the least peak of a row that loses no digits to underflow
     any_layout = False  # whether `map_rows` takes an output in any layout
     strided = False  # whether its maps and its running sums take any layout, and complex rows
     table_bytes: int = 0

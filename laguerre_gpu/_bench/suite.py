@@ -151,7 +151,7 @@ class _Bench:
         started = time.perf_counter()
         plan = Plan._of(settings.with_method())
         try:
-            plan._engines.own.step(direction)
+            plan._engines.for_host.step(direction)
         except TooLargeError as error:
             result.note = str(error)
             return _Entry(result, None)
@@ -159,7 +159,7 @@ class _Bench:
         if settings.method == "auto":
             result.note = f"chose {plan.method}"
         elif settings.method == "fast":
-            result.note = plan._engines.own.backend.kernel
+            result.note = plan._engines.for_host.backend.kernel
         call = partial(getattr(plan, direction), data, out=out)
         result.error = self.error(direction, call())
         gpu = None if where == "cpu" else gpu_index(where)

@@ -38,6 +38,8 @@ else:
 
     Kind = TypeVar("Kind", bound=AnyArray)
 Nested: TypeAlias = Sequence[Any]
+# What a user may give as an array: an array of any of those libraries, nested lists, or a number.
+ArrayInput: TypeAlias = AnyArray | Nested | complex
 
 
 class Operation(ABC):

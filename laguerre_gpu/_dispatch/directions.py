@@ -100,13 +100,13 @@ class Direction(Operation):
     def review(self, rows: Array, results: Array, batch: tuple[int, ...]) -> None:
         if self.direction == "forward":
             warn_if_rounded(self._problem.alpha, results.dtype)
-        if device_of(rows) == "cpu" and (doubt := self.faint(rows)):
+        if device_of(rows) == "cpu" and (doubt := self.underflow_warning(rows)):
             warn(doubt)
 
-    def faint(self, rows: Array, first: int = 0) -> str:
+    def underflow_warning(self, rows: Array, first: int = 0) -> str:
         """A warning, if the device would lose digits of a row. They count from `first`."""
         dtype = self.dtype(rows.real.dtype)
-        least = self.backend(device_of(rows), dtype).faintest
+        least = self.backend(device_of(rows), dtype).least_peak
         if not least or dtype != np.float32 or rows.dtype.kind not in "fc":
             return ""
         # The terms are about dt times the samples.

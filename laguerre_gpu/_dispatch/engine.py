@@ -87,7 +87,7 @@ class Engines:
         return self._device
 
     @property
-    def own(self) -> Engine:
+    def for_host(self) -> Engine:
         """The one for host arrays of the problem's own precision."""
         return self.on(self.device, self.problem.dtype)
 
@@ -96,7 +96,7 @@ class Engines:
         return sum(engine.backend.table_bytes for engine in list(self._engines.values()))
 
     def built_step(self, direction: str) -> Step | None:
-        """That of `own`, if an earlier call has built it."""
+        """That of `for_host`, if an earlier call has built it."""
         engine = self._engines.get((self._device or "", self.problem.dtype.char))
         return engine.steps.get(direction) if engine else None
 

@@ -37,12 +37,12 @@ from .remote.systems import is_by_protocol
 
 Named = Local | Remote
 Place = Local | Remote | Handle
-Options = Mapping[str, Any] | None
+StorageOptions = Mapping[str, Any] | None
 
 _URL = re.compile(r"(\w+::)*[a-z][a-z0-9+.-]+://", re.IGNORECASE)
 
 
-def named(given: Any, options: Options = None) -> Named:
+def named(given: Any, options: StorageOptions = None) -> Named:
     """A path or a URL."""
     if options is not None and not isinstance(options, Mapping):
         raise LaguerreError(f"storage_options must be a dict, not a {type(options).__name__}")
@@ -58,7 +58,7 @@ def named(given: Any, options: Options = None) -> Named:
     return Remote(scheme[0].lower() + given[scheme.end() :], dict(options or {}))
 
 
-def place(given: Any, options: Options = None) -> Place:
+def place(given: Any, options: StorageOptions = None) -> Place:
     """Of a source, which may also be an open file or bytes."""
     if isinstance(given, Handle):
         return given
@@ -67,7 +67,7 @@ def place(given: Any, options: Options = None) -> Place:
     return named(given, options)
 
 
-def absolute(given: Any, options: Options = None) -> Any:
+def absolute(given: Any, options: StorageOptions = None) -> Any:
     """A source, or a list of them, as a cluster's workers find it from any folder."""
     if is_list(given):
         return [absolute(part, options) for part in given]
@@ -94,7 +94,7 @@ def holds_traces(path: Place) -> bool:
     return False
 
 
-def beside(target: Named, options: Options) -> Options:
+def beside(target: Named, options: StorageOptions) -> StorageOptions:
     """The options for the sources of a job. Those of one bucket mean nothing to a web server."""
     if options and isinstance(target, Remote) and not is_by_protocol(target, options):
         return {target.url.protocol: options}

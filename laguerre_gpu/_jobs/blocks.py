@@ -122,7 +122,7 @@ class Input:
     zeroes_dead: bool
 
     def read(self, engines: Engines, start: int, stop: int) -> Traces:
-        problem, empty = engines.problem, engines.own.backend.host_empty
+        problem, empty = engines.problem, engines.for_host.backend.host_empty
         traces, headers, crc = self.file.read(start, stop, problem.dtype, empty)
         recording, dead = self.recording.span_with_headers(headers, start, stop), []
         if self.zeroes_dead:
@@ -170,7 +170,7 @@ class Forward(Job):
         else:
             written = self.sink.write(start, series, None, 0.0, edges)
 
-        warnings = [Direction(engines, "forward").faint(block.values, start)]
+        warnings = [Direction(engines, "forward").underflow_warning(block.values, start)]
         if block.drops_early_samples:
             warnings.append(time_zero.EARLY_SAMPLES_DROPPED)
         record = BlockRecord(
@@ -181,7 +181,7 @@ class Forward(Job):
             checked=checked,
             error=error,
             worst=start + worst,
-            kernel=engines.own.backend.kernel,
+            kernel=engines.for_host.backend.kernel,
             dead=block.dead,
             doubts=[warning for warning in warnings if warning],
         )
@@ -231,11 +231,11 @@ class Inverse(Job):
 
     def run(self, engines: Engines, index: int) -> Done:
         start, direction = self.span(index)[0], Direction(engines, "inverse")
-        series, recording, read = self._read(index, engines.own.backend.host_empty)
+        series, recording, read = self._read(index, engines.for_host.backend.host_empty)
         with naming(self.source.path):
             limit = direction.limit(engines.problem.dtype)
             checks.require_finite(series, "term", start, limit=limit)
-        warnings = [direction.faint(series, start)]
+        warnings = [direction.underflow_warning(series, start)]
         if self.fades:
             unfaded, series = series, apply_along(Fade(), series, 1)
             if self.checks_fade:
@@ -249,7 +249,7 @@ class Inverse(Job):
             read=read,
             written=written,
             device=engines.device,
-            kernel=engines.own.backend.kernel,
+            kernel=engines.for_host.backend.kernel,
             doubts=[warning for warning in warnings + lost if warning],
         )
         return Done(record, edges)

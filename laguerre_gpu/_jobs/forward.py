@@ -18,10 +18,10 @@ from .._choice.tolerance import sample_size
 from .._dispatch.directions import warn_if_rounded
 from .._errors import LaguerreError, warn
 from .._files.conversion import SUFFIXES, npy_envelope
-from .._files.places import Named, Options, absolute, beside, is_stream, named
+from .._files.places import Named, StorageOptions, absolute, beside, is_stream, named
 from .._files.sources.opening import Reading, open_traces
 from .._files.staging import staging_for
-from .._files.store.files import entries_of, has_own_swap
+from .._files.store.files import entries_of, swaps_other_words
 from .._files.store.format import StoreHeader
 from .._files.store.writer import Metadata, StoreWriter
 from .._files.traces import TraceFile, naming
@@ -73,7 +73,7 @@ def forward_file(
     far_end: str | None = None,
     from_shot: bool = False,
     nan_policy: str = "raise",
-    storage_options: Options = None,
+    storage_options: StorageOptions = None,
 ) -> Report:
     """Stream a file of traces to a Zarr store, or to bare coefficients in a ".npy".
 
@@ -235,7 +235,7 @@ class _ForwardTask(Task):
             "max_frequency": asked.max_frequency,
             "term-major": self.target.term_major or None,
             # Blocks that an earlier release wrote would have these headers swapped in another way.
-            "store version": 4 if has_own_swap(entries_of(self.traces.file)) else None,
+            "store version": 4 if swaps_other_words(entries_of(self.traces.file)) else None,
         }
 
     def choose(self, runner: Runner) -> tuple[Settings, float | None]:

@@ -15,7 +15,7 @@ from .._errors import LaguerreError
 from .._files.conversion import Conversion, in_floats, output_kind
 from .._files.layout import Envelope
 from .._files.local import Local
-from .._files.places import Named, Options, beside, is_stream, named
+from .._files.places import Named, StorageOptions, beside, is_stream, named
 from .._files.sources.joined import Spans
 from .._files.sources.opening import Reading
 from .._files.staging import staging_for
@@ -53,7 +53,7 @@ def inverse_file(
     alpha: float | None = None,
     term_major: bool = False,
     like: Any = None,
-    storage_options: Options = None,
+    storage_options: StorageOptions = None,
     from_shot: bool | None = None,
     fade: bool = False,
 ) -> Report:

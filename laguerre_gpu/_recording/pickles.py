@@ -15,7 +15,8 @@ def state_of(recording: Recording) -> State:
     state = {field.name: getattr(recording, field.name) for field in fields(recording)}
     rows = recording.table.rows(0, recording.n_traces)
     envelope = asdict(recording.envelope) if recording.envelope else None
-    return state | {"table": dict(vars(rows)), "envelope": envelope}
+    table = {"header_bytes": rows.header_bytes, "own_delays": rows.separate_delays}
+    return state | {"table": table, "envelope": envelope}
 
 
 def recording_of_gather(state: State) -> Recording:
@@ -57,7 +58,8 @@ def recording_of_series(state: State) -> Recording:
 
 
 def _restored(state: State) -> Recording:
-    table, envelope = Rows(**state["table"]), _envelope(state["envelope"])
+    table = Rows(state["table"]["header_bytes"], state["table"]["own_delays"])
+    envelope = _envelope(state["envelope"])
     return replace(Recording(**state), table=table, envelope=envelope)
 
 

@@ -63,9 +63,9 @@ class Recording:
     def of_file(cls, survey: TraceFile, from_shot: bool = False) -> "Recording":
         """The recording of one file, or of several end to end. Its `dt` is 0 if they give none."""
         envelope = survey.envelope
-        has_own_delays = any(file.delays is not None for file in survey.files)
+        has_separate_delays = any(file.delays is not None for file in survey.files)
         return cls(
-            table=FileTable(survey, has_own_delays),
+            table=FileTable(survey, has_separate_delays),
             # A count of 0 makes a writer set every header's count, which padding has made wrong.
             envelope=replace(envelope, n_samples=0) if survey.is_padded else envelope,
             batch=(survey.n_traces,),
@@ -87,7 +87,7 @@ class Recording:
 
     def restricted_to(self, part: TraceFile) -> "Recording":
         """Keep only the files that one worker needs. The traces keep their numbers."""
-        return replace(self, table=FileTable(part, self.table.has_own_delays))
+        return replace(self, table=FileTable(part, self.table.has_separate_delays))
 
     # Selecting traces.
 
@@ -149,8 +149,8 @@ class Recording:
 
     def _delays(self) -> Seconds:
         rows = self._rows
-        if rows.own_delays is not None:
-            return rows.own_delays
+        if rows.separate_delays is not None:
+            return rows.separate_delays
         return stated_delays(self.envelope, rows.header_bytes, self.n_traces)
 
     @property
@@ -206,7 +206,7 @@ class Recording:
         envelope, rows = self.envelope, self._rows
         assert envelope is not None and rows.header_bytes is not None
         is_su = envelope.kind == "su"
-        return HeaderBlock(rows.header_bytes, envelope.byte_order, is_su, rows.own_delays)
+        return HeaderBlock(rows.header_bytes, envelope.byte_order, is_su, rows.separate_delays)
 
     def _header_blocks(self) -> Iterator[HeaderBlock]:
         """The trace headers as users see them, which is with the present sampling too."""
@@ -295,7 +295,7 @@ class Recording:
 
     def add_times_to(self, metadata: Metadata) -> Metadata:
         """Add the origin of time to a store's metadata, and any delays that no header gives."""
-        delays_stated = not self.table.has_own_delays or all(
+        delays_stated = not self.table.has_separate_delays or all(
             np.array_equal(b._delays(), stated_delays(b.envelope, b.header_bytes, b.n_traces))
             for b in self.blocks()
         )

@@ -22,7 +22,7 @@ class Table(Protocol):
     """One row for each trace, read when it is asked for."""
 
     @property
-    def has_own_delays(self) -> bool:
+    def has_separate_delays(self) -> bool:
         """Whether delays are kept apart from the headers, which may then not give them."""
 
     @property
@@ -37,13 +37,13 @@ class Rows:
     """A table in memory. Its arrays are never written to."""
 
     header_bytes: Bytes | None = None  # of shape (trace, byte)
-    own_delays: Seconds | None = None  # they take the place of those in the headers
+    separate_delays: Seconds | None = None  # they take the place of those in the headers
 
     rows_at_once = sys.maxsize
 
     @property
-    def has_own_delays(self) -> bool:
-        return self.own_delays is not None
+    def has_separate_delays(self) -> bool:
+        return self.separate_delays is not None
 
     def rows(self, start: int, stop: int) -> "Rows":
         return self.take(slice(start, stop))
@@ -51,14 +51,14 @@ class Rows:
     def take(self, numbers: Numbers | slice) -> "Rows":
         return Rows(
             None if self.header_bytes is None else self.header_bytes[numbers],
-            None if self.own_delays is None else self.own_delays[numbers],
+            None if self.separate_delays is None else self.separate_delays[numbers],
         )
 
     @classmethod
     def stacked(cls, parts: list["Rows"]) -> "Rows":
         """Parts of one table, end to end."""
         headers = [part.header_bytes for part in parts if part.header_bytes is not None]
-        delays = [part.own_delays for part in parts if part.own_delays is not None]
+        delays = [part.separate_delays for part in parts if part.separate_delays is not None]
         return cls(
             np.concatenate(headers) if headers else None,
             np.concatenate(delays) if delays else None,
@@ -77,7 +77,7 @@ class FileTable:
     """The table of one file, or of several end to end. All headers take the first's byte order."""
 
     survey: TraceFile
-    has_own_delays: bool
+    has_separate_delays: bool
 
     rows_at_once = 1  # a file's headers lie between its samples
 
@@ -86,7 +86,7 @@ class FileTable:
 
     def rows_from(self, header_bytes: Bytes | None, start: int, stop: int) -> Rows:
         """The rows of traces whose headers have just been read. Those are swapped in place."""
-        delays = np.zeros(stop - start) if self.has_own_delays else None
+        delays = np.zeros(stop - start) if self.has_separate_delays else None
         for file, first, last, place in self.survey.parts(start, stop):
             is_foreign = file.envelope.byte_order != self.survey.envelope.byte_order
             if header_bytes is not None and is_foreign:
@@ -103,12 +103,14 @@ class StoreTable:
     reader: StoreReader
 
     @property
-    def has_own_delays(self) -> bool:
-        return self.reader.has_own_delays
+    def has_separate_delays(self) -> bool:
+        return self.reader.has_separate_delays
 
     @property
     def rows_at_once(self) -> int:
         return self.reader.chunks[0]
 
     def rows(self, start: int, stop: int) -> Rows:
-        return Rows(self.reader.trace_headers(start, stop), self.reader.own_delays(start, stop))
+        return Rows(
+            self.reader.trace_headers(start, stop), self.reader.separate_delays(start, stop)
+        )

@@ -71,7 +71,7 @@ class Output:
         warnings = self.conversion.warnings(recording.header_bytes)
         with naming(self.name):
             headers = self.conversion.trace_headers(recording.header_bytes, start, len(traces))
-            if headers is not None and recording.table.has_own_delays:
+            if headers is not None and recording.table.has_separate_delays:
                 warnings += self._set_delays(headers, recording)
             values = traces[:, : target.n_samples]
             written = self.file.write(start, values, headers, self.slack, edges)

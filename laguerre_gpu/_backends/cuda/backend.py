@@ -53,7 +53,7 @@ class _Nodes:
 class CudaBackend(Backend):
     kernel = "cuda"
     xp = cupy
-    faintest = 1e-31  # CuPy's kernels flush denormals to zero
+    least_peak = 1e-31  # CuPy's kernels flush denormals to zero
     # Estimates for 10 TFLOP/s and 500 GB/s, with a consumer card's float64. No GPU measured them.
     rates = Rates(
         multiply_add=2e-4,

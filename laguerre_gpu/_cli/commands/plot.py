@@ -13,7 +13,7 @@ from ..._api.store import open_store
 from ..._api.transform import transform
 from ..._dispatch import checks
 from ..._errors import LaguerreError, warn
-from ..._files.places import Options, beside, holds_traces, named
+from ..._files.places import StorageOptions, beside, holds_traces, named
 from ..._files.traces import TraceFile, naming
 from ..._recording import Recording
 from ..._recording.fields import word_of
@@ -60,7 +60,7 @@ def plot(
     """Draw a gather, its Laguerre spectrum and the residual, for up to 1000 spaced traces."""
     from ... import _plots
 
-    options: Options = o.parsed(storage_options)
+    options: StorageOptions = o.parsed(storage_options)
     picture = named(target or ("stdin" if source == "-" else named(source).stem) + ".png", options)
     path = named(source, options := beside(picture, options))
     reading = checked_reading(

@@ -9,7 +9,7 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from ..._errors import LaguerreError, warn
-from ..places import Options, Place, holds_traces, is_list, is_stream, place
+from ..places import Place, StorageOptions, holds_traces, is_list, is_stream, place
 from ..ragged import RaggedFile
 from ..remote.ranges import Handle
 from ..segy import headers as h
@@ -42,7 +42,7 @@ class Reading:
     shared: bool = False  # whether other machines must see that
     named: bool = False  # whether there may be too many of those to hold open
     scattered: bool = False  # whether a block lies all over the file
-    storage_options: Options = field(default=None, repr=False)
+    storage_options: StorageOptions = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         names = *samples.SEGY_CODES, *samples.COMPLEX_FORMATS * bool(self.n_samples)

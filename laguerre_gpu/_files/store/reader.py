@@ -174,12 +174,14 @@ class StoreReader:
         return entries
 
     @property
-    def has_own_delays(self) -> bool:
+    def has_separate_delays(self) -> bool:
         return form.DELAYS in self._arrays
 
-    def own_delays(self, start: int, stop: int) -> NDArray[np.float64] | None:
+    def separate_delays(self, start: int, stop: int) -> NDArray[np.float64] | None:
         """The delays in seconds, if the store keeps them apart from the headers."""
-        return self._arrays[form.DELAYS].read(slice(start, stop)) if self.has_own_delays else None
+        return (
+            self._arrays[form.DELAYS].read(slice(start, stop)) if self.has_separate_delays else None
+        )
 
     @property
     def chunks(self) -> tuple[int, int]:

@@ -16,7 +16,7 @@ from ..layout import Envelope
 from ..places import Named
 from ..segy.samples import Bytes
 from . import format as form
-from .files import Entry, described, has_own_swap, packed
+from .files import Entry, described, packed, swaps_other_words
 from .format import StoreHeader
 from .labels import Labels, label_objects
 
@@ -104,7 +104,7 @@ class StoreWriter:
 
     def _version(self, metadata: Metadata) -> int:
         """The oldest version whose readers would not misread the store."""
-        if metadata.files and has_own_swap(metadata.files):
+        if metadata.files and swaps_other_words(metadata.files):
             return 4
         if metadata.padded or metadata.delays is not None or metadata.recorded_samples:
             return 3
