@@ -44,10 +44,13 @@ def save(series: Any, path: Named, overwrite: bool) -> None:
     with staging.held():
         writer = StoreWriter(staging.result, header, header.chunks, recording.envelope)
         writer.create()
+        checksums = {}
         for start in range(0, header.n_traces, height):
             block = to_host(rows[start : start + height])
             checks.require_finite(block, "term", start)
-            writer.write(start, block, recording.span(start, start + height).header_bytes)
+            headers = recording.span(start, start + height).header_bytes
+            checksums[start] = writer.write(start, block, headers)
+        staging.confirm(writer.checksum(at, at + height) == crc for at, crc in checksums.items())
         writer.finish(recording.add_times_to(Metadata(labels=labels)))
 
 

@@ -38,6 +38,10 @@ class Local(_NativePath):
     def as_opened(self) -> os.stat_result:
         return self.stat()
 
+    def revision(self) -> tuple[object, ...]:
+        status = self.stat()
+        return status.st_size, status.st_mtime_ns
+
     def entries(self) -> set[str]:
         return set(os.listdir(self)) if self.is_dir() else set()
 

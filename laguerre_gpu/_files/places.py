@@ -1,18 +1,19 @@
 """Where a user's argument points: to a path, a URL, or an open file.
 
 A path is a `Local`, a URL a `Remote`, and an open file a `Handle`. All three can be read as a file:
-they have Path's `name`, `open` and `stat`, and these.
+they have Path's `name`, `stem`, `suffix`, `absolute`, `open` and `stat`, and these.
 
     size()              in bytes
     as_opened()         its `stat` when it was first read, where that is remembered
     each(work, items)   the results of work that reads or writes there: at once, if that pays
 
-A path and a URL are `Named`. They also have Path's `/`, `parent`, `parts`, `exists`, `is_file`,
-`is_dir` and `mkdir`, and these, with which stores and outputs need not know where they are.
+A path and a URL are `Named`. They also have Path's `/`, `parent`, `parts`, `exists`, its `is_`
+methods and `mkdir`, and these, with which stores and outputs need not know where they are.
 
     get(), put(bytes)   read or write a whole file
     last_bytes(count)   read its end
     writes_whole        whether a `put` happens completely or not at all
+    revision()          a value that changes when the file is written again
     entries()           the names in a folder; none if it is missing
     first_missing()     the first of some files that a folder lacks
     partial             the folder for its unfinished work

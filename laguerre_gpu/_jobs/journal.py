@@ -109,9 +109,9 @@ class Journal:
 
     def confirm(self, job: Job, records: Iterable[BlockRecord]) -> None:
         """Refuse an input that has changed during the run, or an output that another run wrote."""
-        for record in records if self._staging.contested else ():
-            if job.sink.checksum(*job.span(record.index)) != record.written:
-                raise OSError("an earlier run was still writing to it")
+        self._staging.confirm(
+            job.sink.checksum(*job.span(record.index)) == record.written for record in records
+        )
         for (path, before), (_, now) in zip(self._stamps, _stamps(self._sources), strict=True):
             if now != before:
                 self._staging.keeps = False

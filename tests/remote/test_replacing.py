@@ -1,7 +1,9 @@
 """A store in a bucket is replaced without a moment at which neither it nor the new one is whole."""
 
 import itertools
+import os
 import re
+import time
 from contextlib import suppress
 from pathlib import Path
 
@@ -12,6 +14,7 @@ from small_survey import OTHER, TERMS, TRACES, interrupted, names, on_disk, term
 import laguerre_gpu as lg
 from laguerre_gpu._files.places import named
 from laguerre_gpu._files.remote import requests
+from laguerre_gpu._files.remote.objects import Remote
 
 pytestmark = pytest.mark.xdist_group("cloud")
 
@@ -53,6 +56,74 @@ def test_what_appears_in_the_old_store_during_the_run_is_spared(fs, b):
     assert np.array_equal(terms(store), expected)
 
 
+def test_what_appears_in_a_new_store_during_a_refused_run_is_spared(fs, b):
+    def meddle(done, total):
+        fs.pipe_file(f"{b}/a.zarr/notes.txt", b"mine")
+        os.utime("in.sgy", (0, 0))
+
+    with pytest.raises(lg.LaguerreError, match="changed while"):
+        lg.forward_file("in.sgy", f"{b}/a.zarr", progress=meddle, **TERMS)
+    assert fs.cat_file(f"{b}/a.zarr/notes.txt") == b"mine"
+
+
+def test_a_resumed_run_does_not_write_into_a_store_that_has_appeared(fs, b):
+    store, expected = f"{b}/a.zarr", on_disk()
+    interrupted(lg.forward_file, "in.sgy", store, **OTHER)
+    fs.put("disk.zarr/", store, recursive=True)
+    with pytest.raises(lg.LaguerreError, match="already exists"):
+        lg.forward_file("in.sgy", store, resume=True, **OTHER)
+    interrupted(lg.forward_file, "in.sgy", store, resume=True, overwrite=True, **OTHER)
+    assert np.array_equal(terms(store), expected)
+
+
+def test_an_open_store_refuses_the_one_that_has_replaced_it(b):
+    series = lg.transform(TRACES[:2], 0.004)
+    paths = f"{b}/a.zarr", "a.zarr"
+    for path in paths:
+        series.save(path)
+    time.sleep(1)  # the two stores have the same metadata, and S3 counts whole seconds
+    for path in paths:
+        store = lg.open_store(path)
+        lazy = lg.Series(2 * store.to_xarray(), store.eta, store.dt, 24)
+        lazy.save(path, overwrite=True)
+        with pytest.raises(lg.LaguerreError, match="changed while"):
+            lazy.save(path, overwrite=True)
+        with pytest.raises(lg.LaguerreError, match="changed while"):
+            store[0]
+        assert np.array_equal(terms(path), 2 * series.coefficients)
+
+
+@pytest.mark.parametrize("hidden", ["coefficients/c/", "labels/"])
+def test_a_listing_that_leaves_objects_out_loses_nothing(b, monkeypatch, hidden):
+    import xarray
+
+    series = lg.transform(xarray.DataArray(TRACES[:2], {"x": [5, 6]}, ("x", "time")), 0.004)
+    (2 * series).save(store := f"memory://{b[5:]}/a.zarr")
+    listing, faults = Remote.listing, [hidden]
+
+    def faulty(self, deep=True):
+        left_out = faults.pop() if faults and str(self).endswith("/result") else "/"
+        return (entry for entry in listing(self, deep) if not entry[0].startswith(left_out))
+
+    monkeypatch.setattr(Remote, "listing", faulty)
+    with pytest.raises(OSError, match=r"missing|incomplete"):
+        series.save(store, overwrite=True)
+    assert whole_store(store).coefficients.identical(series.coefficients)
+
+
+def test_a_late_write_into_a_save_is_noticed(s3, fs, b):
+    interrupted(lg.forward_file, "in.sgy", store := f"{b}/a.zarr", **OTHER)
+    stale = fs.cat_file(key := f"{store}/coefficients/c/0/0")
+
+    def land_late(method, path):
+        if method == "PUT" and path.endswith("/coefficients/c/3/0"):
+            fs.pipe_file(key, stale)
+
+    s3.fault = land_late
+    with pytest.raises(OSError, match="still writing"):
+        lg.transform(TRACES, 0.004, **TERMS).save(store)
+
+
 def whole_store(path):
     """The series at `path`, or at the place that the refusal names."""
     try:
@@ -90,7 +161,7 @@ def test_each_request_of_an_overwrite_fails_in_turn(s3, fs, b, monkeypatch, job,
         fs.put("old.zarr", store := f"{b}/{failing}.zarr", recursive=True)
         later = itertools.count(-failing)
         s3.fault = lambda method, path, later=later: FAILURES[failure](next(later))
-        with suppress(OSError):
+        with suppress(OSError, lg.LaguerreWarning):
             overwrite(store)
         s3.reset()
         if next(later) <= 0:  # the run had fewer requests

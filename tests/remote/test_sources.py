@@ -88,7 +88,8 @@ def test_outputs_over_ftp(ftp, monkeypatch):
     interrupted(lg.forward_file, "in.sgy", f"{ftp}/far/a.zarr", **TERMS)
     assert lg.forward_file("in.sgy", f"{ftp}/far/a.zarr", resume=True, **TERMS).n_resumed
     lg.open_store(f"{ftp}/far/a.zarr")[:].save(f"{ftp}/far/a.zarr", overwrite=True)
-    lg.inverse_file(f"{ftp}/far/a.zarr", f"{ftp}/far/back.sgy")
+    Path("far/back.sgy").write_bytes(b"old")
+    lg.inverse_file(f"{ftp}/far/a.zarr", f"{ftp}/far/back.sgy", overwrite=True)
     assert np.array_equal(terms("far/a.zarr"), expected)
     assert np.allclose(lg.read_gather("far/back.sgy").traces, TRACES, atol=1e-3)
     assert sorted(os.listdir("far")) == ["a.zarr", "back.sgy"]

@@ -146,6 +146,11 @@ class Remote(Ranged):
     def stat(self) -> Stat:
         return self.resolved().as_opened()
 
+    def revision(self) -> tuple[object, ...]:
+        """S3's ETag is a hash of the content, so only the time shows that it was written again."""
+        now = self.resolved()
+        return now.as_opened(), now._described().get("LastModified")
+
     def confirm(self) -> None:
         """Refuse an object that is no longer the one that was opened."""
         if self.as_opened() != self.stat():
@@ -255,8 +260,11 @@ class Remote(Ranged):
             named = ((entry["name"].strip("/"), entry["size"]) for entry in found)
             return [(name[len(prefix) :], size) for name, size in named if name.startswith(prefix)]
 
-        with suppress(FileNotFoundError):
-            yield from s3.listing(self.ask, deep) if self.url.protocol in S3 else self.ask(request)
+        if self.url.protocol in S3:
+            yield from s3.listing(self.ask, deep)
+        else:
+            with suppress(FileNotFoundError):
+                yield from self.ask(request)
 
     def entries(self) -> set[str]:
         return {name for name, _ in self.listing(deep=False)}

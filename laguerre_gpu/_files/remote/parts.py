@@ -25,6 +25,9 @@ class Parts(Remote):
                 raise OSError(f"the part of {target} at byte {edges[-1]} is missing")
             edges.append(offset + size)
 
+        if len(edges) == 1:
+            raise OSError(f"the parts of {target} are missing")
+
         def read(start: int, stop: int) -> bytes:
             def from_part(index: int) -> bytes:
                 first, last = edges[index : index + 2]

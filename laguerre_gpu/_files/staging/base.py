@@ -1,10 +1,10 @@
 """What an output may replace, and what becomes of its work after a failure, in any place."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, suppress
 
-from ..._errors import LaguerreError
+from ..._errors import LaguerreError, warn
 from ..places import Named, Place
 from ..remote.ranges import Handle
 from ..store.format import MARKER, RESULT
@@ -15,7 +15,7 @@ JOB = "job.json"  # what an unfinished run was asked to do
 class Staging(ABC):
     """While it is `held`, the output is written to `result`. It then takes the output's name."""
 
-    contested = False  # whether an earlier run may still be writing to the result
+    _is_contested = False  # whether an earlier run may still be writing to the result
 
     def __init__(
         self,
@@ -98,7 +98,15 @@ class Staging(ABC):
                         self._abandon()
                 raise
             self._commit()
-            self._remove()
+            try:
+                self._remove()
+            except OSError:  # an error would have the user repeat what is done
+                warn(f"{self.name} is complete, but {self.folder} could not be removed; remove it")
+
+    def confirm(self, blocks_are_intact: Iterable[bool]) -> None:
+        """Look at each block again, if a run that was displaced may have written over it."""
+        if self._is_contested and not all(blocks_are_intact):
+            raise OSError("an earlier run was still writing to it")
 
     def _abandon(self) -> None:
         self._remove()

@@ -4,11 +4,16 @@ A file grows as parts in `OUT.partial/result`, and is then uploaded as one objec
 
 A store opens only while it has its `zarr.json`, so that is written last and removed first. A new
 store goes straight to its place. One that replaces another is finished in `OUT.partial/result`,
-and then copied over the old one. So at every moment, one of the two places has a whole store.
+and then copied over the old one. A run tells from the two `zarr.json` where an earlier one stopped:
+
+    in OUT    in the result
+    no        no              OUT is empty or unfinished, and is written in place
+    yes       either          OUT is whole, and stays until there is a new result
+    no        yes             the copy was under way, and is done again before anything else
 """
 
 import uuid
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence, Set
 from contextlib import contextmanager, suppress
 from itertools import islice
 from typing import Any
@@ -19,10 +24,11 @@ from ..remote.objects import Remote
 from ..remote.parts import Parts
 from ..remote.requests import at_once
 from ..remote.url import BUCKETS, GOOGLE, S3
-from ..store.format import MARKER, RESULT, ROOT, foreign_content, foreign_entry
+from ..store.arrays import StoredArray
+from ..store.format import MARKER, RESULT, ROOT, foreign_content, foreign_entry, read_metadata
 from .base import JOB, Staging
 
-_REPLACING = "replacing"  # an empty object, which tells a resumed run that its store is in RESULT
+_REPLACING = "replacing"  # an empty object: the unfinished run was allowed to replace a store
 _BATCH = 1000  # objects that are copied or removed between two looks at the claim
 _FILES_AT_ONCE = 4
 
@@ -30,6 +36,7 @@ _FILES_AT_ONCE = 4
 class BucketStaging(Staging):
     _target: Remote
     folder: Remote
+    _may_resume = True  # until the run is known to start anew
 
     def __init__(
         self,
@@ -55,59 +62,56 @@ class BucketStaging(Staging):
         target = self._target.resolved()
         looks: list[Callable[[], Any]] = [target.is_file, target.entries]
         is_file, entries = at_once(lambda look: look(), looks)
-        if not self._is_store:
-            self._never_overwrite("is a folder" if entries else None)
-            return bool(is_file)
-        self._never_overwrite("is a file" if is_file else None)
-        if not entries or (self._found and ROOT not in entries):  # an unfinished store
+        if is_file:
+            self._never_overwrite("is a file" if self._is_store else None)
+            return True
+        if not entries:
+            return False
+        self._never_overwrite(None if self._is_store else "is a folder")
+        if self._found and ROOT not in entries:  # an unfinished store
             self._never_overwrite(foreign_entry(entries))
             return False
         self._never_overwrite(foreign_content(target, entries))
-        return JOB not in self._found  # a run that may be resumed has been allowed this place
+        return not (self._may_resume and {JOB, _REPLACING} <= self._found)
 
     @contextmanager
     def _locked(self, resumable: bool) -> Iterator[None]:
-        if JOB in self._found and resumable:
-            self.keeps = True  # and until the job is known, no run that is at work is displaced
-        else:
-            if JOB in self._found:
-                self._check_as_new_run()
-            self.take()
+        """Nothing is written before `take`, so a refusal displaces no run that is at work."""
+        self.keeps = True
         yield
-
-    def _check_as_new_run(self) -> None:
-        self._found -= {JOB}
-        self._check_target()
 
     def take(self) -> None:
         self._marker.put(self._token)
-        is_staged = RESULT in self._found and (self.folder / RESULT / ROOT).is_file()
-        if is_staged and not (self._target / ROOT).exists():
-            self._replace_store()  # a run stopped halfway through this
+        has_new_store = RESULT in self._found and (self.folder / RESULT / ROOT).is_file()
+        if has_new_store and not (self._target / ROOT).exists():
+            self._replace_store()
         if self._is_store:
-            self.result = self.folder / RESULT if _REPLACING in self._found else self._target
+            self._choose_result(was_staged=self._may_resume and _REPLACING in self._found)
 
-    def clear(self) -> None:
-        self.keeps, self.contested = True, bool(self._found)
-        if JOB in self._found:
-            self.take()
-        if self._is_store:
-            self._check_as_new_run()  # a store may have appeared since the last look
-        if self._found:
-            self._empty_folder()
-        if self._is_store:
-            self._choose_result()
-        self.keeps = False
-
-    def _choose_result(self) -> None:
-        entries = self._target.entries()
-        if ROOT in entries:
+    def _choose_result(self, was_staged: bool) -> None:
+        if was_staged or (self._target / ROOT).exists():
+            self._check_target()  # a store may have appeared since the first look
             (self.folder / _REPLACING).put()
             self.result = self.folder / RESULT
         else:
             self.result = self._target
-            if entries:
+
+    def clear(self) -> None:
+        self._may_resume = False
+        self._is_contested = bool(self._found)
+        if JOB in self._found:
+            self._check_target()
+        self.take()
+        if self._found:
+            self._empty_folder(spared={MARKER, _REPLACING} if self._is_staged else {MARKER})
+            if self.result is self._target:
                 _empty(self._target)
+        self.keeps = False
+
+    @property
+    def _is_staged(self) -> bool:
+        """Whether the result is a store that will be copied over another."""
+        return self._is_store and self.result is not self._target
 
     def has_result(self) -> bool:
         return True  # each block is checked anyway
@@ -126,48 +130,68 @@ class BucketStaging(Staging):
             self._check_target()
             if self._names is None:
                 return result.join(self._target)
-            join = lambda name: (result / name).join(self._target / name)  # noqa: E731
-            at_once(join, self._names, _FILES_AT_ONCE)
-        elif result is not self._target:
+            pairs = [(result / name, self._target / name) for name in self._names]
+            at_once(lambda pair: Parts.join(*pair), pairs, _FILES_AT_ONCE)
+        elif self._is_staged:
             self._replace_store()
 
     def _replace_store(self) -> None:
         old, new = self._target, self.folder / RESULT
         self._never_overwrite(foreign_entry(old.entries()))
+        arrays = list(read_metadata(new)[0]["consolidated_metadata"]["metadata"])
+        _require_whole(new, arrays)
         old.check_claim()
         (old / ROOT).unlink()
         _empty(old)
-        _for_each_object(new, lambda key: _copy(new / key, old / key), but=ROOT)
+        _for_each_object(new, lambda key: _copy(new / key, old / key), spared={ROOT})
+        # Some file systems leave out, with no error, a folder that they fail to list.
+        _require_whole(old, arrays)
+        if _count(old) + 1 != _count(new):
+            raise OSError(f"the copy of {new} is incomplete")
         old.check_claim()
         _copy(new / ROOT, old / ROOT)
 
     def _abandon(self) -> None:
-        if self.result is self._target and not (self._target / ROOT).exists():
-            _empty(self._target)
-            _prune(self._target)
+        if self.result is self._target:
+            entries = self._target.entries()
+            if ROOT not in entries and not foreign_entry(entries):
+                _empty(self._target)
+                _prune(self._target)
         self._remove()
 
-    def _empty_folder(self) -> None:
+    def _empty_folder(self, spared: Set[str]) -> None:
         """The two objects that vouch for the others go first."""
         self.folder.check_claim()
-        at_once(Remote.unlink, [self.folder / JOB, self.folder / RESULT / ROOT])
-        _empty(self.folder, but=MARKER)
+        self.folder.each(Remote.unlink, [self.folder / JOB, self.folder / RESULT / ROOT])
+        _empty(self.folder, spared)
 
     def _remove(self) -> None:
-        self._empty_folder()
+        self._empty_folder(spared={MARKER})
         self._marker.unlink()
         _prune(self.folder)
 
 
-def _for_each_object(folder: Remote, work: Callable[[str], None], but: str) -> None:
-    keys = (key for key, _ in folder.listing() if key != but)
+def _require_whole(store: Remote, arrays: Sequence[str]) -> None:
+    try:
+        for name in arrays:
+            StoredArray(store, name).check_complete()
+    except (LaguerreError, FileNotFoundError):
+        raise OSError(f"a part of the new store is missing from {store}") from None
+
+
+def _count(folder: Remote) -> int:
+    return sum(1 for _ in folder.listing())
+
+
+def _for_each_object(folder: Remote, work: Callable[[str], None], spared: Set[str]) -> None:
+    keys = (key for key, _ in folder.listing() if key not in spared)
     while batch := list(islice(keys, _BATCH)):
         folder.check_claim()
-        at_once(work, batch)
+        folder.each(work, batch)
 
 
-def _empty(folder: Remote, but: str = "") -> None:
-    _for_each_object(folder, lambda key: (folder / key).unlink(), but)
+def _empty(folder: Remote, spared: Set[str] = frozenset()) -> None:
+    _for_each_object(folder, lambda key: (folder / key).unlink(), spared)
 
 
 def _copy(source: Remote, target: Remote) -> None:

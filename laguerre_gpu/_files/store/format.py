@@ -17,7 +17,9 @@ FORMAT, VERSION = "laguerre_gpu", 4  # the latest
 DTYPES = "float32", "float64", "complex64", "complex128"
 COEFFICIENTS, TRACE_HEADERS = "coefficients", "trace_headers"
 FILE_HEADER, FILE_TRAILER = "file_header", "file_trailer"
-ROOT, LABELS = "zarr.json", "labels"
+ROOT = "zarr.json"  # the metadata of a group or an array
+OLD_ROOT = ".zattrs"  # the same in Zarr's version 2, in which xarray may save a store again
+LABELS = "labels"
 DELAYS, FILE_TABLE, FILE_BYTES = "delays", "file_table", "file_bytes"
 MARKER, RESULT = "laguerre_gpu.lock", "result"  # in the folder of unfinished work
 
@@ -83,7 +85,7 @@ def read_metadata(node: Named) -> tuple[Any, bool]:
     """Of a group or an array, and whether that was saved again in Zarr's version 2."""
     with suppress(FileNotFoundError):
         return json.loads((node / ROOT).get()), False
-    return json.loads((node / ".zattrs").get()), True
+    return json.loads((node / OLD_ROOT).get()), True
 
 
 def read_attributes(path: Named) -> dict[str, Any]:

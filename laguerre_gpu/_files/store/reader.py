@@ -4,7 +4,7 @@ import errno
 import math
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from itertools import accumulate
 from pathlib import Path
 from typing import Any
@@ -66,10 +66,13 @@ def _attributes(path: Named) -> dict[str, Any]:
 class StoreReader:
     """Reads any part of a store, and refuses missing or damaged chunks."""
 
+    _revision: tuple[object, ...] | None = None  # of the metadata; a released pickle has none
+
     def __init__(self, path: Named) -> None:
         self.path = path
         with naming(self.path):
             self.attributes = _attributes(path)
+            self._revision = self._revision_now()
             version = self.attributes.get("format_version")
             if version not in range(1, form.VERSION + 1):
                 raise LaguerreError(
@@ -78,6 +81,12 @@ class StoreReader:
                 )
         with _damage_named(self.path):
             self._open()
+
+    def _revision_now(self) -> tuple[object, ...] | None:
+        for name in (form.ROOT, form.OLD_ROOT):
+            with suppress(FileNotFoundError):
+                return (self.path / name).revision()
+        return None
 
     def __getstate__(self) -> dict[str, Any]:
         return {"path": self.path} if isinstance(self.path, Path) else vars(self)
@@ -191,7 +200,14 @@ class StoreReader:
     def read(
         self, start: int, stop: int, terms: slice = slice(None), empty: Empty = np.empty
     ) -> NDArray[Any]:
-        return self._arrays[form.COEFFICIENTS].read(slice(start, stop), terms, empty=empty)
+        """The coefficients of some traces, unless another store has taken this one's place."""
+        try:
+            return self._arrays[form.COEFFICIENTS].read(slice(start, stop), terms, empty=empty)
+        finally:
+            if self._revision is not None and self._revision != self._revision_now():
+                raise LaguerreError(
+                    f"{self.path}: it changed while it was being read; open it, or run this, again"
+                )
 
     def trace_headers(self, start: int, stop: int) -> Bytes | None:
         if form.TRACE_HEADERS not in self._arrays:
