@@ -99,7 +99,10 @@ def test_outputs_over_ftp(ftp, monkeypatch):
 def test_a_version_of_an_object(fs, b):
     fs.make_bucket_versioned(b.removeprefix("s3://"))
     first = fs.pipe_file(f"{b}/a.sgy", SEGY)["VersionId"]
-    lg.write_gather(f"{b}/a.sgy", lg.Gather(-TRACES[:50], 0.004), overwrite=True)
+    for traces in (TRACES[:9], -TRACES[:50]):
+        lg.write_gather(f"{b}/a.sgy", lg.Gather(traces, 0.004), overwrite=True)
+    with pytest.raises(lg.LaguerreError, match="versionId is empty"):
+        lg.read_gather(f"{b}/a.sgy?versionId=")
     for url in (f"{b}/a.sgy?versionId={first}", f"simplecache::{b}/a.sgy?versionId={first}"):
         assert np.array_equal(lg.read_gather(url).traces, TRACES)
         assert np.array_equal(lg.read_gather(f"{b}/a.sgy").traces, -TRACES[:50])
@@ -117,6 +120,9 @@ def test_a_cache_that_is_out_of_date(fs, b):
     assert np.array_equal(lg.read_gather(url).traces, -TRACES[:50])
     with pytest.raises(lg.LaguerreError, match="cached copy"):
         lg.read_gather(url, storage_options=kept)
+    lg.forward_file("in.sgy", f"{b}/a.zarr", **TERMS)
+    with pytest.raises(lg.LaguerreError, match="could mix"):
+        lg.open_store(f"simplecache::{b}/a.zarr", storage_options=kept)
 
 
 @pytest.mark.parametrize("kind", ["zip", "tar"])
@@ -127,6 +133,29 @@ def test_an_archive_that_is_cut_short(kind):
     os.truncate(f"a.{kind}", 15_000)
     with pytest.raises(lg.LaguerreError, match="cut short"):
         lg.read_gather(f"{kind}://in.sgy::a.{kind}")
+
+
+@pytest.mark.parametrize("packing", ["gz", "bz2", "xz"])
+def test_a_flipped_bit_in_a_packed_tar(packing):
+    np.save("a.npy", np.random.default_rng(0).standard_normal((20, 100)))
+    with tarfile.open(archive := f"a.tar.{packing}", f"w:{packing}") as tarred:
+        tarred.add("a.npy")
+    whole = Path(archive).read_bytes()
+    for place in range(1000, len(whole) - 1000, 1500):
+        Path(archive).write_bytes(whole[:place] + bytes([whole[place] ^ 4]) + whole[place + 1 :])
+        with pytest.raises(lg.LaguerreError, match="archive is damaged"):
+            lg.read_gather(f"tar://a.npy::{archive}", 0.004)
+
+
+def test_an_archive_is_not_overwritten_by_what_is_read_from_it(web):
+    on_disk()
+    shutil.make_archive("a", "zip", ".", "disk.zarr")
+    with pytest.raises(lg.LaguerreError, match="is the input"):
+        lg.inverse_file("zip://disk.zarr::a.zip", "a.zip", overwrite=True)
+    web.ranges = False
+    with pytest.raises(lg.LaguerreError, match="no ranges"):
+        lg.open_store(f"zip://disk.zarr::{web.url}/a.zip")
+    assert lg.open_store(f"zip://disk.zarr::simplecache::{web.url}/a.zip").n_traces == 64
 
 
 def encoded(body, encoding="gzip"):
@@ -184,7 +213,8 @@ def test_a_url_is_sent_as_it_is_written(web, monkeypatch):
     monkeypatch.setattr(web, "app", checking)
     for path in (*served, "/moved", "/two words é%.sgy", "/download/#part"):
         assert np.array_equal(lg.read_gather(web.url + path).traces, TRACES), path
-    assert np.array_equal(lg.read_gather(f"simplecache::{web.url}{signed}").traces, TRACES)
+    for path in served:
+        assert np.array_equal(lg.read_gather(f"simplecache::{web.url}{path}").traces, TRACES), path
 
 
 def test_a_store_whose_url_ends_in_a_slash(web, fs, b):

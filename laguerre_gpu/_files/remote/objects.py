@@ -160,6 +160,11 @@ class Remote(Ranged):
 
     def get(self, expected_size: int = 0) -> bytes:
         """Less than is expected counts as a fault of the network, unless the object is short."""
+        if self.url.caches and "cache_storage" in repr(self.options):
+            raise LaguerreError(
+                f"{self}: a cache that is kept could mix the chunks of two stores; leave "
+                "cache_storage out, or copy the store"
+            )
         options = {"auto_decompress": True} if self.on_web and not self._chain else {}
 
         def request(system: Any, path: str) -> bytes:
@@ -267,7 +272,11 @@ class Remote(Ranged):
                 yield from self.ask(request)
 
     def entries(self) -> set[str]:
-        return {name for name, _ in self.listing(deep=False)}
+        sizes = dict(self.listing(deep=False))
+        # A bucket with versions may still show a folder whose objects have all been deleted.
+        if self.url.protocol in S3 and sizes and not any(sizes.values()):
+            return set(sizes) if any(self.listing()) else set()
+        return set(sizes)
 
     def first_missing(self, folder: str, keys: Iterator[str]) -> str | None:
         """The first of these keys, which all lie in one folder, that has no object."""

@@ -23,7 +23,6 @@ AT_ONCE = 32  # requests for one block
 
 # Errors by the name of their class, or by S3's code, since their libraries need not be installed.
 _MISUSE = {"ParamValidationError", "InvalidURL", "TypeError", "ValueError", "NotImplementedError"}
-_NOT_AN_ARCHIVE = {"BadZipFile", "TarError"}
 _NO_CREDENTIALS = {"NoCredentialsError", "PartialCredentialsError", "ProfileNotFound"}
 _EXPIRED = {"ExpiredError", "ExpiredToken", "TokenRefreshRequired", "UnauthorizedSSOTokenError"}
 _EXPIRED |= {"TokenRetrievalError"}
@@ -122,8 +121,6 @@ def _lasting_error(name: str, fault: _Fault) -> Exception | None:
         return DeniedError(errno.EACCES, "Access is denied", name)
     if status >= 300:
         return OSError(errno.EIO, f"a request for {name} was refused (status {status})")
-    if kinds & _NOT_AN_ARCHIVE:
-        return LaguerreError(f"{name}: the archive is damaged, cut short, or of another kind")
     if kinds & _MISUSE and "OSError" not in kinds:
         return LaguerreError(
             f"{name}: fsspec cannot use this URL with these storage options ({fault.words}); "

@@ -3,16 +3,23 @@
 import os
 import re
 import threading
-from collections.abc import Callable, Mapping
+import zlib
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from gzip import BadGzipFile
+from lzma import LZMAError
+from tarfile import TarError
 from typing import Any, TypeVar
+from zipfile import BadZipFile
 
 from ..._errors import LaguerreError
 from ..._threads import Lock
 from . import s3, web
-from .url import S3, WEB, Url, as_sent
+from .url import ARCHIVES, S3, WEB, Url, as_sent
 
 T = TypeVar("T")
 
+_DAMAGE = BadZipFile, TarError, BadGzipFile, zlib.error, LZMAError, EOFError
 _KEPT = 16  # connections
 _lock = Lock()
 _connections: dict[tuple[Any, ...], "Connection"] = {}
@@ -32,7 +39,7 @@ class Connection:
     def run(self, request: Callable[[Any, str], T], url: Url) -> T:
         if self._process != os.getpid():
             Connection.__init__(self, self._url, self._options)
-        with self._turn:
+        with self._turn, _archive_faults_named(url):
             system = self._system = self._system or self._connect()
             if url.takes_one_request:
                 try:
@@ -51,15 +58,37 @@ class Connection:
             options = {url.protocols[0]: options}
         tuned = {name: _tuned(name, options.get(name, {})) for name in url.protocols}
         if url.is_chained:
-            return fsspec.url_to_fs(as_sent(url.whole), **{**options, **tuned})[0]
-        if url.protocol in WEB:
-            return fsspec.filesystem(url.protocol, **tuned[url.protocol])
-        # fsspec takes the server and the use of versions from the URL, and any "::" for a chain.
-        system = fsspec.url_to_fs(url.whole.replace("::", ""), **tuned)[0]
-        if url.protocol in S3:
+            system = fsspec.url_to_fs(as_sent(url.whole), **{**options, **tuned})[0]
+        elif url.protocol in WEB:
+            system = fsspec.filesystem(url.protocol, **tuned[url.protocol])
+        else:  # fsspec takes the server and any version from the URL, and any "::" for a chain
+            system = fsspec.url_to_fs(url.whole.replace("::", ""), **tuned)[0]
+        if url.protocol == "tar":
+            # Its index has been read. A compressed stream is checked only at its very end.
+            while system.tar.fileobj.read(1 << 20):
+                pass
+        if url.protocols[0] in S3:
             system.retries = 1
             system.connect()  # or each of many threads would
         return system
+
+
+@contextmanager
+def _archive_faults_named(url: Url) -> Iterator[None]:
+    """A damaged archive would otherwise pass for a fault of the network, and be read again."""
+    try:
+        yield
+    except Exception as error:
+        if url.protocol not in ARCHIVES:
+            raise
+        # bz2 has no error of its own.
+        if isinstance(error, _DAMAGE) or str(error) == "Invalid data stream":
+            cause = "the archive is damaged, cut short, or of another kind"
+        elif isinstance(error, ValueError) and url.protocols[-1] in WEB:
+            cause = "its server gives no ranges; write simplecache:: before the archive's address"
+        else:
+            raise
+        raise LaguerreError(f"{url}: {cause}") from None
 
 
 def shared_connection(url: Url, options: Mapping[str, Any]) -> Connection:

@@ -9,6 +9,8 @@ from dataclasses import dataclass, replace
 from typing import Self
 from urllib.parse import quote
 
+from ..._errors import LaguerreError
+
 WEB, S3, GOOGLE = ("http", "https"), ("s3", "s3a"), ("gs", "gcs")
 # These have no real folders, and write an object whole or not at all.
 BUCKETS = *S3, *GOOGLE, "az", "abfs", "abfss"
@@ -48,9 +50,13 @@ class Url:
         caches, protocol, archive = text.removesuffix(rest), rest.partition(":")[0], ""
         if protocol in WEB:
             rest = rest.partition("#")[0]
+            if rest.endswith("/"):  # fsspec's caches would drop the slash, and read something else
+                caches = ""
         elif link := re.search("::" if protocol in ARCHIVES else r"(::\w+)+://", rest):
             rest, archive = rest[: link.start()], rest[link.start() :]
         base, mark, query = rest.partition("?")
+        if query == "versionId=":
+            raise LaguerreError(f"{redacted(base)}: its versionId is empty; give one, or none")
         return cls(caches, base if protocol in WEB else base.rstrip("/"), mark + query, archive)
 
     @property

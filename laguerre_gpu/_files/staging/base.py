@@ -5,7 +5,8 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, suppress
 
 from ..._errors import LaguerreError, warn
-from ..places import Named, Place
+from ..places import Named, Place, named
+from ..remote.objects import Remote
 from ..remote.ranges import Handle
 from ..store.format import MARKER, RESULT
 
@@ -32,6 +33,8 @@ class Staging(ABC):
         for source in sources:
             if source is not None and not isinstance(source, Handle):
                 self._check_apart(source.resolved())
+            if isinstance(source, Remote) and source.url.archive:
+                self._check_apart(named(source.url.archive.rpartition("::")[2]).resolved())
         self._found = self.folder.entries()  # what earlier runs have left
         if self._found and MARKER not in self._found:
             raise self._in_the_way()

@@ -94,6 +94,8 @@ def read_attributes(path: Named) -> dict[str, Any]:
         metadata, old = read_metadata(path)
         attributes = metadata if old else metadata["attributes"]
         ours = attributes["format"] == FORMAT
+    except LaguerreError:
+        raise
     except (ValueError, KeyError, TypeError):
         ours = False
     except OSError as error:
