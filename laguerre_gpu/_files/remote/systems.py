@@ -6,11 +6,7 @@ import threading
 import zlib
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from gzip import BadGzipFile
-from lzma import LZMAError
-from tarfile import TarError
 from typing import Any, TypeVar
-from zipfile import BadZipFile
 
 from ..._errors import LaguerreError
 from ..._threads import Lock
@@ -19,7 +15,8 @@ from .url import ARCHIVES, S3, WEB, Url, as_sent
 
 T = TypeVar("T")
 
-_DAMAGE = BadZipFile, TarError, BadGzipFile, zlib.error, LZMAError, EOFError
+# By name, since a Python may lack lzma.
+_DAMAGE = {"BadZipFile", "TarError", "BadGzipFile", "LZMAError", "EOFError"}
 _KEPT = 16  # connections
 _lock = Lock()
 _connections: dict[tuple[Any, ...], "Connection"] = {}
@@ -81,8 +78,9 @@ def _archive_faults_named(url: Url) -> Iterator[None]:
     except Exception as error:
         if url.protocol not in ARCHIVES:
             raise
-        # bz2 has no error of its own.
-        if isinstance(error, _DAMAGE) or str(error) == "Invalid data stream":
+        kinds = {kind.__name__ for kind in type(error).__mro__}
+        is_from_bz2 = str(error) == "Invalid data stream"
+        if kinds & _DAMAGE or isinstance(error, zlib.error) or is_from_bz2:
             cause = "the archive is damaged, cut short, or of another kind"
         elif isinstance(error, ValueError) and url.protocols[-1] in WEB:
             cause = "its server gives no ranges; write simplecache:: before the archive's address"
