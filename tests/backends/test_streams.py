@@ -191,15 +191,15 @@ def test_file_jobs_run_on_the_callers_device(second_gpu, traces, tmp_path):
 
 def test_a_tensor_is_exported_from_its_own_device(cupy, second_gpu, traces, monkeypatch):
     """A stand-in for Torch's rule, which needs real GPUs."""
-    from laguerre_gpu._interop import tensors
+    from laguerre_gpu._interop import tensor_values
 
     with second_gpu:
         resident, current = cupy.asarray(traces), [0]
 
     class Tensor:
         layout, is_cuda, device = "strided", True, 1
-        detach = resolve_conj = resolve_neg = lambda self: self
-        is_floating_point = is_complex = lambda self: False
+        dtype = SimpleNamespace(is_floating_point=True, is_complex=False, itemsize=4)
+        detach = resolve_conj = resolve_neg = to = lambda self, *dtype: self
         __dlpack_device__ = resident.__dlpack_device__
 
         def __dlpack__(self, **options):
@@ -207,9 +207,14 @@ def test_a_tensor_is_exported_from_its_own_device(cupy, second_gpu, traces, monk
             return resident.__dlpack__(**options)
 
     cuda = SimpleNamespace(device=lambda index: nullcontext(current.append(index)))
-    torch = SimpleNamespace(cuda=cuda, strided="strided", _C=SimpleNamespace(_has_storage=bool))
-    monkeypatch.setattr(tensors, "_torch", lambda: torch)
-    assert np.array_equal(tensors.TorchAdapter()._array(Tensor()).get(), traces)
+    internals = SimpleNamespace(
+        _has_storage=bool,
+        _DisableFuncTorch=nullcontext,
+        _functorch=SimpleNamespace(is_functorch_wrapped_tensor=lambda tensor: False),
+    )
+    torch = SimpleNamespace(cuda=cuda, strided="strided", _C=internals)
+    monkeypatch.setattr(tensor_values, "torch", lambda: torch)
+    assert np.array_equal(tensor_values.array_of(Tensor()).get(), traces)
 
 
 def test_faint_traces_come_back_or_are_warned_of(cupy, traces, tmp_path):
