@@ -2,9 +2,12 @@
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check
+# The packages of some extras, without this project itself and without Torch.
 extras = $(shell $(BIN)/python -c "import shlex, sys, tomllib; \
 	all = tomllib.load(open('pyproject.toml', 'rb'))['project']['optional-dependencies']; \
-	print(shlex.join(p for name in sys.argv[1:] for p in all[name] if 'laguerre' not in p))" $(1))
+	wanted = (p for name in sys.argv[1:] for p in all[name]); \
+	print(shlex.join(p for p in wanted if not p.startswith(('laguerre', 'torch'))))" $(1))
+TORCH := $(shell grep -o 'torch==[0-9.]*' pyproject.toml)
 
 # With an NVIDIA driver, CuPy is the build that matches it. Without one, the tests run CuPy on the
 # host, which takes Linux and g++.
@@ -14,7 +17,7 @@ TEST_CUDA := $(or $(CUDA),$(HARNESS))
 
 KERNELS := $(wildcard kernels/*/*)
 
-.PHONY: demo test thorough lint docs bench sanitize
+.PHONY: demo test thorough data lint docs bench sanitize
 
 demo: .venv/base.ready
 	$(BIN)/laguerre-gpu demo --overwrite
@@ -23,7 +26,7 @@ test: .venv/test-$(TEST_CUDA).ready
 	$(if $(TEST_CUDA),,@echo "The CUDA tests will skip: they need a GPU, or Linux with g++.")
 	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist loadgroup -m 'not thorough'
 
-thorough: .venv/test-$(TEST_CUDA).ready
+thorough: .venv/thorough-$(TEST_CUDA).ready
 	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist load -m thorough
 
 lint: .venv/lint.ready
@@ -44,16 +47,24 @@ bench: .venv/bench.ready
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: make PYTHON=python3.11")'
-	$(PYTHON) -m venv .venv
+	@echo "Making a Python environment in .venv."
+	@$(PYTHON) -m venv .venv
 
 # The one step that compiles the kernel. The other steps add an extra's packages alone.
 .venv/base.ready: pyproject.toml CMakeLists.txt $(KERNELS) | $(BIN)/python
-	$(INSTALL) --editable '.$(if $(CUDA),[$(CUDA)])'
+	@echo "Installing the dependencies and compiling the C++ kernel. This takes a minute or two, once."
+	@$(INSTALL) --editable '.$(if $(CUDA),[$(CUDA)])'
 	@touch $@
 
 .venv/test-$(TEST_CUDA).ready: .venv/base.ready
-	$(INSTALL) $(call extras,test bench cloud dask)
-	$(if $(TEST_CUDA),$(INSTALL) $(call extras,$(TEST_CUDA)) || echo "The CUDA tests will skip: CuPy did not install.")
+	@echo "Installing what the tests need: about 2 GB, once."
+	@$(INSTALL) $(call extras,test cloud dask) finufft
+	@$(if $(TEST_CUDA),$(INSTALL) $(call extras,$(TEST_CUDA)) || echo "The CUDA tests will skip: CuPy did not install.")
+	@touch $@
+
+.venv/thorough-$(TEST_CUDA).ready: .venv/test-$(TEST_CUDA).ready
+	@echo "Installing Torch and MKL."
+	@$(INSTALL) $(TORCH) $(call extras,bench)
 	@touch $@
 
 .venv/lint.ready: .venv/base.ready

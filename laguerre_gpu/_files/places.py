@@ -43,66 +43,68 @@ StorageOptions = Mapping[str, Any] | None
 _URL = re.compile(r"(\w+::)*[a-z][a-z0-9+.-]+://", re.IGNORECASE)
 
 
-def named(given: Any, options: StorageOptions = None) -> Named:
-    """A path or a URL."""
+def named(argument: object, options: StorageOptions = None) -> Named:
+    """The place of an argument that must be a path or a URL."""
     if options is not None and not isinstance(options, Mapping):
         raise LaguerreError(f"storage_options must be a dict, not a {type(options).__name__}")
-    if isinstance(given, Remote):
-        return given
-    if not isinstance(given, str | os.PathLike):
-        raise LaguerreError(f"a path or a URL is needed here, not a {type(given).__name__}")
-    if not isinstance(given, str) or not (scheme := _URL.match(given)):
-        return Local(given)
+    if isinstance(argument, Remote):
+        return argument
+    if not isinstance(argument, str | os.PathLike):
+        raise LaguerreError(f"a path or a URL is needed here, not a {type(argument).__name__}")
+    if not isinstance(argument, str) or not (scheme := _URL.match(argument)):
+        return Local(argument)
     if scheme[0].lower() == "file://":
-        path = given[scheme.end() :].removeprefix("localhost")
+        path = argument[scheme.end() :].removeprefix("localhost")
         return Local(path if os.path.lexists(path) else unquote(path))
-    return Remote(scheme[0].lower() + given[scheme.end() :], dict(options or {}))
+    return Remote(scheme[0].lower() + argument[scheme.end() :], dict(options or {}))
 
 
-def place(given: Any, options: StorageOptions = None) -> Place:
-    """Of a source, which may also be an open file or bytes."""
-    if isinstance(given, Handle):
-        return given
-    if isinstance(given, bytes | bytearray | memoryview) or _is_open(given):
-        return Handle(given)
-    return named(given, options)
+def place(argument: object, options: StorageOptions = None) -> Place:
+    """The place of a source, which may also be an open file or bytes."""
+    if isinstance(argument, Handle):
+        return argument
+    if isinstance(argument, bytes | bytearray | memoryview) or _is_open(argument):
+        return Handle(argument)
+    return named(argument, options)
 
 
-def absolute(given: Any, options: StorageOptions = None) -> Any:
+def absolute(argument: Any, options: StorageOptions = None) -> Any:
     """A source, or a list of them, as a cluster's workers find it from any folder."""
-    if is_list(given):
-        return [absolute(part, options) for part in given]
-    path = place(given, options)
+    if is_list(argument):
+        return [absolute(part, options) for part in argument]
+    path = place(argument, options)
     return path if is_stream(path) else path.absolute()
 
 
-def _is_open(given: Any) -> bool:
-    return hasattr(given, "read") and not isinstance(given, os.PathLike)
+def _is_open(argument: object) -> bool:
+    return hasattr(argument, "read") and not isinstance(argument, os.PathLike)
 
 
-def is_list(given: Any) -> bool:
-    return isinstance(given, list | tuple | Iterator) and not _is_open(given)
+def is_list(argument: object) -> bool:
+    return isinstance(argument, list | tuple | Iterator) and not _is_open(argument)
 
 
 def is_stream(path: Place) -> bool:
+    """Whether a place is standard input or output, or a named pipe."""
     return isinstance(path, Local) and (str(path) == "-" or path.is_fifo())
 
 
 def holds_traces(path: Place) -> bool:
-    """Otherwise it is a store, or missing."""
+    """Whether a place is a file or a pipe, and so neither a store nor missing."""
     with suppress(DeniedError):  # a server may refuse a folder, and yet serve its files
         return path.is_file() or is_stream(path)
     return False
 
 
 def beside(target: Named, options: StorageOptions) -> StorageOptions:
-    """The options for the sources of a job. Those of one bucket mean nothing to a web server."""
+    """The storage options for a job's sources. The output's hold only for its own protocol."""
     if options and isinstance(target, Remote) and not is_by_protocol(target, options):
         return {target.url.protocol: options}
     return options
 
 
 def for_zarr(path: Named) -> Any:
+    """A place as the Zarr library takes it, for reading."""
     import zarr
 
     if isinstance(path, Local):

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import asdict
 from itertools import compress
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,46 +14,62 @@ from .._errors import LaguerreError
 from .._files.checksum import checksum
 from .._files.places import Place
 from .._files.remote.objects import Remote
+from .._files.remote.ranges import changed
 from .._files.remote.requests import at_once
 from .._files.sources.copies import Copy
 from .._files.staging.base import JOB, Staging
+from .._files.store.format import OLD_ROOT, ROOT
 from .._files.store.reader import StoreReader
 from .._files.traces import TraceFile
 from .blocks import BlockRecord, Job
 
-_PROBES, _PROBE_BYTES, _CHECKED_AT_ONCE = 64, 1 << 18, 3
-
+_PROBES, _PROBE_BYTES = 64, 1 << 18  # the parts of a lone file that its fingerprint covers
+_CHECKED_AT_ONCE = 3  # finished blocks, each of which is held in memory meanwhile
 
 Source = StoreReader | TraceFile
 
 
-def _stamps(sources: Sequence[Source], opened: bool = False) -> list[tuple[Place, list[int]]]:
-    """Each file that is read, with its size and its time. A copy is new in each run."""
+class _Stamp(NamedTuple):
+    """What shows that a file has changed, without reading it."""
+
+    file: Place
+    size: int
+    time: int  # 0 for a temporary copy, which is new in each run
+
+
+def _stamps(sources: Sequence[Source], as_opened: bool = False) -> list[_Stamp]:
+    """The stamp of each file that is read. A store's is that of its metadata."""
     files: list[tuple[Place, bool]] = []
     for source in sources:
         if isinstance(source, StoreReader):
-            root = source.path / "zarr.json"
-            files.append((root if root.exists() else source.path / ".zattrs", True))
+            root = source.path / ROOT
+            files.append((root if root.exists() else source.path / OLD_ROOT, False))
         else:
-            files += [(file.data, file.copy is None) for file in source.files]
+            files += [(file.data, file.copy is not None) for file in source.files]
 
-    def stamp(file: tuple[Place, bool]) -> tuple[Place, list[int]]:
-        now = file[0].as_opened() if opened else file[0].stat()
-        return file[0], [now.st_size, now.st_mtime_ns * file[1]]
+    def stamp(entry: tuple[Place, bool]) -> _Stamp:
+        file, is_copy = entry
+        status = file.as_opened() if as_opened else file.stat()
+        return _Stamp(file, status.st_size, 0 if is_copy else status.st_mtime_ns)
 
-    return files[0][0].each(stamp, files)
+    first_file = files[0][0]
+    return first_file.each(stamp, files)
 
 
-def _fingerprint(stamps: list[tuple[Place, list[int]]]) -> list[int]:
-    """With a sample of a lone file's content. Finished blocks are compared in full besides."""
-    if len(stamps) > 1 or isinstance(stamps[0][0], Remote):
-        return [len(stamps), checksum(np.array([stamp for _, stamp in stamps]))]
-    (path, stamp), crc = stamps[0], 0
-    with path.open("rb") as file:
-        for offset in range(0, stamp[0], max(_PROBE_BYTES, stamp[0] // _PROBES)):
+def _fingerprint(stamps: list[_Stamp]) -> list[int]:
+    """The numbers by which a resumed run knows its input. Finished blocks are compared besides.
+
+    They include a sample of the content, if the input is one file that needs no request.
+    """
+    first = stamps[0]
+    if len(stamps) > 1 or isinstance(first.file, Remote):
+        return [len(stamps), checksum(np.array([(stamp.size, stamp.time) for stamp in stamps]))]
+    crc = 0
+    with first.file.open("rb") as file:
+        for offset in range(0, first.size, max(_PROBE_BYTES, first.size // _PROBES)):
             file.seek(offset)
             crc = checksum(np.frombuffer(file.read(_PROBE_BYTES), np.uint8), crc)
-    return [*stamp, crc]
+    return [first.size, first.time, crc]
 
 
 class Journal:
@@ -63,16 +79,20 @@ class Journal:
         self, staging: Staging, sources: Sequence[Source], request: dict[str, Any]
     ) -> None:
         self._staging = staging
-        self._job, self._number = staging.folder / JOB, 0
-        self._sources, self._stamps = sources, _stamps(sources, opened=True)
-        mark = _fingerprint(self._stamps)
-        self._asked = json.loads(json.dumps({"input": mark, **request}))
+        self._job = staging.folder / JOB
+        self._number = 0  # the checksum of job.json, under which its blocks are logged
+        self._sources = sources
+        self._stamps = _stamps(sources, as_opened=True)
+        asked = {"input": _fingerprint(self._stamps), **request}
+        self._asked = json.loads(json.dumps(asked))  # as it will be read back: tuples become lists
 
     def earlier_choices(self, resume: bool, overwrite: bool) -> dict[str, Any] | None:
         """What the run being resumed chose, or None after clearing the way for a new run."""
-        staging, earlier = self._staging, None
+        staging = self._staging
+        earlier = None
         with suppress(FileNotFoundError, ValueError):
-            earlier = json.loads(text := self._job.get())
+            text = self._job.get()
+            earlier = json.loads(text)
             self._number = zlib.crc32(text)
         if earlier is None or not staging.has_result() or (overwrite and not resume):
             staging.clear()
@@ -84,7 +104,8 @@ class Journal:
                 "--resume, or start again with --overwrite"
             )
         for name, value in self._asked.items():
-            if (before := earlier["asked"].get(name)) != value:
+            before = earlier["asked"].get(name)
+            if before != value:
                 change = f"{name} was {before} and is now {value}"
                 raise self._changed("the input has changed" if name == "input" else change)
         staging.take()
@@ -98,7 +119,7 @@ class Journal:
 
     def share_copies(self) -> None:
         """With an output in a bucket, a cluster's workers find our temporary copies there."""
-        files = [own for source in self._sources for own in getattr(source, "files", ())]
+        files = [file for source in self._sources for file in getattr(source, "files", ())]
         for number, file in enumerate(files):
             if isinstance(file.copy, Copy) and isinstance(self._staging.folder, Remote):
                 if file.fortran:
@@ -112,13 +133,15 @@ class Journal:
         self._staging.confirm(
             job.sink.checksum(*job.span(record.index)) == record.written for record in records
         )
-        for (path, before), (_, now) in zip(self._stamps, _stamps(self._sources), strict=True):
+        for before, now in zip(self._stamps, _stamps(self._sources), strict=True):
             if now != before:
                 self._staging.keeps = False
-                raise LaguerreError(f"{path}: it changed while it was being read; run this again")
+                raise changed(before.file)
 
     def begin(self, chosen: dict[str, Any]) -> None:
-        self._job.put(text := json.dumps({"asked": self._asked, "chosen": chosen}).encode())
+        """Record a new run, with the settings that it chose."""
+        text = json.dumps({"asked": self._asked, "chosen": chosen}).encode()
+        self._job.put(text)
         self._number = zlib.crc32(text)
 
     def add(self, record: BlockRecord) -> None:
@@ -139,5 +162,5 @@ class Journal:
                 return bool(job.sink.checksum(*job.span(record.index)) == record.written)
             return False
 
-        found = list(records.values())
-        return compress(found, at_once(is_intact, found, _CHECKED_AT_ONCE))
+        logged = list(records.values())
+        return compress(logged, at_once(is_intact, logged, _CHECKED_AT_ONCE))

@@ -10,11 +10,12 @@ from typing import IO, Any, Self, TypeVar
 from urllib.parse import unquote
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ..._errors import LaguerreError
 from . import s3, web
-from .ranges import Ranged, Stat
-from .requests import AT_ONCE, CutShortError, DeniedError, at_once, attempt
+from .ranges import Ranged, Stat, changed
+from .requests import AT_ONCE, CutShortError, DeniedError, FileSystem, at_once, attempt
 from .systems import Connection, shared_connection
 from .url import ARCHIVES, BUCKETS, S3, WEB, Url, redacted
 
@@ -100,7 +101,7 @@ class Remote(Ranged):
             return super().each(work, items)
         return at_once(work, items)
 
-    def ask(self, request: Callable[[Any, str], T]) -> T:
+    def ask(self, request: Callable[[FileSystem, str], T]) -> T:
         """Make a request, which takes the file system and this object's path in it."""
         connection = self._chain or shared_connection(self.url, self.options)
         return attempt(self, lambda: connection.run(request, self.url))
@@ -154,7 +155,7 @@ class Remote(Ranged):
     def confirm(self) -> None:
         """Refuse an object that is no longer the one that was opened."""
         if self.as_opened() != self.stat():
-            raise self.changed()
+            raise changed(self)
 
     # Reading
 
@@ -167,7 +168,7 @@ class Remote(Ranged):
             )
         options = {"auto_decompress": True} if self.on_web and not self._chain else {}
 
-        def request(system: Any, path: str) -> bytes:
+        def request(system: FileSystem, path: str) -> bytes:
             data = system.cat_file(path, **options)
             if len(data) < expected_size and len(data) != system.size(path):
                 raise CutShortError
@@ -181,7 +182,7 @@ class Remote(Ranged):
         return bytes(self.ask(lambda system, path: system.cat_file(path, start=-count)))
 
     def fetch(self, start: int, stop: int) -> bytes:
-        def request(system: Any, path: str) -> bytes:
+        def request(system: FileSystem, path: str) -> bytes:
             if len(data := system.cat_file(path, start=start, end=stop)) != stop - start:
                 raise CutShortError
             return bytes(data)
@@ -202,12 +203,13 @@ class Remote(Ranged):
 
     def download(self, file: IO[bytes]) -> None:
         """A gzip stream is left packed, for our own reader, which notices if it is cut short."""
-        size, options = self._described()["size"], {"block_size": 0 if self.on_web else _STREAMED}
+        size = self._described()["size"]
+        options = {"block_size": 0 if self.on_web else _STREAMED}  # with 0, it is one request
         if self.on_web and size is None and not self._chain:
             encoding = self.ask(web.reply_to_a_range).headers.get("Content-Encoding", "")
             options["auto_decompress"] = "gzip" not in encoding.lower()
 
-        def request(system: Any, path: str) -> None:
+        def request(system: FileSystem, path: str) -> None:
             file.seek(0)
             file.truncate()
             if self.url.protocols == ["ftp"]:
@@ -257,7 +259,7 @@ class Remote(Ranged):
     def listing(self, deep: bool = True) -> Iterator[tuple[str, int]]:
         """Yield each object's key, from here, and its size. If not `deep`, each entry's."""
 
-        def request(system: Any, path: str) -> list[tuple[str, int]]:
+        def request(system: FileSystem, path: str) -> list[tuple[str, int]]:
             found = (
                 system.find(path, detail=True).values() if deep else system.ls(path, detail=True)
             )
@@ -294,7 +296,7 @@ class Remote(Ranged):
         return None
 
 
-def _has(sorted_hashes: Any, key: str) -> bool:
+def _has(sorted_hashes: NDArray[np.int64], key: str) -> bool:
     place = sorted_hashes.searchsorted(hash(key))
     return bool(place < len(sorted_hashes) and sorted_hashes[place] == hash(key))
 
@@ -318,7 +320,7 @@ class Buffers(MutableMapping[str, Any]):
     def __len__(self) -> int:
         return sum(1 for _ in self)
 
-    def __setitem__(self, *item: Any) -> None:
+    def __setitem__(self, *item: object) -> None:
         raise PermissionError("it is read-only")
 
     __delitem__ = __setitem__

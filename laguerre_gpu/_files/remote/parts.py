@@ -8,6 +8,7 @@ from typing import Any
 from . import s3
 from .objects import Remote
 from .ranges import Seeking
+from .requests import FileSystem
 from .url import S3
 
 
@@ -42,7 +43,7 @@ class Parts(Remote):
 def upload(target: Remote, size: int, read: Callable[[int, int], bytes]) -> None:
     """Write an object of any size, given a function from a start and a stop to those bytes."""
 
-    def through_fsspec(system: Any, path: str) -> None:
+    def through_fsspec(system: FileSystem, path: str) -> None:
         file = system.open(path, "wb", autocommit=False)
         try:
             for start in range(0, size, s3.PIECE):
@@ -72,7 +73,8 @@ class _File(Seeking):
     """A read must start where a write did, and stay within it."""
 
     def __init__(self, parts: Parts) -> None:
-        self._parts, self._start, self._part = parts, 0, b""
+        self._parts = parts
+        self._start, self._part = 0, b""  # the part that was read last, and its offset
 
     def readinto(self, buffer: Any) -> int:
         into = memoryview(buffer).cast("B")

@@ -17,7 +17,10 @@ from .url import redacted
 
 T = TypeVar("T")
 
-_PAGE, _MOST_AHEAD, _NEAR = 1 << 12, 4 << 20, 1 << 18
+_PAGE = 1 << 12  # the least that is fetched: enough for a header, and no slower than less
+_NEAR = 1 << 18  # a read that starts within this of the last fetch is a step through the file
+_FREE_STEPS = 4  # after so many steps, what is fetched ahead doubles with each further one,
+_MOST_AHEAD = 4 << 20  # up to this
 _EXPANDING = "gzip", "bz2", "lzma", "zipfile"  # their files seek by reading from the start
 
 
@@ -26,24 +29,31 @@ class Stat(NamedTuple):
     st_mtime_ns: int  # or another number that changes with the content; 0 if none is known
 
 
+def changed(source: object) -> LaguerreError:
+    return LaguerreError(f"{source}: it changed while it was being read; run this again")
+
+
 class Ranged(ABC):
+    """A file that is not on a disk. It is opened only for reading bytes, whatever the mode."""
+
     @property
     @abstractmethod
     def name(self) -> str: ...
 
     @abstractmethod
     def stat(self) -> Stat:
-        """As it is now."""
+        """Its size and its time, as they are now."""
 
     @abstractmethod
     def size(self) -> int: ...
 
     @abstractmethod
     def fetch(self, start: int, stop: int) -> bytes:
-        """Exactly those bytes, which lie within its size."""
+        """Exactly the bytes from `start` to `stop`, which must lie within its size."""
 
     @abstractmethod
-    def seeks(self) -> bool: ...
+    def seeks(self) -> bool:
+        """Whether ranges are cheap to fetch. Otherwise the file is downloaded."""
 
     @abstractmethod
     def download(self, file: IO[bytes]) -> None: ...
@@ -77,11 +87,10 @@ class Ranged(ABC):
     def __repr__(self) -> str:
         return f"<{self}>"
 
-    def changed(self) -> LaguerreError:
-        return LaguerreError(f"{self}: it changed while it was being read; run this again")
-
 
 class Seeking(io.RawIOBase):
+    """The position of an open file, which the methods that read and write move."""
+
     _place = 0
 
     def readable(self) -> bool:
@@ -94,7 +103,11 @@ class Seeking(io.RawIOBase):
         return self._place
 
     def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
-        self._place = int(offset) + (self._end() if whence == os.SEEK_END else self._place * whence)
+        if whence == os.SEEK_END:
+            offset += self._end()
+        elif whence == os.SEEK_CUR:
+            offset += self._place
+        self._place = int(offset)
         return self._place
 
     def _end(self) -> int:
@@ -107,13 +120,15 @@ class _File(Seeking):
     def __init__(self, source: Ranged) -> None:
         self._source = source
         self._pages: dict[int, bytes] = {}
-        self._fetched, self._steps = 0, 0  # where the last fetch ended, and the run that led there
+        self._fetched = 0  # where the last fetch ended
+        self._steps = 0  # how many fetches in a row have started near the end of the one before
 
     def _end(self) -> int:
         return self._source.size()
 
     def readinto(self, buffer: Any) -> int:
-        into, start = memoryview(buffer).cast("B"), self._place
+        into = memoryview(buffer).cast("B")
+        start = self._place
         stop = max(start, min(start + len(into), self._end()))
         if stop - start > _NEAR:
             into[: stop - start] = self._source.fetch(start, stop)
@@ -127,6 +142,8 @@ class _File(Seeking):
         return stop - start
 
     def prefetch(self, offsets: list[int], size: int) -> None:
+        """Fetch, all at once, the pages that reads of a small size at these offsets will need."""
+
         def one(page: int) -> None:
             stop = min((page + 1) * _PAGE, self._end())
             self._pages[page] = self._source.fetch(page * _PAGE, stop)
@@ -136,10 +153,11 @@ class _File(Seeking):
 
     def _load(self, start: int, needed: range) -> None:
         self._steps = self._steps + 1 if 0 <= start - self._fetched <= _NEAR else 0
-        ahead = min(_MOST_AHEAD, _PAGE << min(20, self._steps - 4)) if self._steps > 4 else 0
+        doublings = min(self._steps - _FREE_STEPS, _MOST_AHEAD.bit_length())
+        ahead = min(_MOST_AHEAD, _PAGE << doublings) if doublings > 0 else 0
         self._fetched = min(needed.stop * _PAGE + ahead, self._end())
         if len(self._pages) * _PAGE > _MOST_AHEAD:
-            self._pages = {page: own for page, own in self._pages.items() if page in needed}
+            self._pages = {page: self._pages[page] for page in needed if page in self._pages}
         data = self._source.fetch(start, self._fetched)
         for offset in range(0, len(data), _PAGE):
             self._pages[(start + offset) // _PAGE] = data[offset : offset + _PAGE]
@@ -149,12 +167,13 @@ class Handle(Ranged):
     """The user's open file, which is read whole and left open."""
 
     def __init__(self, file: Any) -> None:
-        given = isinstance(file, bytes | bytearray | memoryview)
-        self._file, self._lock = io.BytesIO(file) if given else file, Lock()
+        is_bytes = isinstance(file, bytes | bytearray | memoryview)
+        self._file = io.BytesIO(file) if is_bytes else file
+        self._lock = Lock()
         name = getattr(file, "name", None)
         name = name if isinstance(name, str) else ""
         name = re.split(r"[/\\]", redacted(name) if "://" in name else name)[-1]
-        self._name = name or ("bytes" if given else "file object")
+        self._name = name or ("bytes" if is_bytes else "file object")
         try:
             binary = isinstance(self._file.read(0), bytes)
         except (OSError, ValueError):
@@ -194,7 +213,7 @@ class Handle(Ranged):
             while start < stop:
                 parts.append(self._file.read(stop - start))
                 if not parts[-1]:
-                    raise self.changed()
+                    raise changed(self)
                 start += len(parts[-1])
         return b"".join(parts)
 

@@ -10,12 +10,13 @@ import time
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from email.utils import parsedate_to_datetime
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 from ..._errors import LaguerreError
 from ..._threads import run_on_threads
 
 T = TypeVar("T")
+FileSystem: TypeAlias = Any  # one of fsspec's, which has no types
 
 TRIES, FIRST_PAUSE = 5, 0.25  # the pause doubles, in seconds
 MOST_WAIT = 300  # seconds for one request, where the server asks for the pauses
@@ -54,7 +55,8 @@ def at_once(work: Callable[[Any], T], items: Sequence[Any], most: int = AT_ONCE)
 
 def attempt(name: object, request: Callable[[], T]) -> T:
     """Make a request until it succeeds, fails for good, or has had its tries."""
-    n_failures, waited = 0, 0.0
+    n_failures = 0
+    waited = 0.0
     while True:
         try:
             return request()
@@ -71,7 +73,8 @@ def attempt(name: object, request: Callable[[], T]) -> T:
             pause = FIRST_PAUSE * 2 ** (n_failures - 1) * random.uniform(1, 1.5)
         if n_failures == TRIES:
             raise OSError(errno.EIO, f"a request for {name} failed {TRIES} times ({fault.words})")
-        if (waited := waited + pause) > MOST_WAIT:
+        waited += pause
+        if waited > MOST_WAIT:
             wait = f"a wait of {waited:.0f} s in all, and the limit is {MOST_WAIT} s"
             raise OSError(errno.EIO, f"the server of {name} asks for {wait} ({fault.words})")
         time.sleep(pause)
@@ -90,7 +93,9 @@ def _fault_of(error: BaseException) -> _Fault:
         if error.__cause__ is None:
             break
         error = error.__cause__  # on the web, fsspec's `info` calls every fault a missing file
-    kinds, status, headers = {kind.__name__ for kind in type(error).__mro__}, 0, {}
+    kinds = {kind.__name__ for kind in type(error).__mro__}
+    status = 0
+    headers = {}
     for link in (error.__cause__, error):
         number = getattr(link, "status", None) or getattr(link, "code", None)
         if isinstance(reply := getattr(link, "response", None), dict):

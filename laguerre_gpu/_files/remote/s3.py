@@ -4,9 +4,9 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from typing import Any
 
-from .requests import AT_ONCE, at_once
+from .requests import AT_ONCE, FileSystem, at_once
 
-Ask = Callable[[Callable[[Any, str], Any]], Any]  # `Remote.ask`
+Ask = Callable[[Callable[[FileSystem, str], Any]], Any]  # `Remote.ask`
 
 # S3 joins up to 10,000 pieces, of 5 MiB or more.
 PIECE, _MOST_PIECES = 8 << 20, 10_000
@@ -31,7 +31,7 @@ def listing(ask: Ask, deep: bool) -> Iterator[tuple[str, int]]:
     """
     options = {} if deep else {"Delimiter": "/"}
 
-    def request(system: Any, path: str) -> tuple[str, dict[str, Any]]:
+    def request(system: FileSystem, path: str) -> tuple[str, dict[str, Any]]:
         bucket, key, _ = system.split_path(path)
         prefix = f"{key}/".lstrip("/")
         named = {"Bucket": bucket, "Prefix": prefix, **system.req_kw}
@@ -55,7 +55,7 @@ def upload(
     """Send an object in pieces, several at once. It appears with the last request, or never."""
 
     def call(method: str, **options: Any) -> Any:
-        def request(system: Any, path: str) -> Any:
+        def request(system: FileSystem, path: str) -> Any:
             bucket, key, _ = system.split_path(path)
             return system.call_s3(method, Bucket=bucket, Key=key, **system.req_kw, **options)
 

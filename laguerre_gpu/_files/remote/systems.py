@@ -11,6 +11,7 @@ from typing import Any, TypeVar
 from ..._errors import LaguerreError
 from ..._threads import Lock
 from . import s3, web
+from .requests import FileSystem
 from .url import ARCHIVES, S3, WEB, Url, as_sent
 
 T = TypeVar("T")
@@ -28,12 +29,12 @@ class Connection:
     def __init__(self, url: Url, options: Mapping[str, Any]) -> None:
         self._url, self._options = url, options
         self._process, self._turn = os.getpid(), threading.RLock()
-        self._system: Any = None
+        self._system: FileSystem = None
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Connection, (self._url, self._options)
 
-    def run(self, request: Callable[[Any, str], T], url: Url) -> T:
+    def run(self, request: Callable[[FileSystem, str], T], url: Url) -> T:
         if self._process != os.getpid():
             Connection.__init__(self, self._url, self._options)
         with self._turn, _archive_faults_named(url):

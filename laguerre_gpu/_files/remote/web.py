@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-from .requests import ExpiredError
+from .requests import ExpiredError, FileSystem
 
 _SILENCE = 60  # seconds that a web server may take to go on
 
@@ -34,7 +34,7 @@ async def _refuse_expired(reply: Any) -> None:
             raise ExpiredError
 
 
-def reply_to_a_range(system: Any, path: str) -> Any:
+def reply_to_a_range(system: FileSystem, path: str) -> Any:
     """Ask for the first byte, and return aiohttp's reply, of which only the head is read."""
     replies = []
 

@@ -22,7 +22,7 @@ from ..._errors import LaguerreError
 from ..places import Place
 from ..remote.objects import Remote
 from ..remote.parts import Parts
-from ..remote.requests import at_once
+from ..remote.requests import FileSystem, at_once
 from ..remote.url import BUCKETS, GOOGLE, S3
 from ..store.arrays import StoredArray
 from ..store.format import MARKER, RESULT, ROOT, foreign_content, foreign_entry, read_metadata
@@ -204,7 +204,7 @@ def _copy(source: Remote, target: Remote) -> None:
 def _prune(folder: Remote) -> None:
     """Remove the empty folders, where a protocol has real ones."""
 
-    def request(system: Any, path: str) -> None:
+    def request(system: FileSystem, path: str) -> None:
         for name in sorted({path, *system.find(path, withdirs=True)}, reverse=True):
             with suppress(Exception):  # each protocol has its own error for one that is not empty
                 system.rmdir(name)

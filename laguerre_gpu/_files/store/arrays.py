@@ -35,6 +35,7 @@ _CODECS: dict[str, list[Any]] = {
 
 
 def _is_plain(metadata: dict[str, Any]) -> bool:
+    """Whether an array's chunks are laid out as we write them."""
     return (
         all(metadata.get(key) == value for key, value in _PLAIN.items())
         and metadata["codecs"] in _CODECS.get(str(metadata["data_type"]), ())
@@ -44,14 +45,18 @@ def _is_plain(metadata: dict[str, Any]) -> bool:
 
 
 def _axes(name: str, dimensions: Sequence[str | None]) -> list[int] | None:
-    """Of our two axes, those that the saved array has, in its order. One may have a new name."""
+    """For each dimension of a saved array, which of ours it is: 0 for traces, and 1 for columns.
+
+    xarray may have transposed them, dropped the traces', or renamed one. None means as we write.
+    """
     if name not in _COLUMNS or not any(dimensions):
         return None
-    names, column = list(dimensions), _COLUMNS[name]
+    names = list(dimensions)
+    column = _COLUMNS[name]
     if len(names) <= 2 and column in names:
-        return [int(own == column) for own in names]
+        return [int(dimension == column) for dimension in names]
     if len(names) == 2 and "trace" in names:
-        return [int(own != "trace") for own in names]
+        return [int(dimension != "trace") for dimension in names]
     raise LaguerreError(
         f"its array {name} has the dimensions {tuple(names)}, and needs a {column} axis with at "
         f"most one more for the traces; keep the dimension {column!r}, and stack any others"
@@ -59,9 +64,11 @@ def _axes(name: str, dimensions: Sequence[str | None]) -> list[int] | None:
 
 
 class StoredArray:
+    """One array of a store. It is `saved_again` if xarray, and not we, wrote it last."""
+
     def __init__(self, store: Named, name: str, saved_again: bool = False) -> None:
         self._store, self._name = store, name
-        self._library: Any = None
+        self._library: Any = None  # Zarr's array, if its chunks cannot be read directly
         metadata, old = read_metadata(store / name)
         # xarray marks the arrays of floats that it saves.
         self.saved_again = saved_again or old or "_FillValue" in metadata.get("attributes", ())
@@ -78,10 +85,12 @@ class StoredArray:
                 for_zarr(store / name), mode="r", zarr_format=2 if old else 3
             )
             self.dtype = np.dtype(array.dtype).newbyteorder("=")
-            rank, self._axes = 1 + (name in _COLUMNS), axes or list(range(array.ndim))
-            shape, chunks = [1] * max(rank, array.ndim), [1] * max(rank, array.ndim)
-            for own, axis in enumerate(self._axes):
-                shape[axis], chunks[axis] = array.shape[own], (array.shards or array.chunks)[own]
+            self._axes = axes or list(range(array.ndim))
+            rank = max(array.ndim, 2 if name in _COLUMNS else 1)
+            shape, chunks = [1] * rank, [1] * rank
+            for saved_axis, axis in enumerate(self._axes):
+                shape[axis] = array.shape[saved_axis]
+                chunks[axis] = (array.shards or array.chunks)[saved_axis]
             self.shape, self.chunks = tuple(shape), tuple(chunks)
         if len(self.chunks) != len(self.shape) or min(self.chunks, default=0) < 1:
             raise ValueError(f"the chunks of {name}")
@@ -98,10 +107,11 @@ class StoredArray:
         out = empty(tuple(map(len, spans)), self.dtype)
 
         def fill(chunk: tuple[str, Region]) -> None:
-            (key, extent), within, into = chunk, [], []
-            for own, span in zip(extent, spans, strict=True):
-                start, stop = max(own.start, span.start), min(own.stop, span.stop)
-                within.append(slice(start - own.start, stop - own.start))
+            key, extent = chunk
+            within, into = [], []  # the overlap, as slices of the chunk and of the result
+            for held, span in zip(extent, spans, strict=True):
+                start, stop = max(held.start, span.start), min(held.stop, span.stop)
+                within.append(slice(start - held.start, stop - held.start))
                 into.append(slice(start - span.start, stop - span.start))
             out[tuple(into)] = self._chunk(key)[tuple(within)]
 
@@ -135,6 +145,7 @@ class StoredArray:
         return values[None][region[0]] if self._axes in ([], [1]) else values.transpose(self._axes)
 
     def _require(self, region: Region) -> None:
+        """Refuse a store that lacks a chunk of the region."""
         # Zarr leaves out a chunk that holds only its fill value, as blank headers may.
         if self.saved_again and not self._library.fill_value:
             return
@@ -152,8 +163,8 @@ class StoredArray:
             if self._library is None:
                 key = "/".join([self._name, "c", *map(str, place)])
             else:
-                own = tuple(place[axis] for axis in self._axes)
-                key = f"{self._name}/{self._library.metadata.encode_chunk_key(own)}"
+                saved_place = tuple(place[axis] for axis in self._axes)
+                key = f"{self._name}/{self._library.metadata.encode_chunk_key(saved_place)}"
             sizes = zip(place, self.chunks, strict=True)
             yield key, tuple(slice(i * size, (i + 1) * size) for i, size in sizes)
 

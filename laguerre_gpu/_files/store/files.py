@@ -24,14 +24,14 @@ class Entry:
 
 
 def described(envelope: Envelope) -> dict[str, Any]:
-    """As the attribute `source`."""
+    """An envelope as the store's attribute `source` gives it."""
     flags = {"headerless": envelope.kind == "binary", "variable_length": envelope.ragged}
     return {
         "format": "npy" if envelope.kind == "binary" else envelope.kind,
         "byte_order": envelope.byte_order,
         "sample_format": envelope.sample_format,
         "trace_header_size": envelope.trace_header_size,
-        "file_header_size": len(envelope.prelude) * (envelope.kind == "segy"),
+        "file_header_size": len(envelope.prelude) if envelope.kind == "segy" else 0,
         "file_trailer_size": len(envelope.trailer),
     } | {name: True for name, on in flags.items() if on}
 
@@ -39,19 +39,28 @@ def described(envelope: Envelope) -> dict[str, Any]:
 def envelope_of(
     facts: dict[str, Any], n_samples: int, dt: float, prelude: bytes, trailer: bytes
 ) -> Envelope:
-    kind, order, name = facts["format"], facts["byte_order"], facts["sample_format"]
-    known = name in (*SEGY_CODES, *NUMPY_FORMATS, "float16")
-    if kind not in KINDS or order not in ("<", ">") or not known:
+    """The envelope that `described` gave these facts for."""
+    kind, order, sample_format = facts["format"], facts["byte_order"], facts["sample_format"]
+    is_known = sample_format in (*SEGY_CODES, *NUMPY_FORMATS, "float16")
+    if kind not in KINDS or order not in ("<", ">") or not is_known:
         raise ValueError("source")
-    kind, size = "binary" if facts.get("headerless") else kind, int(facts["trace_header_size"])
     return Envelope(
-        kind, order, name, n_samples, dt, size, prelude, trailer, "variable_length" in facts
+        kind="binary" if facts.get("headerless") else kind,
+        byte_order=order,
+        sample_format=sample_format,
+        n_samples=n_samples,
+        dt=dt,
+        trace_header_size=int(facts["trace_header_size"]),
+        prelude=prelude,
+        trailer=trailer,
+        ragged="variable_length" in facts,
     )
 
 
 def _name_of(file: TraceFile) -> str:
-    """Without its folder, or the suffix of what it was expanded from."""
-    return re.sub(r"\.(gz|bz2|xz)$", "", file.path.name) + ".npy" * bool(file.origin)
+    """A file's name without its folder, and without the suffix of a compression."""
+    name = re.sub(r"\.(gz|bz2|xz)$", "", file.path.name)
+    return f"{name}.npy" if file.origin else name  # what ObsPy has read is written back as .npy
 
 
 def entries_of(survey: TraceFile) -> list[Entry]:
@@ -86,7 +95,7 @@ def packed(entries: Sequence[Entry]) -> tuple[bytes, bytes]:
 
 
 def safe_names(names: Iterable[str], suffix: str | None = None) -> list[str]:
-    """A store may hold any names. These lie within one folder, and differ even without case."""
+    """Names for files in one folder, which differ even without case, from any that a store has."""
     taken: dict[str, str] = {}
     counts: dict[str, int] = {}
     for name in names:
@@ -103,12 +112,16 @@ def safe_names(names: Iterable[str], suffix: str | None = None) -> list[str]:
 
 
 def unpacked(table: bytes, around: bytes, dt: float) -> list[Entry]:
-    entries, place = [], 0
+    """The files that `packed` gave this table and these headers and trailers for."""
+    entries = []
+    start = 0
     for facts in json.loads(table):
-        middle = place + facts["file_header_size"]
-        prelude, place = around[place:middle], middle + facts["file_trailer_size"]
-        envelope = envelope_of(facts, int(facts["n_samples"]), dt, prelude, around[middle:place])
+        middle = start + facts["file_header_size"]
+        stop = middle + facts["file_trailer_size"]
+        prelude, trailer = around[start:middle], around[middle:stop]
+        envelope = envelope_of(facts, int(facts["n_samples"]), dt, prelude, trailer)
+        start = stop
         entries.append(Entry(str(facts["name"]), int(facts["n_traces"]), envelope))
-    if place != len(around) or min(min(e.n_traces, e.envelope.n_samples) for e in entries) < 1:
+    if start != len(around) or min(min(e.n_traces, e.envelope.n_samples) for e in entries) < 1:
         raise ValueError("the table of files")
     return entries

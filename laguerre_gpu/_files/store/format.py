@@ -26,18 +26,27 @@ MARKER, RESULT = "laguerre_gpu.lock", "result"  # in the folder of unfinished wo
 _ENTRIES = {ROOT, COEFFICIENTS, TRACE_HEADERS, FILE_HEADER, FILE_TRAILER, LABELS}
 _ENTRIES |= {DELAYS, FILE_TABLE, FILE_BYTES}
 _BLOCK_BYTES = 16 << 20
+_MOST_TRACES = 16384  # in a block, however short they are
+_LANES = 16  # traces that the compiled kernel takes at once
+_MOST_COLUMNS, _LEAST_WIDTH = 32, 256  # chunks side by side, and about the terms in a narrow one
 
 
 def block_height(n_traces: int, row_bytes: int) -> int:
     """Traces in one block of a job, and so in one chunk. Blocks come out nearly equal."""
-    most = max(1, min(_BLOCK_BYTES // row_bytes, 16384))
-    height = -(-n_traces // -(-n_traces // most))
-    return min(n_traces, -(-height // 16) * 16) if height > 16 else height
+    most = max(1, min(_BLOCK_BYTES // row_bytes, _MOST_TRACES))
+    n_blocks = math.ceil(n_traces / most)
+    height = math.ceil(n_traces / n_blocks)
+    if height <= _LANES:
+        return height
+    return min(n_traces, math.ceil(height / _LANES) * _LANES)
 
 
 @dataclass(frozen=True)
 class StoreHeader:
-    """`batch` is the shape of the traces before they were laid in rows, with terms at `axis`."""
+    """The facts of a store's series.
+
+    `batch` is the shape of the traces before they were laid in rows, with the terms at `axis`.
+    """
 
     eta: float
     dt: float
@@ -56,11 +65,11 @@ class StoreHeader:
 
     @property
     def chunks(self) -> tuple[int, int]:
-        """A term of all traces is in about 1/32 of the chunks, and so is cheap to read."""
+        """The traces and the terms in a chunk. One term of all traces is then cheap to read."""
         size = np.dtype(self.dtype).itemsize
-        columns = min(32, -(-self.n_terms // 256))
+        columns = min(_MOST_COLUMNS, math.ceil(self.n_terms / _LEAST_WIDTH))
         height = block_height(self.n_traces, size * max(self.n_terms, 2 * self.n_samples))
-        return height, -(-self.n_terms // columns)
+        return height, math.ceil(self.n_terms / columns)
 
     def attributes(self, version: int) -> dict[str, Any]:
         attributes = {
@@ -82,7 +91,7 @@ class StoreHeader:
 
 
 def read_metadata(node: Named) -> tuple[Any, bool]:
-    """Of a group or an array, and whether that was saved again in Zarr's version 2."""
+    """The metadata of a group or an array, and whether it is in Zarr's version 2."""
     with suppress(FileNotFoundError):
         return json.loads((node / ROOT).get()), False
     return json.loads((node / OLD_ROOT).get()), True
@@ -103,10 +112,10 @@ def read_attributes(path: Named) -> dict[str, Any]:
             raise
         ours = False
     if not ours:
-        unfinished = "; an unfinished run is completed by --resume" * (".partial" in str(path))
-        raise LaguerreError(
-            f"it is not a coefficient store, or its zarr.json is missing or damaged{unfinished}"
-        )
+        message = "it is not a coefficient store, or its zarr.json is missing or damaged"
+        if ".partial" in str(path):
+            message += "; an unfinished run is completed by --resume"
+        raise LaguerreError(message)
     return dict(attributes)
 
 
@@ -120,5 +129,6 @@ def foreign_content(path: Named, entries: Iterable[str]) -> str | None:
 
 
 def foreign_entry(entries: Iterable[str]) -> str | None:
+    """The same, judged only by the names in the folder."""
     others = sorted(set(entries) - _ENTRIES - {".DS_Store"})
     return f"holds {others[0]}, which is not part of a store" if others else None

@@ -26,7 +26,8 @@ def _quietly() -> Iterator[None]:
         yield
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: object) -> object:
+    """An attribute as JSON can hold it."""
     if isinstance(value, np.generic | np.ndarray) and value.dtype.kind in "biufU":
         return value.tolist()
     warn(f"an attribute of the type {type(value).__name__} is saved as its text")
@@ -34,27 +35,30 @@ def _plain(value: Any) -> Any:
 
 
 def label_objects(labels: Labels) -> dict[str, Any]:
-    """What to write, by its path within the store."""
+    """The files that hold the labels, by their paths within the store."""
     import xarray
     import zarr
 
     array, times = labels
     stacked = {
-        d: list(i.names) for d, i in array.indexes.items() if d in array.dims and i.nlevels > 1
+        dimension: list(index.names)
+        for dimension, index in array.indexes.items()
+        if dimension in array.dims and index.nlevels > 1
     }
     traces = array.reset_index(list(stacked)).coords.to_dataset()
     facts = {"dims": array.dims, "name": array.name, "attrs": array.attrs, "stacked": stacked}
-    traces.attrs = {"series": json.dumps(facts | {"time": times and times[0]}, default=_plain)}
+    facts["time"] = times[0] if times else None
+    traces.attrs = {"series": json.dumps(facts, default=_plain)}
     groups = {"traces": traces, "times": xarray.Dataset(coords=times[1] if times else {})}
     objects: dict[str, Any] = {}
     try:
         for name, group in groups.items():
-            own: dict[str, Any] = {}
+            written: dict[str, Any] = {}
             with _quietly():
                 group.drop_encoding().to_zarr(
-                    zarr.storage.MemoryStore(own), zarr_format=3, consolidated=False
+                    zarr.storage.MemoryStore(written), zarr_format=3, consolidated=False
                 )
-            objects |= {f"{LABELS}/{name}/{key}": value for key, value in own.items()}
+            objects |= {f"{LABELS}/{name}/{key}": value for key, value in written.items()}
     except (TypeError, ValueError) as error:
         raise LaguerreError(
             f"the series' labels cannot be saved ({error}); drop that one"
@@ -91,10 +95,8 @@ def read_labels(store: Named, values: Any) -> Labels:
         array = xarray.DataArray(
             values, traces.variables, facts["dims"], facts["name"], facts["attrs"]
         )
-        return array.set_index(facts["stacked"]), facts["time"] and (
-            facts["time"],
-            dict(times.variables),
-        )
+        time_labels = (facts["time"], dict(times.variables)) if facts["time"] else None
+        return array.set_index(facts["stacked"]), time_labels
     except (KeyError, OSError, ValueError) as error:
         if isinstance(error, OSError) and error.errno == errno.EIO:
             raise

@@ -25,9 +25,12 @@ from .arrays import StoredArray
 from .files import Entry, envelope_of, swaps_as_segy, unpacked
 from .format import StoreHeader
 
+_MOST_ALPHA = 8  # that the format allows
+
 
 @contextmanager
 def _damage_named(path: Named) -> Iterator[None]:
+    """Report any error in making sense of the metadata as damage to the store."""
     with naming(path):
         try:
             yield
@@ -47,6 +50,7 @@ def _damage_named(path: Named) -> Iterator[None]:
 
 
 def _attributes(path: Named) -> dict[str, Any]:
+    """A store's attributes, or an error that tells an unfinished store from a missing one."""
     try:
         return form.read_attributes(path)
     except LaguerreError:
@@ -61,6 +65,34 @@ def _attributes(path: Named) -> dict[str, Any]:
         if path.exists():
             raise
     raise FileNotFoundError(errno.ENOENT, os.strerror(errno.ENOENT), str(path))
+
+
+def _header_of(attributes: dict[str, Any], terms: StoredArray) -> StoreHeader:
+    n_traces, n_terms = terms.shape
+    batch = tuple(map(int, attributes["batch_shape"]))
+    axis = int(attributes["term_axis"])
+    if n_traces < math.prod(batch) or (terms.saved_again and n_traces > math.prod(batch)):
+        batch, axis = (n_traces,), 1  # traces were selected, and the attributes were kept
+    header = StoreHeader(
+        eta=float(attributes["eta"]),
+        dt=float(attributes["dt"]),
+        n_samples=int(attributes["n_samples"]),
+        n_terms=n_terms,
+        batch=batch,
+        axis=axis,
+        dtype=terms.dtype.name,
+        alpha=float(attributes["alpha"]) if attributes["format_version"] > 1 else 0.0,
+        max_frequency=attributes.get("max_frequency"),
+        far_end=str(attributes.get("far_end", "bounded")),
+    )
+    sizes = header.eta, header.dt, header.n_samples, n_terms, *batch
+    if not all(0 < size < np.inf for size in sizes) or header.n_traces != n_traces:
+        raise ValueError("eta, dt, n_samples or the shape")
+    if header.dtype not in form.DTYPES or not 0 <= axis <= len(batch):
+        raise ValueError("the dtype or term_axis")
+    if not 0 <= header.alpha <= _MOST_ALPHA:
+        raise ValueError("alpha")
+    return header
 
 
 class StoreReader:
@@ -89,62 +121,44 @@ class StoreReader:
         return None
 
     def __getstate__(self) -> dict[str, Any]:
+        """A store on a disk is opened again. One at a URL would take requests for each block."""
         return {"path": self.path} if isinstance(self.path, Path) else vars(self)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state if len(state) > 1 else vars(StoreReader(named(state["path"]))))
 
     def _open(self) -> None:
-        notes, source = self.attributes, self.attributes.get("source")
+        """Open the arrays, and check them against the attributes. A `ValueError` names a misfit."""
         terms = StoredArray(self.path, form.COEFFICIENTS)
-        self._arrays, (n_traces, n_terms) = {form.COEFFICIENTS: terms}, terms.shape
+        self._arrays = {form.COEFFICIENTS: terms}
         self.saved_again = terms.saved_again
-        batch, axis = tuple(map(int, notes["batch_shape"])), int(notes["term_axis"])
-        if n_traces < math.prod(batch) or (terms.saved_again and n_traces > math.prod(batch)):
-            batch, axis = (n_traces,), 1  # traces were selected, and the attributes were kept
-        self.header = header = StoreHeader(
-            float(notes["eta"]),
-            float(notes["dt"]),
-            int(notes["n_samples"]),
-            n_terms,
-            batch,
-            axis,
-            self._arrays[form.COEFFICIENTS].dtype.name,
-            float(notes["alpha"]) if notes["format_version"] > 1 else 0.0,
-            notes.get("max_frequency"),
-            str(notes.get("far_end", "bounded")),
-        )
-        sizes = header.eta, header.dt, header.n_samples, n_terms, *header.batch
-        if not all(0 < size < np.inf for size in sizes) or header.n_traces != n_traces:
-            raise ValueError("eta, dt, n_samples or the shape")
-        if header.dtype not in form.DTYPES or not 0 <= header.axis <= len(header.batch):
-            raise ValueError("the dtype or term_axis")
-
-        if not 0 <= header.alpha <= 8:
-            raise ValueError("alpha")
-
-        self.n_traces, self.source = n_traces, None
-        self.recorded_samples = int(notes.get("recorded_samples", header.n_samples))
+        self.header = header = _header_of(self.attributes, terms)
+        self.n_traces = header.n_traces
+        self.recorded_samples = int(self.attributes.get("recorded_samples", header.n_samples))
         if self.recorded_samples < 1:
             raise ValueError("recorded_samples")
-        shapes: dict[str, tuple[int, ...]] = {form.DELAYS: (n_traces * ("own_delays" in notes),)}
-        if source:
-            shapes[form.TRACE_HEADERS] = n_traces, source["trace_header_size"]
-            shapes[form.FILE_HEADER] = (source["file_header_size"],)
-            shapes[form.FILE_TRAILER] = (source["file_trailer_size"],)
-        for array, shape in shapes.items():
-            if shape[-1]:
-                self._arrays[array] = StoredArray(self.path, array, terms.saved_again)
-                if self._arrays[array].shape != shape:
-                    raise ValueError(f"the shape of {array}")
-        if source:
-            around = (
-                self._arrays[array].read(slice(None)).tobytes() if array in self._arrays else b""
-                for array in (form.FILE_HEADER, form.FILE_TRAILER)
+        if "own_delays" in self.attributes:
+            self._open_array(form.DELAYS, self.n_traces)
+
+        self.source = None
+        if source := self.attributes.get("source"):
+            self._open_array(form.TRACE_HEADERS, self.n_traces, source["trace_header_size"])
+            self._open_array(form.FILE_HEADER, source["file_header_size"])
+            self._open_array(form.FILE_TRAILER, source["file_trailer_size"])
+            prelude, trailer = (
+                self._arrays[name].read(slice(None)).tobytes() if name in self._arrays else b""
+                for name in (form.FILE_HEADER, form.FILE_TRAILER)
             )
             # The headers of padded traces give other counts, so a writer must set them all.
             n_samples = 0 if source.get("padded") else self.recorded_samples
-            self.source = envelope_of(source, n_samples, header.dt, *around)
+            self.source = envelope_of(source, n_samples, header.dt, prelude, trailer)
+
+    def _open_array(self, name: str, *shape: int) -> None:
+        """An array that would be empty is not stored."""
+        if shape[-1]:
+            self._arrays[name] = StoredArray(self.path, name, self.saved_again)
+            if self._arrays[name].shape != shape:
+                raise ValueError(f"the shape of {name}")
 
     @property
     def from_shot(self) -> bool:
@@ -172,13 +186,14 @@ class StoreReader:
             name = self.attributes["source"].get("name", f"{self.path.stem}.{self.source.kind}")
             return [Entry(str(name), self.n_traces, self.source)]
         with _damage_named(self.path):
-            names = form.FILE_TABLE, *[form.FILE_BYTES] * (self.source.kind == "segy")
-            table, *around = (StoredArray(self.path, n).read(slice(None)).tobytes() for n in names)
-            entries = unpacked(table, b"".join(around), self.header.dt)
+            table = StoredArray(self.path, form.FILE_TABLE).read(slice(None)).tobytes()
+            around = b""  # each file's header and trailer
+            if self.source.kind == "segy":
+                around = StoredArray(self.path, form.FILE_BYTES).read(slice(None)).tobytes()
+            entries = unpacked(table, around, self.header.dt)
+            n_listed = sum(entry.n_traces for entry in entries)
             sizes = {entry.envelope.trace_header_size for entry in entries}
-            if sum(e.n_traces for e in entries) != self.n_traces or sizes != {
-                self.source.trace_header_size
-            }:
+            if n_listed != self.n_traces or sizes != {self.source.trace_header_size}:
                 raise ValueError("the table of files")
         return entries
 

@@ -20,6 +20,11 @@ from .files import Entry, described, packed, swaps_other_words
 from .format import StoreHeader
 from .labels import Labels, label_objects
 
+Shape = tuple[int, ...]
+
+_LONG_RUN = 8  # blocks
+_DELAYS_IN_A_CHUNK = 1 << 16
+
 
 @dataclass(frozen=True, kw_only=True)
 class Metadata:
@@ -47,7 +52,8 @@ class StoreWriter:
     source: Envelope | None = None
 
     def create(self) -> None:
-        if self.header.n_traces > 8 * self.chunks[0]:  # `finish` needs it, and it loads slowly
+        """Make the store's folders. A long run also starts to load Zarr, which `finish` needs."""
+        if self.header.n_traces > _LONG_RUN * self.chunks[0]:
             with suppress(RuntimeError):  # at the limit on threads
                 threading.Thread(target=importlib.import_module, args=["zarr"]).start()
         (self.path / form.COEFFICIENTS / "c").mkdir(parents=True)
@@ -55,6 +61,7 @@ class StoreWriter:
             (self.path / form.TRACE_HEADERS / "c").mkdir(parents=True)
 
     def _chunk_paths(self, start: int) -> list[Named]:
+        """The chunks of a block: those of its terms, and then that of any trace headers."""
         height, width = self.chunks
         row = f"c/{start // height}"
         columns = range(-(-self.header.n_terms // width))
@@ -66,18 +73,22 @@ class StoreWriter:
     def write(self, start: int, series: NDArray[Any], headers: Bytes | None = None) -> int:
         """Write one block of traces, and return a checksum of its chunks."""
         height, width = self.chunks
-        paths, dtype = self._chunk_paths(start), np.dtype(self.header.dtype).newbyteorder("<")
+        paths = self._chunk_paths(start)
+        dtype = np.dtype(self.header.dtype).newbyteorder("<")
         self.path.check_claim()
         for path in (paths[0], paths[-1]):  # the terms have one folder, and the headers another
             path.parent.mkdir(exist_ok=True)
 
         def one(column: int) -> int:
-            part = series[:, column * width : (column + 1) * width]
-            chunk = np.empty((height, width), dtype)
-            if headers is not None and not part.size:
-                part, chunk = headers, np.empty((height, headers.shape[1]), np.uint8)
+            if headers is not None and column * width >= self.header.n_terms:
+                part = headers
+                chunk = np.empty((height, headers.shape[1]), np.uint8)
+            else:
+                part = series[:, column * width : (column + 1) * width]
+                chunk = np.empty((height, width), dtype)
             chunk[: len(part), : part.shape[1]] = part
-            chunk[len(part) :], chunk[:, part.shape[1] :] = 0, 0
+            chunk[len(part) :] = 0
+            chunk[:, part.shape[1] :] = 0
             crc = checksum(chunk)
             paths[column].put(chunk.data, crc.to_bytes(4, "little"))
             return crc
@@ -85,7 +96,7 @@ class StoreWriter:
         return checksum(np.array(self.path.each(one, range(len(paths)))))
 
     def checksum(self, start: int, stop: int) -> int:
-        """What `write` returned, if the block is still intact."""
+        """The checksum of a block as it is stored, which equals that from `write` if intact."""
         return checksum(np.array(self.path.each(_checksum, self._chunk_paths(start))))
 
     def finish(self, metadata: Metadata) -> None:
@@ -116,14 +127,17 @@ class StoreWriter:
         import zarr
         from zarr.codecs import Crc32cCodec
 
-        header, source, files, delays = self.header, self.source, metadata.files, metadata.delays
+        header, source = self.header, self.source
+        files, delays = metadata.files, metadata.delays
         attributes = header.attributes(self._version(metadata))
         attributes.update(metadata.measured)
         if metadata.recorded_samples:
             attributes["recorded_samples"] = metadata.recorded_samples
-        whole: dict[str, bytes] = {}
+        whole: dict[str, bytes] = {}  # the arrays of bytes that are one chunk each
         if source:
-            attributes["source"] = described(source) | ({"padded": True} if metadata.padded else {})
+            attributes["source"] = described(source)
+            if metadata.padded:
+                attributes["source"]["padded"] = True
             if source.kind == "segy":
                 whole = {form.FILE_HEADER: source.prelude, form.FILE_TRAILER: source.trailer}
         if len(files) > 1:
@@ -135,7 +149,7 @@ class StoreWriter:
         store = zarr.storage.MemoryStore(objects)
         group = zarr.open_group(store, mode="w", zarr_format=3)
 
-        def array(name: str, dims: tuple[str, ...], shape: Any, chunks: Any, dtype: str) -> Any:
+        def array(name: str, dims: tuple[str, ...], shape: Shape, chunks: Shape, dtype: str) -> Any:
             # Zarr reads a missing chunk as the fill value: NaN, so that nobody takes it for data.
             return group.create_array(
                 name,
@@ -156,12 +170,13 @@ class StoreWriter:
             chunks = self.chunks[0], size
             array(form.TRACE_HEADERS, ("trace", "header_byte"), (count, size), chunks, "uint8")
         if delays is not None:
-            array(form.DELAYS, ("trace",), (count,), (min(count, 1 << 16),), "float64")[:] = delays
+            chunk = min(count, _DELAYS_IN_A_CHUNK)
+            array(form.DELAYS, ("trace",), (count,), (chunk,), "float64")[:] = delays
             attributes["own_delays"] = True
         for name, data in whole.items():
             if data:
-                own = array(name, (f"{name}_byte",), (len(data),), (len(data),), "uint8")
-                own[:] = np.frombuffer(data, np.uint8)
+                stored = array(name, (f"{name}_byte",), (len(data),), (len(data),), "uint8")
+                stored[:] = np.frombuffer(data, np.uint8)
         group.attrs.update(attributes)
         with warnings.catch_warnings():  # xarray looks for this, though the standard lacks it
             warnings.filterwarnings("ignore", "Consolidated metadata")
