@@ -1,4 +1,4 @@
-"""A file of any size to coefficients, block by block."""
+"""Transforming a file of traces of any size to coefficients, block by block."""
 
 import re
 from collections.abc import Sequence
@@ -31,7 +31,7 @@ from .._steps import time_zero
 from .._steps.dead import dead_warning
 from .._steps.options import ForwardOptions
 from .blocks import Forward, Input
-from .runners import Runner
+from .runners import Runner, Scheduler
 from .running import (
     Outcome,
     PathLike,
@@ -41,7 +41,7 @@ from .running import (
     Task,
     folder_for_copies,
     header_for,
-    placed,
+    with_device_and_cores,
 )
 
 _CHECKED_IN_FULL = 1 << 22  # samples: below this, every trace's round trip is measured
@@ -62,7 +62,7 @@ def forward_file(
     sample_format: str | None = None,
     overwrite: bool = False,
     resume: bool = False,
-    scheduler: Any = None,
+    scheduler: Scheduler = None,
     progress: Progress | None = None,
     max_frequency: float | None = None,
     alpha: float = 0.0,
@@ -83,6 +83,21 @@ def forward_file(
     Either end may be a URL, with `storage_options` for fsspec.
     `progress` is called with the traces done and their total. `term_major` lays a ".npy" out with
     the terms first. The other options are those of `read_gather` and `transform`.
+
+    Returns
+    -------
+    Report
+        The settings that were used, the time taken, and the worst round trip that was measured.
+
+    Raises
+    ------
+    LaguerreError
+        If an option or the source is refused, as by `read_gather` and `transform`. If `target`
+        exists without `overwrite`, or looks like one more input. If an unfinished run is in the
+        way, or its input or options have changed. If the scheduler cannot be reached.
+    OSError
+        If a file is missing or cannot be read or written, or the cluster is lost. The finished
+        blocks are kept for `resume`.
 
     Examples
     --------
@@ -138,11 +153,13 @@ class _Target:
 
     @property
     def kind(self) -> str | None:
-        """The format that its suffix stands for. None means a store."""
+        """The format that the name's suffix stands for. None means a store."""
         return SUFFIXES.get(self.name.suffix.lower())
 
     def require_fit_for_terms(self) -> None:
-        name, kind = self.name, self.kind
+        """Refuse a format that cannot hold terms, or not in the order asked for."""
+        name = self.name
+        kind = self.kind
         if kind not in (None, "npy"):
             raise LaguerreError(
                 f"{name}: coefficients are not written as {kind}; use .zarr or .npy"
@@ -153,7 +170,7 @@ class _Target:
             )
 
     def sink(self, path: Named, header: StoreHeader, file: TraceFile) -> StoreWriter | TraceFile:
-        """What writes the terms of the file's traces to `path`."""
+        """The writer that puts the terms of the traces of `file` at `path`."""
         if self.kind is None:
             return StoreWriter(path, header, header.chunks, file.envelope)
         terms = (header.n_terms,)
@@ -164,11 +181,13 @@ class _Target:
 
 @dataclass(frozen=True, kw_only=True)
 class _ForwardTask(Task):
+    """One call of `forward_file`, with its source open and its arguments checked."""
+
     options: ForwardOptions
     reading: Reading
     traces: Input
     target: _Target
-    tol: float | None  # checked
+    tol: float | None  # as checked; None if the settings are not searched for
 
     @classmethod
     def opened(
@@ -184,7 +203,8 @@ class _ForwardTask(Task):
         if run.on_cluster:
             source = absolute(source, reading.storage_options)
         file, precision = open_source(source, reading, dtype)
-        dt, recording = file.required_dt(), Recording.of_file(file, options.from_shot)
+        dt = file.required_dt()
+        recording = Recording.of_file(file, options.from_shot)
         with naming(file.path):
             n_samples = time_zero.samples_from_time_zero(recording)
 
@@ -215,8 +235,9 @@ class _ForwardTask(Task):
     def sources(self) -> Sequence[TraceFile]:
         return [self.traces.file]
 
-    def request(self) -> dict[str, Any]:
-        asked, options = self.asked, self.options
+    def request(self) -> dict[str, object]:
+        asked = self.asked
+        options = self.options
         return {
             "job": "forward 1",
             "dt": asked.dt,
@@ -240,20 +261,22 @@ class _ForwardTask(Task):
 
     def choose(self, runner: Runner) -> tuple[Settings, float | None]:
         file = self.traces.file
-        settings, verified = self.run_options.for_choosing(self.asked), None
+        settings = self.run_options.for_choosing(self.asked)
+        verified = None
 
-        def check_all(trial: Settings) -> Worst:
-            job = placed(self.job_for(replace(trial, gpu_policy="once")), self.asked)
-            blocks = runner.map(job, Forward.rehearse, job.settings, range(job.n_blocks))
-            return reduce(Worst.merged, blocks)
+        def worst_of_all_traces(trial: Settings) -> Worst:
+            job = self.job_for(replace(trial, gpu_policy="once"))
+            job = with_device_and_cores(job, self.asked)
+            by_block = runner.map(job, Forward.rehearse, job.settings, range(job.n_blocks))
+            return reduce(Worst.merged, by_block)
 
-        if search := self.options.search(replace(settings, gpu_policy="once")):
-            sample = _sample(self.traces, settings)
+        search = self.options.search(replace(settings, gpu_policy="once"))
+        if search:
+            sample = _sample_traces(self.traces, settings)
             with naming(file.path) if len(file.files) == 1 else nullcontext():
-                settings, verified = search.run(sample, file.n_traces, check_all)
-        return replace(
-            settings.with_method(file.n_traces), gpu_policy=self.asked.gpu_policy
-        ), verified
+                settings, verified = search.run(sample, file.n_traces, worst_of_all_traces)
+        settings = settings.with_method(file.n_traces)
+        return replace(settings, gpu_policy=self.asked.gpu_policy), verified
 
     def job_for(self, settings: Settings) -> Forward:
         file = self.traces.file
@@ -270,17 +293,20 @@ class _ForwardTask(Task):
         )
 
     def complete(self, outcome: Outcome) -> None:
+        """Write a store's metadata. Bare coefficients have none."""
         if not isinstance(outcome.job.sink, StoreWriter):
             return
-        file, measured = self.traces.file, {"round_trip_error": _worst_error(outcome)}
+        file = self.traces.file
+        measured = {"round_trip_error": _worst_error(outcome)}
         if self.tol is not None:
             measured["tol"] = self.tol
         metadata = Metadata(files=entries_of(file), padded=file.is_padded, measured=measured)
         outcome.job.sink.finish(self.traces.recording.add_times_to(metadata))
 
     def warn_of_losses(self, outcome: Outcome) -> None:
-        """Warn of dead traces, and of terms that do not hold the others."""
-        file, settings = self.traces.file, outcome.job.settings
+        """Warn of dead traces, and of live traces that the terms do not hold."""
+        file = self.traces.file
+        settings = outcome.job.settings
         dead = sorted(trace for record in outcome.records for trace in record.dead)
         if dead and len(file.files) == 1:
             warn(f"{file.path}: {dead_warning(dead)}")
@@ -288,54 +314,78 @@ class _ForwardTask(Task):
             places = map(file.where, dead)
             warn(dead_warning([f"{number} of {path}" for path, number in places]))
         if self.tol is None and (settings.alpha or not settings.holds_any_data):
-            worst = max(outcome.records, key=lambda record: record.error)
-            warn_if_lossy(settings, worst.error, worst.worst)
+            worst_block = max(outcome.records, key=lambda record: record.error)
+            warn_if_lossy(settings, worst_block.error, worst_block.worst)
 
     def report(self, outcome: Outcome) -> Report:
         n_checked = sum(record.checked for record in outcome.records)
         if outcome.verified is not None:
             n_checked = outcome.job.n_traces
-        return outcome.report(self.run_options, n_checked, _worst_error(outcome))
+        return outcome.report(self.run_options, n_checked=n_checked, error=_worst_error(outcome))
 
 
 def _worst_error(outcome: Outcome) -> float:
     return max(outcome.verified or 0.0, *(record.error for record in outcome.records))
 
 
-def _is_another_input(target: Named, file: TraceFile, n_terms: Any) -> bool:
-    """With OUT forgotten, the last of `shots/*` stands in its place."""
+def _is_another_input(target: Named, file: TraceFile, n_terms: int | None) -> bool:
+    """Whether the target looks like a file of traces, which even `overwrite` must not replace.
+
+    If a user forgets OUT on the command line, the last of `shots/*` stands in its place.
+    """
     if target.suffix.lower() == ".zarr" or _is_blank(target):
         return False
-    if any(target.is_same(own.path) for own in file.files):
+    if any(target.is_same(part.path) for part in file.files):
         return False  # the staging refuses that, with a better message
     if target.suffix.lower() != ".npy":
         return True
-    try:  # it may well be an earlier result
-        other = open_traces(target, Reading())
+    return _is_npy_of_traces(target, file, n_terms)
+
+
+def _is_npy_of_traces(target: Named, file: TraceFile, n_terms: int | None) -> bool:
+    """Whether an existing .npy looks more like the inputs than like an earlier result."""
+    try:
+        existing = open_traces(target, Reading())
     except LaguerreError:
         return False
-    shape, last = (other.n_traces, other.envelope.n_samples), file.files[-1]
-    numbered = re.sub(r"\d+", "0", target.name) == re.sub(r"\d+", "0", last.path.name)
-    folders = {str(path.absolute()).removesuffix(path.name) for path in (target, last.path)}
-    alike = last.envelope.kind == "npy" and last.envelope.n_samples == shape[1] != n_terms
-    return (
-        (numbered and len(folders) == 1)
-        or alike
-        or (len(file.files) > 1 and file.n_traces not in shape)
+    n_rows, row_length = existing.n_traces, existing.envelope.n_samples
+    last_input = file.files[-1]
+
+    same_name_but_for_numbers = _name_pattern(target.name) == _name_pattern(last_input.path.name)
+    folders = {str(path.absolute()).removesuffix(path.name) for path in (target, last_input.path)}
+    is_numbered_sibling = same_name_but_for_numbers and len(folders) == 1
+    has_rows_like_the_input = (
+        last_input.envelope.kind == "npy"
+        and row_length == last_input.envelope.n_samples
+        and row_length != n_terms
     )
+    # A result has one series for each trace, in its rows or, if term-major, in its columns.
+    cannot_be_a_result = len(file.files) > 1 and file.n_traces not in (n_rows, row_length)
+    return is_numbered_sibling or has_rows_like_the_input or cannot_be_a_result
+
+
+def _name_pattern(name: str) -> str:
+    """A file's name with each number set to 0, so that "shot9.npy" matches "shot10.npy"."""
+    return re.sub(r"\d+", "0", name)
 
 
 def _is_blank(target: Named) -> bool:
+    """Whether no file with any content lies at the target."""
     if not isinstance(target, Path) and target.on_web:
         return True  # the staging refuses a web server, with a better message
     return not target.is_file() or not target.stat().st_size
 
 
-def _sample(traces: Input, settings: Settings) -> NDArray[Any]:
-    """Traces from all over the file, or all of a small one."""
+def _sample_traces(traces: Input, settings: Settings) -> NDArray[Any]:
+    """Read evenly spaced traces for the search to try settings on, or all of a small file."""
     total = traces.file.n_traces
-    engines, count = settings.engines(), sample_size(total, settings.n_samples)
+    engines = settings.engines()
+    count = sample_size(total, settings.n_samples)
     if count == total:
         return traces.read(engines, 0, count).values
-    chosen = np.linspace(0, total - 1, count).astype(int).tolist()
-    return np.vstack(traces.file.data.each(lambda i: traces.read(engines, i, i + 1).values, chosen))
+
+    def read_trace(number: int) -> NDArray[Any]:
+        return traces.read(engines, number, number + 1).values
+
+    numbers = np.linspace(0, total - 1, count).astype(int).tolist()
+    return np.vstack(traces.file.data.each(read_trace, numbers))

@@ -1,4 +1,4 @@
-"""Coefficients of any size back to a file of traces, block by block."""
+"""Summing coefficients of any size back to files of traces, block by block."""
 
 import os
 import shutil
@@ -7,8 +7,8 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, replace
 from tempfile import TemporaryDirectory
-from typing import Any
 
+from .._api.gather_files import Source as UserSource
 from .._choice.accuracy import BOUNDS
 from .._choice.parameters import Settings, enough_terms, resampled
 from .._errors import LaguerreError
@@ -27,15 +27,18 @@ from .._steps.writing import Output
 from .blocks import Inverse
 from .journal import Source
 from .outputs import Outputs
-from .runners import Runner
+from .runners import Runner, Scheduler
 from .running import PathLike, Progress, Report, RunOptions, Task, folder_for_copies
 from .terms import InverseOptions, Terms
 
 _SUFFIXES = {"segy": ".sgy", "su": ".su", "npy": ".npy", "binary": ".bin"}
+# The error allowed to the written samples, as a multiple of what the forward run measured. It is a
+# little more, as the inverse run rounds in its own way.
+_SLACK_OVER_MEASURED = 1.1
 
 
 def inverse_file(
-    source: Any,
+    source: UserSource,
     target: PathLike,
     *,
     format: str | None = None,
@@ -48,11 +51,11 @@ def inverse_file(
     workers: int | None = None,
     overwrite: bool = False,
     resume: bool = False,
-    scheduler: Any = None,
+    scheduler: Scheduler = None,
     progress: Progress | None = None,
     alpha: float | None = None,
     term_major: bool = False,
-    like: Any = None,
+    like: UserSource | None = None,
     storage_options: StorageOptions = None,
     from_shot: bool | None = None,
     fade: bool = False,
@@ -71,6 +74,23 @@ def inverse_file(
     and for other terms it is the first sample, with a warning if the traces have delays. `fade`
     ends a solver's series smoothly, as `Series.fade` does. The other options are those of
     `forward_file` and `write_gather`.
+
+    Returns
+    -------
+    Report
+        The settings that were used and the time taken, with the `n_samples` and `dt` of the written
+        traces. No round trip is measured, so `error` is None.
+
+    Raises
+    ------
+    LaguerreError
+        If an option is refused, or missing for bare coefficients. If the store is incomplete or
+        damaged, a term is not finite, or `like` has another count of traces. If the format cannot
+        hold the traces, or `target` exists without `overwrite`. If an unfinished run is in the
+        way, or its input or options have changed. If the scheduler cannot be reached.
+    OSError
+        If a file is missing or cannot be read or written, or the cluster is lost. The finished
+        blocks are kept for `resume`, unless `target` is a pipe.
 
     Examples
     --------
@@ -102,19 +122,22 @@ def inverse_file(
     asked = run.on_device(_settings(terms, options))
     files = _files_to_write(terms, target, name, options)
     with _destination(name, resume, scheduler) as destination:
-        names = None if files[0].name == name else [file.name.name for file in files]
-        paths = (source.path for source in terms.sources)
-        staging = staging_for(destination, overwrite, *paths, names=names)
-        outcome = _InverseTask(
+        in_folder = files[0].path != name
+        names = [file.path.name for file in files] if in_folder else None
+        input_paths = (opened.path for opened in terms.sources)
+        task = _InverseTask(
             run_options=run,
             asked=asked,
-            staging=staging,
+            staging=staging_for(destination, overwrite, *input_paths, names=names),
             options=options,
             terms=terms,
             files=files,
-            in_folder=names is not None,
-        ).run()
-    return replace(outcome.report(run, 0, None), n_samples=terms.recording.n_samples)
+            in_folder=in_folder,
+        )
+        outcome = task.run()
+    report = outcome.report(run, n_checked=0, error=None)
+    # The job's settings count the samples from time zero, which may lie before the first written.
+    return replace(report, n_samples=terms.recording.n_samples)
 
 
 def _settings(terms: Terms, options: InverseOptions) -> Settings:
@@ -136,17 +159,22 @@ def _settings(terms: Terms, options: InverseOptions) -> Settings:
 class _File:
     """One file to write."""
 
-    name: Named
+    path: Named  # where it will lie once it is whole
     batch: tuple[int, ...]
     conversion: Conversion
 
 
-def _files_to_write(terms: Terms, target: Any, name: Named, options: InverseOptions) -> list[_File]:
+def _files_to_write(
+    terms: Terms, target: PathLike, name: Named, options: InverseOptions
+) -> list[_File]:
     """The file `name`, or if that is a folder, each file that the survey was made from."""
-    recording, survey = terms.recording, terms.survey
+    recording = terms.recording
+    survey = terms.survey
+    # Only the values that were recorded are sure to fit a source's integer format.
+    values_are_new = terms.like is not None or recording.dt != terms.recorded_dt or options.fade
 
-    def file(path: Named, kind: str, source: Envelope | None, shape: tuple[int, ...]) -> _File:
-        if source and (terms.like is not None or recording.dt != terms.recorded_dt or options.fade):
+    def planned(path: Named, kind: str, source: Envelope | None, shape: tuple[int, ...]) -> _File:
+        if source and values_are_new:
             source = in_floats(source)
         with naming(path):
             conversion = Conversion.to(
@@ -155,23 +183,27 @@ def _files_to_write(terms: Terms, target: Any, name: Named, options: InverseOpti
         return _File(path, shape[:-1], conversion)
 
     if not _is_folder(target, name, terms):
-        usual = "su" if is_stream(name) else None
-        kind = output_kind(name, options.format or usual, recording.envelope)
-        return [file(name, kind, recording.envelope, (*terms.header.batch, recording.n_samples))]
+        default_format = "su" if is_stream(name) else None
+        kind = output_kind(name, options.format or default_format, recording.envelope)
+        shape = (*terms.header.batch, recording.n_samples)
+        return [planned(name, kind, recording.envelope, shape)]
 
     entries = survey.entries() if isinstance(survey, StoreReader) else entries_of(survey)
-    files = []
     suffix = _SUFFIXES.get(options.format) if options.format else None
-    for entry, safe in zip(entries, safe_names((e.name for e in entries), suffix), strict=True):
+    file_names = safe_names((entry.name for entry in entries), suffix)
+    files = []
+    for entry, file_name in zip(entries, file_names, strict=True):
         source = entry.envelope
         n_samples, _ = resampled(source.n_samples, terms.recorded_dt, options.n_samples, options.dt)
         kind = output_kind(name, options.format or source.kind, source)
-        files.append(file(name / safe, kind, source, (entry.n_traces, n_samples)))
+        files.append(planned(name / file_name, kind, source, (entry.n_traces, n_samples)))
     return files
 
 
 @dataclass(frozen=True, kw_only=True)
 class _InverseTask(Task):
+    """One call of `inverse_file`, with its terms open and its arguments checked."""
+
     options: InverseOptions
     terms: Terms
     files: list[_File]
@@ -181,15 +213,17 @@ class _InverseTask(Task):
     def sources(self) -> Sequence[Source]:
         return self.terms.sources
 
-    def request(self) -> dict[str, Any]:
-        options, header, recording = self.options, self.terms.header, self.terms.recording
-        first = self.files[0].conversion.target
+    def request(self) -> dict[str, object]:
+        options = self.options
+        header = self.terms.header
+        recording = self.terms.recording
+        first_envelope = self.files[0].conversion.target
         return {
             "job": "inverse 1",
             "method": options.method,
             "sampling": (recording.n_samples, recording.dt, header.eta, header.n_terms),
-            "format": first.kind,
-            "sample format": first.sample_format,
+            "format": first_envelope.kind,
+            "sample format": first_envelope.sample_format,
             "folder": self.in_folder or None,
             "alpha": header.alpha or None,
             "term-major": options.term_major or None,
@@ -202,32 +236,16 @@ class _InverseTask(Task):
         return settings.with_method(self.terms.header.n_traces), None
 
     def job_for(self, settings: Settings) -> Inverse:
-        terms, result = self.terms, self.staging.result
-        # A little more than the forward run measured, as this run rounds in its own way.
-        slack = max(BOUNDS[settings.dtype], 1.1 * terms.round_trip_error)
-        outputs, first = [], 0
-        for file in self.files:
-            with naming(terms.survey.path):
-                output = Output.laid_out(
-                    file.name,
-                    result / file.name.name if self.in_folder else result,
-                    file.conversion,
-                    terms.recording,
-                    batch=file.batch,
-                    height=terms.height,
-                    slack=slack,
-                    first=first,
-                    rounds_delays=True,
-                )
-            outputs.append(output)
-            first += output.n_traces
-        band = terms.header.max_frequency
-        enough = enough_terms(settings.n_samples, settings.dt, settings.eta, band)
+        terms = self.terms
+        slack = max(BOUNDS[settings.dtype], _SLACK_OVER_MEASURED * terms.round_trip_error)
+        sink = self._outputs(slack)
+        max_frequency = terms.header.max_frequency
+        enough = enough_terms(settings.n_samples, settings.dt, settings.eta, max_frequency)
         return Inverse(
             settings=settings,
             n_traces=terms.header.n_traces,
             height=terms.height,
-            sink=Outputs(Spans.of(outputs), result if self.in_folder else None),
+            sink=sink,
             source=terms.source,
             recording=terms.recording,
             fades=self.options.fade,
@@ -235,20 +253,50 @@ class _InverseTask(Task):
             shared=self.run_options.on_cluster,
         )
 
+    def _outputs(self, slack: float) -> Outputs:
+        """Lay the files out in the staging area. `slack` is as for `Output`."""
+        terms = self.terms
+        result = self.staging.result
+        outputs = []
+        first_trace = 0
+        for file in self.files:
+            with naming(terms.survey.path):
+                output = Output.laid_out(
+                    file.path,
+                    result / file.path.name if self.in_folder else result,
+                    file.conversion,
+                    terms.recording,
+                    batch=file.batch,
+                    height=terms.height,
+                    slack=slack,
+                    first=first_trace,
+                    rounds_delays=True,
+                )
+            outputs.append(output)
+            first_trace += output.n_traces
+        return Outputs(Spans.of(outputs), result if self.in_folder else None)
 
-def _is_folder(target: Any, path: Named, terms: Terms) -> bool:
+
+def _is_folder(target: PathLike, path: Named, terms: Terms) -> bool:
+    """Whether the output is a folder of files.
+
+    `target` is as the user wrote it, since `path` has lost any final slash.
+    """
     survey = terms.survey
     if terms.like is None and not isinstance(survey, StoreReader):  # bare terms know no files
         return False
     if str(target).endswith(("/", os.sep)) or (not path.suffix and path.is_dir()):
         return True
-    has_several = isinstance(survey, StoreReader) and "n_files" in survey.attributes
-    return has_several and not path.suffix and not is_stream(path)
+    has_several_files = isinstance(survey, StoreReader) and "n_files" in survey.attributes
+    return has_several_files and not path.suffix and not is_stream(path)
 
 
 @contextmanager
-def _destination(name: Named, resume: bool, scheduler: Any) -> Iterator[Named]:
-    """The file to write. A pipe gets it only when it is whole, and so never gets half a result."""
+def _destination(name: Named, resume: bool, scheduler: Scheduler) -> Iterator[Named]:
+    """Yield the place to write: `name` itself, or for a pipe a temporary file.
+
+    The pipe gets that file only when it is whole, and so never gets half a result.
+    """
     if not is_stream(name):
         yield name
         return
@@ -258,8 +306,9 @@ def _destination(name: Named, resume: bool, scheduler: Any) -> Iterator[Named]:
     if str(name) == "-" and sys.stdout.isatty():
         raise LaguerreError("-: standard output is a terminal; pipe it on, or name a file")
     with TemporaryDirectory(prefix="laguerre-") as folder:
-        yield (whole := Local(folder, "traces"))
+        temporary = Local(folder, "traces")
+        yield temporary
         pipe = nullcontext(sys.stdout.buffer) if str(name) == "-" else name.open("wb")
-        with whole.open("rb") as file, pipe as stream:
+        with temporary.open("rb") as file, pipe as stream:
             shutil.copyfileobj(file, stream)
             stream.flush()

@@ -20,19 +20,24 @@ from .._files.traces import TraceFile
 from .._threads import default_workers
 from .blocks import BlockRecord, Job
 from .journal import Journal, Source
-from .runners import Runner, local_threads, runner_for
+from .runners import Runner, Scheduler, SomeJob, local_threads, runner_for
 
-_MOST_WARNINGS = 5  # each block may have another
-_WAITING_BLOCKS = 3  # at 30 ms a request they save a tenth of the time, and each holds a block
+_MOST_WARNINGS = 5  # shown for one run, since each block may have a different warning
+# Further threads for blocks that wait for a server. At 30 ms a request they save a tenth of the
+# time, and each holds a block in memory.
+_WAITING_BLOCKS = 3
+
 PathLike = str | os.PathLike[str]
-Progress = Callable[[int, int], None]
+Progress = Callable[[int, int], None]  # called with the traces done and their total
 
 
 @dataclass(frozen=True)
 class Report:
-    """What a run did. `error` is the worst round trip among the `n_checked` traces measured.
+    """What a run of `forward_file` or `inverse_file` did.
 
-    `n_resumed` traces were found done. The other attributes are as on a `Plan`.
+    `error` is the worst relative error of a round trip among the `n_checked` traces measured, and
+    None for an inverse, which measures none. `n_resumed` of the `n_traces` were already done by an
+    earlier run. `seconds` is the time that this run took. The other attributes are as on a `Plan`.
 
     Examples
     --------
@@ -59,12 +64,14 @@ class Report:
 
 def folder_for_copies(target: object) -> Path | None:
     """The folder for temporary copies of inputs: the output's has room, and workers see it."""
-    folder = target.absolute().parent if isinstance(target, Path) else None
-    return folder if folder and folder.is_dir() else None
+    if not isinstance(target, Path):
+        return None
+    folder = target.absolute().parent
+    return folder if folder.is_dir() else None
 
 
 def header_for(settings: Settings, file: TraceFile) -> StoreHeader:
-    """What a store says of terms with these settings, one series for each row of a file."""
+    """The header of a store that holds one series with these settings for each row of a file."""
     return StoreHeader(
         eta=settings.eta,
         dt=settings.dt,
@@ -85,7 +92,7 @@ class RunOptions:
 
     overwrite: bool
     resume: bool
-    scheduler: Any
+    scheduler: Scheduler
     progress: Progress | None
     started: float = field(default_factory=time.perf_counter)
 
@@ -111,7 +118,7 @@ class Outcome:
     n_resumed: int  # traces that were found done
     verified: float | None  # the worst error of all traces, if the choice of settings measured it
 
-    def report(self, run: RunOptions, n_checked: int, error: float | None) -> Report:
+    def report(self, run: RunOptions, *, n_checked: int, error: float | None) -> Report:
         settings = self.job.settings
         return Report(
             n_traces=self.job.n_traces,
@@ -142,18 +149,22 @@ class Task(ABC):
     @property
     @abstractmethod
     def sources(self) -> Sequence[Source]:
-        """The files and stores that must not change while it runs."""
+        """The files and stores that must not change while the task runs."""
 
     @abstractmethod
-    def request(self) -> dict[str, Any]:
-        """What a run that resumes this one must repeat. An option that is not given is None."""
+    def request(self) -> dict[str, object]:
+        """The options that a resuming run must repeat, under their keys in the journal.
+
+        An option that is not given is None.
+        """
 
     @abstractmethod
     def choose(self, runner: Runner) -> tuple[Settings, float | None]:
         """The final settings, and the worst error of all traces if choosing them measured it."""
 
     @abstractmethod
-    def job_for(self, settings: Settings) -> Job: ...
+    def job_for(self, settings: Settings) -> Job:
+        """The work on the blocks with these settings. Nothing is written yet."""
 
     def complete(self, outcome: Outcome) -> None:  # noqa: B027
         """Write what has to wait for the last block."""
@@ -161,24 +172,28 @@ class Task(ABC):
     def _n_workers(self) -> int:
         """The cores asked for, and a few more threads if blocks wait for a server."""
         places = self.staging.name, *(source.path for source in self.sources)
-        waits = any(isinstance(place, Remote) for place in places)
-        return (self.asked.workers or default_workers()) + (_WAITING_BLOCKS if waits else 0)
+        n_workers = self.asked.workers or default_workers()
+        if any(isinstance(place, Remote) for place in places):
+            n_workers += _WAITING_BLOCKS
+        return n_workers
 
     def run(self) -> Outcome:
         """Start the job or resume it, run its blocks, and put the result in place."""
-        options, asked = self.run_options, self.asked
-        runners = runner_for(options.scheduler, self._n_workers())
-        with runners as runner, self.staging.held(resumable=True):
+        options = self.run_options
+        with (
+            runner_for(options.scheduler, self._n_workers()) as runner,
+            self.staging.held(resumable=True),
+        ):
             journal = Journal(self.staging, self.sources, self.request())
             earlier = journal.earlier_choices(options.resume, options.overwrite)
             if options.on_cluster:
                 journal.share_copies()
             if earlier:
-                job = self.job_for(_resumed_settings(earlier, asked))
+                job = self.job_for(_resumed_settings(earlier["settings"], self.asked))
                 verified = earlier.get("verified")
             else:
                 settings, verified = self.choose(runner)
-                job = placed(self.job_for(settings), asked)
+                job = with_device_and_cores(self.job_for(settings), self.asked)
                 job.sink.create()
                 journal.begin({"settings": asdict(job.settings), "verified": verified})
             records, n_resumed = _run_blocks(job, journal, runner, options.progress)
@@ -187,40 +202,47 @@ class Task(ABC):
         return outcome
 
 
-def placed(job: Any, asked: Settings) -> Any:
+def with_device_and_cores(job: SomeJob, asked: Settings) -> SomeJob:
     """Put the job on the device asked for, and share the cores among its concurrent blocks."""
-    at_once = min(job.n_blocks, local_threads(asked.workers))
-    each = -(-(asked.workers or default_workers()) // at_once)
-    return replace(job, settings=replace(job.settings, device=asked.device, workers=each))
+    cores = asked.workers or default_workers()
+    blocks_at_once = min(job.n_blocks, local_threads(asked.workers))
+    cores_per_block = -(-cores // blocks_at_once)
+    settings = replace(job.settings, device=asked.device, workers=cores_per_block)
+    return replace(job, settings=settings)
 
 
-def _resumed_settings(chosen: dict[str, Any], asked: Settings) -> Settings:
-    known = {name: value for name, value in chosen["settings"].items() if name in vars(asked)}
+def _resumed_settings(recorded: dict[str, Any], asked: Settings) -> Settings:
+    """The settings in a journal, on the device now asked for.
+
+    The journal of another release may have fields that `Settings` lacks. They are left out.
+    """
+    known = {name: value for name, value in recorded.items() if name in vars(asked)}
     return replace(Settings(**known), device=asked.device)
 
 
 def _run_blocks(
     job: Job, journal: Journal, runner: Runner, progress: Progress | None
 ) -> tuple[list[BlockRecord], int]:
-    """Run the blocks that the journal lacks. Return all records, and the traces found done."""
+    """Run the blocks that the journal lacks.
 
-    def traces_in(index: int) -> int:
-        return len(range(*job.span(index)))
-
+    Return the records of all blocks, and how many traces an earlier run had done.
+    """
     records = {record.index: record for record in journal.intact(job)}
-    done = n_resumed = sum(map(traces_in, records))
+    n_resumed = sum(job.n_traces_in(index) for index in records)
     missing = [index for index in range(job.n_blocks) if index not in records]
-    with closing(
-        runner.map(job, type(job).run, _on_the_same_path(job.settings, records.values()), missing)
-    ) as finished:
+    settings = _on_the_same_gpu_path(job.settings, records.values())
+
+    n_done = n_resumed
+    with closing(runner.map(job, type(job).run, settings, missing)) as finished:
         for block in finished:
             if block.edges:
-                job.sink.put(block.edges)
-            journal.add(record := block.record)
-            records[record.index] = record
-            done += traces_in(record.index)
+                job.write_edges(block.edges)
+            journal.add(block.record)
+            records[block.record.index] = block.record
+            n_done += job.n_traces_in(block.record.index)
             if progress:
-                progress(done, job.n_traces)
+                progress(n_done, job.n_traces)
+
     journal.confirm(job, records.values())
     warnings = {warning for record in records.values() for warning in record.doubts}
     for warning in sorted(warnings)[:_MOST_WARNINGS]:
@@ -228,9 +250,12 @@ def _run_blocks(
     return list(records.values()), n_resumed
 
 
-def _on_the_same_path(settings: Settings, done: Iterable[BlockRecord]) -> Settings:
-    """The two GPU paths round differently, so a resumed run takes that of its finished blocks."""
-    for record in done:
+def _on_the_same_gpu_path(settings: Settings, finished: Iterable[BlockRecord]) -> Settings:
+    """The settings with the GPU path of the finished blocks: the fused kernels, or cuFFT.
+
+    The two paths round differently, so a resumed run must not change between them.
+    """
+    for record in finished:
         if record.device != "cpu":
             return replace(settings, gpu_fused=record.kernel == "cuda-fused")
     return settings

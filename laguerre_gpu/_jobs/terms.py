@@ -1,10 +1,10 @@
 """The terms that a file's inverse reads, and the recording of the traces that it writes."""
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
+from .._api.gather_files import Source as UserSource
 from .._choice.parameters import Settings, resampled
 from .._errors import LaguerreError
 from .._files.places import absolute, holds_traces, is_list, named, place
@@ -48,15 +48,20 @@ class Terms:
     """A store or a .npy of terms, with all that is needed to sum them."""
 
     source: Source
-    like: Source | None  # the survey whose headers and times the traces take in its place
+    like: Source | None  # a survey whose headers and times replace those of `source`
     header: StoreHeader
     recording: Recording  # of the traces to write
     recorded_dt: float  # their step before any resampling
 
     @classmethod
     def opened(
-        cls, path: Any, like_path: Any, reading: Reading, options: InverseOptions
+        cls,
+        path: UserSource,
+        like_path: UserSource | None,
+        reading: Reading,
+        options: InverseOptions,
     ) -> "Terms":
+        """Open the terms and any `like` survey, and check the options against them."""
         source = _opened(path, replace(reading, scattered=options.term_major))
         like = None if like_path is None else _opened(like_path, reading)
         if isinstance(source, TraceFile):
@@ -68,13 +73,7 @@ class Terms:
                 f"{source.path} has {header.n_traces} traces, and {like.path} has {like.n_traces}; "
                 "they must be the same survey. If its terms come first, add --term-major"
             )
-        stored = Recording.of_store(source) if isinstance(source, StoreReader) else None
-        recorded = stored or Recording.blank((header.n_traces,), header.n_samples, header.dt)
-        with naming(source.path):
-            if like:
-                recorded = combining.like(stored, _recording_of(like), options.from_shot)
-            elif stored:
-                combining.require_origin(stored, options.from_shot)
+        recorded = _as_recorded(source, like, header, options.from_shot)
         n_samples, dt = resampled(recorded.n_samples, recorded.dt, options.n_samples, options.dt)
         return cls(
             source=source,
@@ -86,7 +85,7 @@ class Terms:
 
     @property
     def survey(self) -> Source:
-        """What the traces take their headers from."""
+        """The store or the files that the traces take their headers from."""
         return self.like or self.source
 
     @property
@@ -108,23 +107,41 @@ class Terms:
         return 0.0
 
 
-def _opened(path: Any, reading: Reading) -> Source:
+def _opened(path: UserSource, reading: Reading) -> Source:
+    """Open whatever a user named: a store, a file, or a list of files."""
     if reading.shared:
         path = absolute(path, reading.storage_options)
     if is_list(path):
         return open_traces(path, reading)
-    path = place(path, reading.storage_options)
-    return open_traces(path, reading) if holds_traces(path) else StoreReader(named(path))
+    location = place(path, reading.storage_options)
+    if holds_traces(location):
+        return open_traces(location, reading)
+    return StoreReader(named(location))
+
+
+def _as_recorded(
+    source: Source, like: Source | None, header: StoreHeader, from_shot: bool | None
+) -> Recording:
+    """The recording of the traces before any resampling: that of `like`, or else of the terms."""
+    stored = Recording.of_store(source) if isinstance(source, StoreReader) else None
+    with naming(source.path):
+        if like:
+            return combining.like(stored, _recording_of(like), from_shot)
+        if stored:
+            combining.require_origin(stored, from_shot)
+            return stored
+    return Recording.blank((header.n_traces,), header.n_samples, header.dt)
 
 
 def _recording_of(survey: Source) -> Recording:
     if isinstance(survey, StoreReader):
         return Recording.of_store(survey)
-    survey.required_dt()
+    survey.required_dt()  # to refuse files that give none
     return Recording.of_file(survey)
 
 
 def _stored_header(store: StoreReader, options: InverseOptions) -> StoreHeader:
+    """The header of a complete store. Options that are for bare terms are refused."""
     if options.eta is not None or options.alpha is not None or options.term_major:
         raise LaguerreError(f"{store.path}: a store holds its eta, alpha and order; leave them out")
     store.check_complete()
@@ -134,27 +151,24 @@ def _stored_header(store: StoreReader, options: InverseOptions) -> StoreHeader:
 def _bare_terms(
     file: TraceFile, like: Source | None, options: InverseOptions
 ) -> tuple[TraceFile, StoreHeader]:
-    """A .npy file as rows of terms, and what a store of them would say."""
+    """A .npy file as rows of terms, and the header that a store of those terms would have."""
     if len(file.files) > 1:
         raise LaguerreError(f"{file.path}: terms come from one store or one .npy, not from a list")
     if file.envelope.kind != "npy" or file.origin:
         raise LaguerreError(
             f"{file.path}: it holds traces, not coefficients; run forward on it first"
         )
-    n_samples, dt, eta, alpha, band = (
-        options.n_samples,
-        options.dt,
-        options.eta,
-        options.alpha,
-        None,
-    )
+    n_samples, dt = options.n_samples, options.dt
+    eta = options.eta
+    alpha = options.alpha
+    max_frequency = None
     if like:
         recording = _recording_of(like)
         n_samples, dt = recording.n_samples, recording.dt
     if isinstance(like, StoreReader):
         eta = like.header.eta if eta is None else eta
         alpha = like.header.alpha if alpha is None else alpha
-        band = like.header.max_frequency
+        max_frequency = like.header.max_frequency
     if dt is None or eta is None or n_samples is None:
         raise LaguerreError(
             f"{file.path}: bare coefficients do not say how they were made; give --dt, --eta and "
@@ -170,4 +184,4 @@ def _bare_terms(
         dtype=holding_precision(file.envelope.sample_format),
         alpha=alpha or 0,
     )
-    return file, header_for(replace(settings, max_frequency=band), file)
+    return file, header_for(replace(settings, max_frequency=max_frequency), file)
