@@ -46,6 +46,7 @@ def _options(
         False, "--version", callback=_show_version, is_eager=True, help="Show the version."
     ),
 ) -> None:
+    # Typer takes the options that come before any command from this function's signature.
     pass
 
 

@@ -1,7 +1,6 @@
 """Options that several commands share."""
 
 import json
-from contextlib import suppress
 from typing import Annotated, Any
 
 from typer import Argument, Option
@@ -68,9 +67,16 @@ StorageOptions = Annotated[
 ]
 
 
-def parsed(text: str | None) -> dict[str, Any] | None:
-    """Of `StorageOptions`, which may hold secrets and so are never quoted."""
-    with suppress(ValueError):
-        if isinstance(options := json.loads("{}" if text is None else text), dict):
-            return options
-    raise LaguerreError("""--storage-options must be a JSON object, such as '{"anon": true}\'""")
+def parse_storage_options(text: str | None) -> dict[str, Any]:
+    """Parse the JSON of --storage-options. It may hold secrets, so a refusal never quotes it."""
+    if text is None:
+        return {}
+    try:
+        options = json.loads(text)
+    except ValueError:
+        options = None
+    if not isinstance(options, dict):
+        raise LaguerreError(
+            """--storage-options must be a JSON object, such as '{"anon": true}\'"""
+        )
+    return options

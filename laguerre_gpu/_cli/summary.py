@@ -7,18 +7,27 @@ from .console import say, say_fields
 
 
 def summarise(report: Report, sources: list[str], target: str) -> None:
+    """Print a job's report: to standard error if the traces themselves go to standard output."""
     piped = str(target) == "-"
-    more = f" and {len(sources) - 1} more" * (len(sources) > 1)
-    say(f"{named(sources[0])}{more} -> {named(target)}", error=piped)
+    inputs = str(named(sources[0]))
+    if len(sources) > 1:
+        inputs += f" and {len(sources) - 1} more"
+    say(f"{inputs} -> {named(target)}", error=piped)
+
+    terms = f"{report.n_terms} in {report.dtype}"
+    if report.alpha:
+        terms += f", with α = {report.alpha:g}"
+    kernel = described(report.kernel)
+    if report.method != "fast":
+        kernel = f"BLAS for this method; otherwise {kernel}"
     rate = (report.n_traces - report.n_resumed) / report.seconds
     fields = {
         "traces": f"{report.n_traces} of {report.n_samples} samples at {report.dt:g} s",
         "eta (η)": f"{report.eta:.6g} 1/s",
-        "terms": f"{report.n_terms} in {report.dtype}"
-        + f", with α = {report.alpha:g}" * bool(report.alpha),
+        "terms": terms,
         "method": report.method,
         "device": report.device,
-        "kernel": described(report.kernel) if report.method == "fast" else _beside_blas(report),
+        "kernel": kernel,
         "rate": f"{rate:,.0f} traces/s ({report.seconds:.2f} s)",
     }
     if report.n_resumed:
@@ -29,7 +38,3 @@ def summarise(report: Report, sources: list[str], target: str) -> None:
             f"{report.error:.1e} (relative, the worst of {among} {report.n_checked} traces)"
         )
     say_fields(fields, "  ", error=piped)
-
-
-def _beside_blas(report: Report) -> str:
-    return f"BLAS for this method; otherwise {described(report.kernel)}"

@@ -10,7 +10,7 @@ from typer import Option
 from ..._errors import LaguerreError
 from ..._files.places import named
 from ..._files.staging import staging_for
-from .. import options as o
+from .. import options
 from ..console import say, say_fields
 
 
@@ -30,30 +30,40 @@ def bench(
         Path | None, Option("--json", metavar="FILE", help="Also save the results as JSON.")
     ] = None,
     plot: Annotated[Path | None, Option(metavar="FILE", help="Also save a picture.")] = None,
-    device: o.Device = "auto",
-    workers: o.Workers = None,
-    overwrite: o.Overwrite = False,
+    device: options.Device = "auto",
+    workers: options.Workers = None,
+    overwrite: options.Overwrite = False,
 ) -> None:
     """Time the transform on the CPU and the GPU beside its peers, in one run."""
     from ... import _plots
     from ..._bench import machine, report, sizes, suite
 
-    asked = [sizes.Size.parse(text) for text in size or ()]
-    asked = asked or sizes.QUICK * quick + sizes.FULL * full
+    asked_sizes = [sizes.Size.parse(text) for text in size or ()]
+    if not asked_sizes:
+        if quick:
+            asked_sizes += sizes.QUICK
+        if full:
+            asked_sizes += sizes.FULL
+
+    # Refuse the outputs before anything is timed.
     if plot:
         _plots.picture_format(named(plot))
         staging_for(named(plot), overwrite)
     if json_path and plot and json_path == plot:
         raise LaguerreError("--json and --plot name the same file")
-    staging = json_path and staging_for(named(json_path), overwrite)
-    facts, results = machine.describe(device, workers), []
+    json_staging = staging_for(named(json_path), overwrite) if json_path else None
+
+    facts = machine.describe(device, workers)
     say_fields(facts)
-    for one in asked or sizes.DEFAULT:
-        results += (rows := suite.run(one, device, workers, all_methods=bool(asked)))
+    results = []
+    for problem_size in asked_sizes or sizes.DEFAULT:
+        rows = suite.run(problem_size, device, workers, all_methods=bool(asked_sizes))
+        results += rows
         say("\n" + report.table(rows))
-    if staging:
-        with staging.held():
+
+    if json_staging:
+        with json_staging.held():
             document = {"machine": facts, "results": [asdict(row) for row in results]}
-            staging.result.put(json.dumps(document, indent=1).encode())
+            json_staging.result.put(json.dumps(document, indent=1).encode())
     if plot:
         _plots.save(report.picture(results), named(plot), overwrite)

@@ -9,7 +9,7 @@ from ..._demo import write_shot
 from ..._errors import LaguerreError
 from ..._files.places import named
 from ..._files.staging import staging_for
-from .. import options as o
+from .. import options
 from .forward import forward
 from .inverse import inverse
 from .plot import plot
@@ -17,8 +17,8 @@ from .plot import plot
 
 def demo(
     folder: Annotated[Path, Argument(help="Where to put the files.")] = Path("laguerre-demo"),
-    device: o.Device = "auto",
-    overwrite: o.Overwrite = False,
+    device: options.Device = "auto",
+    overwrite: options.Overwrite = False,
 ) -> None:
     """Make a synthetic shot gather, take it both ways, and draw it."""
     if folder.exists() and not folder.is_dir():

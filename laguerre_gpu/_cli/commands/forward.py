@@ -6,7 +6,7 @@ from typing import Annotated
 from typer import Argument, Option
 
 from ..._jobs.forward import forward_file
-from .. import options as o
+from .. import options
 from ..console import progress_bar, say
 from ..summary import summarise
 
@@ -19,31 +19,31 @@ def forward(
     target: Annotated[
         str, Argument(metavar="OUT", help="A Zarr store, or a .npy for bare coefficients.")
     ],
-    dt: o.Dt = None,
-    tol: o.Tol = None,
-    far_end: o.FarEnd = None,
-    eta: o.Eta = None,
-    terms: o.Terms = None,
-    max_frequency: o.MaxFrequency = None,
-    alpha: o.Alpha = 0.0,
-    from_shot: o.FromShot = False,
-    nan_policy: o.NanPolicy = "raise",
-    term_major: o.TermMajor = False,
-    method: o.Method = "auto",
-    device: o.Device = "auto",
+    dt: options.Dt = None,
+    tol: options.Tol = None,
+    far_end: options.FarEnd = None,
+    eta: options.Eta = None,
+    terms: options.Terms = None,
+    max_frequency: options.MaxFrequency = None,
+    alpha: options.Alpha = 0.0,
+    from_shot: options.FromShot = False,
+    nan_policy: options.NanPolicy = "raise",
+    term_major: options.TermMajor = False,
+    method: options.Method = "auto",
+    device: options.Device = "auto",
     dtype: Annotated[
         str | None,
         Option(metavar="T", help="float32 or float64. Default: the one that holds the samples."),
     ] = None,
-    sample_format: o.SampleFormat = None,
-    samples: o.Samples = None,
-    byte_order: o.ByteOrder = None,
-    allow_truncated: o.AllowTruncated = False,
-    workers: o.Workers = None,
-    overwrite: o.Overwrite = False,
-    resume: o.Resume = False,
-    scheduler: o.Scheduler = None,
-    storage_options: o.StorageOptions = None,
+    sample_format: options.SampleFormat = None,
+    samples: options.Samples = None,
+    byte_order: options.ByteOrder = None,
+    allow_truncated: options.AllowTruncated = False,
+    workers: options.Workers = None,
+    overwrite: options.Overwrite = False,
+    resume: options.Resume = False,
+    scheduler: options.Scheduler = None,
+    storage_options: options.StorageOptions = None,
 ) -> None:
     """Expand the traces of files in Laguerre functions."""
     with progress_bar("forward") as progress:
@@ -72,13 +72,15 @@ def forward(
             resume=resume,
             scheduler=scheduler,
             progress=progress,
-            storage_options=o.parsed(storage_options),
+            storage_options=options.parse_storage_options(storage_options),
         )
     summarise(report, source, target)
     if Path(target).suffix.lower() == ".npy":
-        needs = f"--dt {report.dt!r} --eta {report.eta!r} --samples {report.n_samples}"
-        needs += f" --alpha {alpha!r}" * bool(alpha)
-        needs += " --term-major" * term_major
-        say(f"A .npy keeps no settings. To invert it, give: {needs}")
+        flags = f"--dt {report.dt!r} --eta {report.eta!r} --samples {report.n_samples}"
+        if alpha:
+            flags += f" --alpha {alpha!r}"
+        if term_major:
+            flags += " --term-major"
+        say(f"A .npy keeps no settings. To invert it, give: {flags}")
         if from_shot:
             say("For the traces' own times and headers, add --from-shot, and --like with each IN")

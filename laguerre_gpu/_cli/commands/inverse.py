@@ -5,7 +5,7 @@ from typing import Annotated
 from typer import Argument, Option
 
 from ..._jobs.inverse import inverse_file
-from .. import options as o
+from .. import options
 from ..console import progress_bar
 from ..summary import summarise
 
@@ -46,16 +46,19 @@ def inverse(
     fade: Annotated[
         bool, Option("--fade", help="End a solver's series smoothly, so that it does not ring.")
     ] = False,
-    term_major: o.TermMajor = False,
-    method: o.Method = "auto",
-    device: o.Device = "auto",
-    workers: o.Workers = None,
-    overwrite: o.Overwrite = False,
-    resume: o.Resume = False,
-    scheduler: o.Scheduler = None,
-    storage_options: o.StorageOptions = None,
+    term_major: options.TermMajor = False,
+    method: options.Method = "auto",
+    device: options.Device = "auto",
+    workers: options.Workers = None,
+    overwrite: options.Overwrite = False,
+    resume: options.Resume = False,
+    scheduler: options.Scheduler = None,
+    storage_options: options.StorageOptions = None,
 ) -> None:
     """Sum the series back to traces, with the source's headers."""
+    survey: str | list[str] | None = None
+    if like:
+        survey = like if len(like) > 1 else like[0]  # a store cannot be opened from a list
     with progress_bar("inverse") as progress:
         report = inverse_file(
             source,
@@ -66,7 +69,7 @@ def inverse(
             eta=eta,
             n_samples=samples,
             alpha=alpha,
-            like=like[0] if like and len(like) == 1 else like or None,
+            like=survey,
             from_shot=from_shot,
             fade=fade,
             term_major=term_major,
@@ -77,6 +80,6 @@ def inverse(
             resume=resume,
             scheduler=scheduler,
             progress=progress,
-            storage_options=o.parsed(storage_options),
+            storage_options=options.parse_storage_options(storage_options),
         )
     summarise(report, [source], target)

@@ -4,7 +4,6 @@ from dataclasses import replace
 from typing import Annotated, Any
 
 import numpy as np
-from numpy.typing import NDArray
 from typer import Argument, Option
 
 from ..._api.gather import Gather
@@ -13,21 +12,25 @@ from ..._api.store import open_store
 from ..._api.transform import transform
 from ..._dispatch import checks
 from ..._errors import LaguerreError, warn
-from ..._files.places import StorageOptions, beside, holds_traces, named
+from ..._files.places import beside, holds_traces, named
 from ..._files.traces import TraceFile, naming
 from ..._recording import Recording
 from ..._recording.fields import word_of
 from ..._recording.gathers import gathers_of
+from ..._recording.tables import Numbers
 from ..._steps.dead import dead_warning, zeroed_where_dead
 from ..._steps.options import zeroes_dead
-from .. import options as o
+from .. import options
 from ..console import say
 
-_DRAWN_TRACES, _DRAWN_SAMPLES = 1000, 1 << 22
+# A gather with more traces than this, or more samples in all, is thinned to evenly spaced traces.
+_MOST_TRACES = 1000
+_MOST_SAMPLES = 1 << 22
+_LISTED_GATHERS = 5  # in the message for a gather that does not exist
 
 
 def plot(
-    source: o.TracesOrStore,
+    source: options.TracesOrStore,
     target: Annotated[
         str | None, Argument(metavar="[OUT]", help="The picture. Default: IN's name with .png.")
     ] = None,
@@ -40,45 +43,51 @@ def plot(
             metavar="[FIELD=]N", help="Draw one gather: a FieldRecord, or another field's value."
         ),
     ] = None,
-    dt: o.Dt = None,
-    tol: o.Tol = None,
-    eta: o.Eta = None,
-    terms: o.Terms = None,
-    max_frequency: o.MaxFrequency = None,
-    alpha: o.Alpha = 0.0,
-    far_end: o.FarEnd = None,
-    from_shot: o.FromShot = False,
-    nan_policy: o.NanPolicy = "raise",
-    sample_format: o.SampleFormat = None,
-    samples: o.Samples = None,
-    byte_order: o.ByteOrder = None,
-    allow_truncated: o.AllowTruncated = False,
-    device: o.Device = "auto",
-    overwrite: o.Overwrite = False,
-    storage_options: o.StorageOptions = None,
+    dt: options.Dt = None,
+    tol: options.Tol = None,
+    eta: options.Eta = None,
+    terms: options.Terms = None,
+    max_frequency: options.MaxFrequency = None,
+    alpha: options.Alpha = 0.0,
+    far_end: options.FarEnd = None,
+    from_shot: options.FromShot = False,
+    nan_policy: options.NanPolicy = "raise",
+    sample_format: options.SampleFormat = None,
+    samples: options.Samples = None,
+    byte_order: options.ByteOrder = None,
+    allow_truncated: options.AllowTruncated = False,
+    device: options.Device = "auto",
+    overwrite: options.Overwrite = False,
+    storage_options: options.StorageOptions = None,
 ) -> None:
     """Draw a gather, its Laguerre spectrum and the residual, for up to 1000 spaced traces."""
     from ... import _plots
 
-    options: StorageOptions = o.parsed(storage_options)
-    picture = named(target or ("stdin" if source == "-" else named(source).stem) + ".png", options)
-    path = named(source, options := beside(picture, options))
+    url_options = options.parse_storage_options(storage_options)
+    if not target:
+        stem = "stdin" if source == "-" else named(source).stem
+        target = f"{stem}.png"
+    picture = named(target, url_options)
+    source_options = beside(picture, url_options)
+    path = named(source, source_options)
     reading = checked_reading(
         dt,
         samples,
         sample_format=sample_format,
         byte_order=byte_order,
         allow_truncated=allow_truncated,
-        storage_options=options,
+        storage_options=source_options,
     )
+
+    recorded: Gather | None = None  # the traces that the residual is taken from
     if holds_traces(path):
         if original:
             raise LaguerreError("--original goes with a store, and this is a file of traces")
         file, dtype = open_source(path, reading)
-        numbers, chosen = _chosen(Recording.of_file(file), gather)
-        traces = _read(file, chosen, dtype, zeroes_dead(nan_policy))
+        places, numbers = _traces_to_draw(Recording.of_file(file), gather)
+        recorded = _read(file, numbers, dtype, zeroes_dead(nan_policy))
         series = transform(
-            traces,
+            recorded,
             tol=tol,
             eta=eta,
             n_terms=terms,
@@ -89,53 +98,57 @@ def plot(
             device=device,
         )
     else:
-        store, traces = open_store(source, storage_options=options), None
-        if (dt, tol, eta, terms, max_frequency, far_end) != (None,) * 6 or alpha or from_shot:
+        store = open_store(source, storage_options=source_options)
+        settings = dt, tol, eta, terms, max_frequency, far_end
+        if any(setting is not None for setting in settings) or alpha or from_shot:
             raise LaguerreError(
                 "a store holds its settings; leave out --dt, --tol, --eta, --terms, --alpha, "
                 "--max-frequency, --far-end and --from-shot"
             )
-        numbers, chosen = _chosen(store._recording, gather)
-        series = store[chosen]
+        places, numbers = _traces_to_draw(store._recording, gather)
+        series = store[numbers]
         if original:
             file, dtype = open_source(original, replace(reading, dt=store.dt))
             if (file.n_traces, file.envelope.n_samples) != (len(store), store._recording.n_samples):
                 raise LaguerreError(f"{file.path} is not the source of {path}: their shapes differ")
-            traces = _read(file, chosen, dtype, zeroes_dead(nan_policy))
-    title = path.name + f", gather {gather}" * bool(gather)
-    _plots.save(
-        _plots.draw(series, None if traces is None else traces.traces, numbers, title),
-        picture,
-        overwrite,
-        path,
-    )
+            recorded = _read(file, numbers, dtype, zeroes_dead(nan_policy))
+
+    title = f"{path.name}, gather {gather}" if gather else path.name
+    figure = _plots.draw(series, None if recorded is None else recorded.traces, places, title)
+    _plots.save(figure, picture, overwrite, path)
     say(f"Saved {picture}")
 
 
-def _chosen(recording: Recording, gather: str | None) -> tuple[range, NDArray[np.intp]]:
-    """Evenly spaced traces: their places in the gather, and among all."""
-    members = np.arange(recording.n_traces)
-    if gather is not None:
-        field, _, value = gather.rpartition("=")
-        word_of(field or "FieldRecord")  # which refuses all but a header field
-        gathers = gathers_of(recording, field or "FieldRecord", ())
-        found = {f"{key:.15g}": traces for key, traces in gathers.items()}
-        if value not in found:
-            known = ", ".join(list(found)[:5]) + ", ..." * (len(found) > 5)
-            raise LaguerreError(f"no trace has {field or 'FieldRecord'} {value}; it has {known}")
-        members = found[value]
-    most = max(1, min(_DRAWN_TRACES, _DRAWN_SAMPLES // recording.n_samples))
-    numbers = range(0, len(members), -(-len(members) // most))
-    return numbers, members[:: numbers.step]
+def _traces_to_draw(recording: Recording, gather: str | None) -> tuple[range, Numbers]:
+    """Pick evenly spaced traces. Return their places in the gather, and their numbers among all."""
+    members = np.arange(recording.n_traces) if gather is None else _members_of(recording, gather)
+    most_traces = max(1, min(_MOST_TRACES, _MOST_SAMPLES // recording.n_samples))
+    step = -(-len(members) // most_traces)
+    return range(0, len(members), step), members[::step]
 
 
-def _read(file: TraceFile, numbers: NDArray[np.intp], dtype: Any, zeroes: bool) -> Gather:
+def _members_of(recording: Recording, gather: str) -> Numbers:
+    """The numbers of the traces in the gather that "N" or "FIELD=N" names."""
+    field, _, value = gather.rpartition("=")
+    field = field or "FieldRecord"
+    word_of(field)  # which refuses all but a header field
+    gathers = {f"{key:.15g}": traces for key, traces in gathers_of(recording, field, ()).items()}
+    if value not in gathers:
+        listed = ", ".join(list(gathers)[:_LISTED_GATHERS])
+        if len(gathers) > _LISTED_GATHERS:
+            listed += ", ..."
+        raise LaguerreError(f"no trace has {field} {value}; it has {listed}")
+    return gathers[value]
+
+
+def _read(file: TraceFile, numbers: Numbers, dtype: np.dtype[Any], allows_dead: bool) -> Gather:
+    """Read the traces with these numbers. Any with NaN or infinity is refused, or set to zero."""
     gather = read_traces(file, numbers, dtype)
     traces, is_dead = zeroed_where_dead(gather.traces, 1)
     dead = np.flatnonzero(is_dead)
-    if len(dead) and not zeroes:
-        with naming(file.path):
-            checks.require_finite(gather.traces[dead[:1]], "sample", int(numbers[dead[0]]))
     if len(dead):
+        if not allows_dead:
+            with naming(file.path):
+                checks.require_finite(gather.traces[dead[:1]], "sample", int(numbers[dead[0]]))
         warn(dead_warning(numbers[dead].tolist()))
     return replace(gather, traces=traces)

@@ -2,20 +2,19 @@
 
 import typer
 
-from .. import options as o
+from .. import options
 from ..console import FAILED, say, say_fields
 
 
-def selftest(device: o.Device = "auto") -> None:
+def selftest(device: options.Device = "auto") -> None:
     """Check every method on this machine against the CPU reference, as a table for a bug report."""
     from ..._bench import machine, report, selfcheck
 
     say_fields(machine.describe(device, None))
     rows = selfcheck.run(device)
     say("\n" + report.markdown(selfcheck.COLUMNS, [row.cells() for row in rows]))
-    failed = sum(not row.passed for row in rows)
-    say(
-        f"\n{failed} of {len(rows)} checks FAILED" if failed else f"\nAll {len(rows)} checks passed"
-    )
-    if failed:
+    failures = [row for row in rows if not row.passed]
+    if failures:
+        say(f"\n{len(failures)} of {len(rows)} checks FAILED")
         raise typer.Exit(FAILED)
+    say(f"\nAll {len(rows)} checks passed")
