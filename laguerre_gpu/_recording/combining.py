@@ -1,4 +1,9 @@
-"""The rules for two recordings: a sum, a product, and terms written under other headers."""
+"""The rules for two recordings: a sum, a product, and terms written under other headers.
+
+A result has one recording, so one of its two operands is the leader: the result takes that
+operand's headers, length and origin of time. The first operand leads, unless it is a bare array or
+is repeated to match the traces of the second. `of_convolution` has one further exception.
+"""
 
 import math
 from dataclasses import dataclass, field
@@ -12,10 +17,10 @@ from .tables import Seconds, StoreTable
 
 @dataclass(frozen=True)
 class Combined:
-    """What a sum or a product of two series knows of its traces."""
+    """The recording of a sum or a product of two series, and how their terms must be aligned."""
 
     recording: Recording
-    second_leads: bool  # whether its times are those of the second operand
+    second_leads: bool  # whether the result takes the times of the second operand
     # By how much the terms must still be delayed: of either sign, for all traces or for each. In a
     # correlation, it is those of the first factor.
     lag: Seconds = field(default_factory=lambda: np.zeros(()))
@@ -30,9 +35,10 @@ def of_sum(first: Recording, second: Recording) -> Combined:
         raise LaguerreError("only one of the series counts time from the shot; give both from_shot")
     second_leads = _second_leads(first, second, batch)
     leader, other = (second, first) if second_leads else (first, second)
-    if offset := _offset(
+    offset = _largest_offset(
         leader, _for_all(leader.time_zero, batch), _for_all(other.time_zero, batch)
-    ):
+    )
+    if offset:
         warn(
             f"the two series have different delays, so they are combined out of step: {offset}. "
             "Transform both with from_shot=True, or give a solver's terms the recorded times "
@@ -50,7 +56,8 @@ def of_convolution(first: Recording, second: Recording) -> Combined:
     if either_may_lead and not math.isclose(first.duration, second.duration):
         second_leads = second.duration > first.duration
     leader, other = (second, first) if second_leads else (first, second)
-    recording, lag = _of_result(leader, other, batch), other.time_zero
+    recording = _of_result(leader, other, batch)
+    lag = other.time_zero
     if not lag.any():
         return Combined(recording, second_leads)
     if not recording.from_shot:
@@ -76,6 +83,7 @@ def of_correlation(first: Recording, second: Recording) -> Combined:
 
 
 def _product_batch(first: Recording, second: Recording) -> tuple[int, ...]:
+    """The shape of the traces of a convolution or a correlation."""
     batch = _broadcast_batch(first, second)
     if (first.n_traces == 1) != (second.n_traces == 1):  # a single factor adds no axis
         return second.batch if first.n_traces == 1 else first.batch
@@ -83,22 +91,26 @@ def _product_batch(first: Recording, second: Recording) -> tuple[int, ...]:
 
 
 def _shared_or_each(lag: Seconds, batch: tuple[int, ...]) -> Seconds:
-    """One lag for all traces where that will do, as it is quicker and Dask needs it."""
+    """A lag for each trace, or just one if all are equal: that is quicker, and Dask needs it."""
     return np.array(lag.flat[0]) if (lag == lag.flat[0]).all() else _for_all(lag, batch)
 
 
 def _second_leads(first: Recording, second: Recording, batch: tuple[int, ...]) -> bool:
-    """Whether the first is a bare array, or is repeated to match the traces of the second."""
-    return not second.is_blank and (first.is_blank or first.batch != second.batch == batch)
+    """Whether the second operand is the leader. `batch` is the shape of the result's traces."""
+    if second.is_blank:
+        return False
+    first_is_repeated = first.batch != batch and second.batch == batch
+    return first.is_blank or first_is_repeated
 
 
 def _of_result(leader: Recording, other: Recording, batch: tuple[int, ...]) -> Recording:
+    """The recording that a result takes from its leader, before any change of time zero."""
     if leader.batch != batch:
         # The header and the record of a repeated trace are not those of the result. Only the
         # moment of time zero carries over.
         time_zero = _for_all(leader.time_zero, batch)
-        leader = Recording.blank(batch, leader.n_samples, leader.dt)
-        return leader.with_delay(time_zero) if time_zero.any() else leader
+        blank = Recording.blank(batch, leader.n_samples, leader.dt)
+        return blank.with_delay(time_zero) if time_zero.any() else blank
     if not leader.has_headers and other.has_headers and other.batch == batch:
         leader = leader.with_headers_of(other)
     return leader.with_float_samples()
@@ -112,12 +124,12 @@ def _broadcast_batch(first: Recording, second: Recording) -> tuple[int, ...]:
 
 
 def _for_all(times: Seconds, batch: tuple[int, ...]) -> Seconds:
-    """The times of an operand's traces, for each trace of the result."""
+    """Broadcast the times of an operand's traces to the traces of the result."""
     return np.broadcast_to(times.reshape(()) if times.size == 1 else times, batch)
 
 
-def _offset(recording: Recording, times: Seconds, other_times: Seconds) -> str:
-    """For a message: the trace whose two times differ most, or "" if none differ."""
+def _largest_offset(recording: Recording, times: Seconds, other_times: Seconds) -> str:
+    """Name the trace whose two times differ most, for a message. Return "" if none differ."""
     if recording.is_same_time(times, other_times).all():
         return ""
     apart = np.abs(times - other_times).ravel()
@@ -125,7 +137,7 @@ def _offset(recording: Recording, times: Seconds, other_times: Seconds) -> str:
 
 
 def like(stored: Recording | None, survey: Recording, from_shot: bool | None) -> Recording:
-    """The recording of a survey, for writing other terms under it, with the origin of those.
+    """The recording for writing terms under a survey's headers, with the terms' origin of time.
 
     `stored` is the recording of the terms' own store, and None for bare terms. `from_shot` is the
     origin that the user gave, if any.
@@ -135,7 +147,9 @@ def like(stored: Recording | None, survey: Recording, from_shot: bool | None) ->
         if not stored.from_shot:
             _compare_delays(stored, survey)
         return survey.with_origin(stored.from_shot)
-    return survey.with_origin(_guessed_origin(stored, survey) if from_shot is None else from_shot)
+    if from_shot is None:
+        from_shot = _guess_from_shot(stored, survey)
+    return survey.with_origin(from_shot)
 
 
 def require_origin(stored: Recording, from_shot: bool | None) -> None:
@@ -147,13 +161,13 @@ def require_origin(stored: Recording, from_shot: bool | None) -> None:
         )
 
 
-def _guessed_origin(stored: Recording | None, survey: Recording) -> bool:
+def _guess_from_shot(stored: Recording | None, survey: Recording) -> bool:
     """Whether terms that have no delays of their own count from the shot."""
     if survey.from_shot or (stored is not None and stored.from_shot):
         return True
     # Bare terms that are like a store were made from its terms, and so share their origin.
-    store_says = stored is None and isinstance(survey.table, StoreTable)
-    if not store_says and survey.has_delays:
+    origin_is_known = stored is None and isinstance(survey.table, StoreTable)
+    if not origin_is_known and survey.has_delays:
         warn(
             "the traces have delays, and time zero of the terms is taken as each trace's first "
             "sample. If it is the shot, give --from-shot, or from_shot=True in Python; "
@@ -163,8 +177,12 @@ def _guessed_origin(stored: Recording | None, survey: Recording) -> bool:
 
 
 def _compare_delays(stored: Recording, survey: Recording) -> None:
-    """Terms that count from their own first samples fit only their own delays."""
-    if not (offset := _offset(stored, stored.delay, survey.delay)):
+    """Warn if a survey has other delays than the terms, or refuse it if it counts from the shot.
+
+    Terms that count time from their own first samples fit only their own delays.
+    """
+    offset = _largest_offset(stored, stored.delay, survey.delay)
+    if not offset:
         return
     cause = (
         "the terms count time from each trace's first sample, and `like` has different delays: "

@@ -3,16 +3,18 @@
 Two things may override a field's own bytes: a delay that was given apart from the headers, and the
 field's wider twin in SEG-Y's Trace Header Extension 1. Users then see the value that the field
 would need under its scalar, which may be a fraction. No scalar changes before a file is written.
+
+A word is a place in a header: the offset of its first byte, counted from 0, and its NumPy type.
 """
 
 import numbers
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import Any, NoReturn, TypeAlias
+from typing import Any, NoReturn, TypeAlias, TypeGuard
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import DTypeLike, NDArray
 
 from .._errors import LaguerreError, ReadOnlyError, UnknownFieldError, warn
 from .._files.conversion import set_sampling
@@ -21,11 +23,16 @@ from .._files.segy import headers as h
 from .._files.segy.samples import Bytes
 from .tables import Seconds
 
-# segyio's name, its `TraceField` number, or any word's first byte from 1 with its NumPy type.
-Key: TypeAlias = str | int | tuple[int, Any]
+# How a user names a field: by segyio's name, by its `TraceField` number, or for any word by the
+# first byte, counted from 1, and the NumPy type.
+Key: TypeAlias = str | int | tuple[int, DTypeLike]
+
+_MILLISECONDS_PER_SECOND = 1000  # a header gives its delay in milliseconds
+# The words that a `HeaderBlock` may override, apart from those of the extension.
+_CHANGEABLE_WORDS = h.DELAY, h.TRACE_SAMPLES, h.TRACE_INTERVAL
 
 
-def is_word(key: object) -> bool:
+def is_word(key: object) -> TypeGuard[tuple[int, DTypeLike]]:
     """Whether a key gives a byte and a type, and not a named field."""
     if not (isinstance(key, tuple) and len(key) == 2 and isinstance(key[0], numbers.Integral)):
         return False
@@ -33,7 +40,7 @@ def is_word(key: object) -> bool:
 
 
 def named_word(key: object) -> h.Word | None:
-    """Where the field with this name or number of segyio's lies, if there is one."""
+    """The word of the field that segyio knows by this name or number, if there is such a field."""
     fields = h.trace_fields()
     if isinstance(key, str):
         return fields.get(key)
@@ -42,8 +49,8 @@ def named_word(key: object) -> h.Word | None:
     return None
 
 
-def word_of(key: Any, header_size: int | None = None) -> h.Word:
-    """Where a field lies. A key that names none within a header of this size is refused."""
+def word_of(key: object, header_size: int | None = None) -> h.Word:
+    """The word that a key names. A key that names none within a header of this size is refused."""
     if is_word(key):
         return _word_at(key[0], key[1], header_size)
     if word := named_word(key):
@@ -51,13 +58,15 @@ def word_of(key: Any, header_size: int | None = None) -> h.Word:
     from difflib import get_close_matches
 
     names = {name.lower(): name for name in h.trace_fields()}
-    close = get_close_matches(str(key).lower(), names, 1) or ["fieldrecord"]
+    matches = get_close_matches(str(key).lower(), names, 1)
+    example = names[matches[0]] if matches else "FieldRecord"
     raise UnknownFieldError(
-        f"there is no header field {key!r}; the names are segyio's, such as {names[close[0]]}"
+        f"there is no header field {key!r}; the names are segyio's, such as {example}"
     )
 
 
-def _word_at(byte: int, kind: Any, header_size: int | None) -> h.Word:
+def _word_at(byte: int, kind: DTypeLike | None, header_size: int | None) -> h.Word:
+    """Check a user's first byte, counted from 1, and type, and return their word."""
     dtype = None
     with suppress(TypeError):
         dtype = None if kind is None else np.dtype(kind)
@@ -78,6 +87,7 @@ def _word_at(byte: int, kind: Any, header_size: int | None) -> h.Word:
 
 
 def _overlap(first: h.Word, second: h.Word) -> bool:
+    """Whether two words share a byte."""
     return first[0] < second[0] + h.size_of(second) and second[0] < first[0] + h.size_of(first)
 
 
@@ -86,20 +96,22 @@ class HeaderBlock:
     """The headers of some traces, with what has changed since their bytes were read."""
 
     raw: Bytes  # of shape (trace, byte)
-    order: str
-    su: bool = False
-    delays: Seconds | None = None  # if they override those in the bytes
-    sampling: tuple[int, float] | None = None  # the count and the step, if they do likewise
+    order: str  # the byte order: "<" or ">"
+    su: bool = False  # whether the headers are Seismic Unix's
+    delays: Seconds | None = None  # if they override the delays in the bytes
+    sampling: tuple[int, float] | None = None  # `n_samples` and `dt`, if they override the bytes
 
     def current_bytes(self) -> Bytes:
         """The bytes with the changes written in, and a delay rounded to fit under its scalar."""
         if self.delays is None and self.sampling is None:
             return self.raw
-        headers, limits = self.raw.copy(), np.iinfo(h.DELAY[1])
+        headers = self.raw.copy()
+        limits = np.iinfo(h.DELAY[1])
         delay_field = np.rint(self._delay_field()).clip(limits.min, limits.max)
         h.field(headers, h.DELAY, self.order)[:] = delay_field
         if self.sampling:
-            set_sampling(headers, *self.sampling, self.order)
+            n_samples, dt = self.sampling
+            set_sampling(headers, n_samples, dt, self.order)
         return headers
 
     def scalars(self, word: h.Word) -> NDArray[np.int64]:
@@ -113,9 +125,9 @@ class HeaderBlock:
         word = word_of(key, self.raw.shape[-1])
         if word == h.DELAY and not is_word(key):
             return self._delay_field()
-        may_change = h.DELAY, h.TRACE_SAMPLES, h.TRACE_INTERVAL
-        is_current = word[0] < h.TRACE_HEADER and not any(_overlap(word, w) for w in may_change)
-        headers = self.raw if is_current else self.current_bytes()
+        in_extension = word[0] >= h.TRACE_HEADER
+        may_be_stale = in_extension or any(_overlap(word, other) for other in _CHANGEABLE_WORDS)
+        headers = self.current_bytes() if may_be_stale else self.raw
         if is_word(key):
             return h.field(headers, word, self.order).astype(word[1])
         values = h.field(headers, word, self.order).astype(np.int64)
@@ -127,32 +139,37 @@ class HeaderBlock:
         return np.where(twin != 0, twin, values)
 
     def _delay_field(self) -> NDArray[Any]:
+        """Each delay as its field would hold it under the scalar: in integers if all are whole."""
         if self.delays is None:
             return h.field(self.raw, h.DELAY, self.order).astype(np.int64)
-        values = h.with_scalars(1000 * self.delays, -self.scalars(h.DELAY))
+        values = h.with_scalars(_MILLISECONDS_PER_SECOND * self.delays, -self.scalars(h.DELAY))
         whole = h.TIMES.is_whole(values)
         return np.rint(values).astype(np.int64) if whole.all() else values
 
-    def with_fields(self, fields: Mapping[Any, Any], batch: tuple[int, ...]) -> "HeaderBlock":
+    def with_fields(self, fields: Mapping[Any, object], batch: tuple[int, ...]) -> "HeaderBlock":
         """The block with these fields set, each to one value or to an array of shape `batch`."""
         if isinstance(fields, TraceHeaders) and not extension.is_present(self.raw).all():
             fields = fields.without_extension()
-        block, delay_field = replace(self, raw=self.current_bytes().copy()), None
+        block = replace(self, raw=self.current_bytes().copy())
+        delay_field = None
         scalars = h.ELEVATIONS.scalar, h.COORDINATES.scalar  # first, as a twin depends on them
         for key in sorted(fields, key=lambda key: word_of(key) not in scalars):
-            word, values = word_of(key, self.raw.shape[-1]), _for_each(key, fields[key], batch)
+            word = word_of(key, self.raw.shape[-1])
+            values = _for_each_trace(key, fields[key], batch)
             if word == h.DELAY and not is_word(key):
                 _require_fit(key, values, "f8")
                 delay_field = values
             elif is_word(key):
                 _require_fit(key, values, word[1])
                 h.field(block.raw, word, self.order)[:] = values
-                block = replace(block, delays=None) if _overlap(word, h.DELAY) else block
+                if _overlap(word, h.DELAY):  # the new bytes now give the delays
+                    block = replace(block, delays=None)
             else:
                 block._write(key, word, values)
         if delay_field is None:
             return block
-        return replace(block, delays=h.with_scalars(delay_field, block.scalars(h.DELAY)) / 1000)
+        milliseconds = h.with_scalars(delay_field, block.scalars(h.DELAY))
+        return replace(block, delays=milliseconds / _MILLISECONDS_PER_SECOND)
 
     def _write(self, key: Key, word: h.Word, values: NDArray[Any]) -> None:
         """Write a named field in place.
@@ -162,16 +179,17 @@ class HeaderBlock:
         """
         twin_type = extension.twin_type(self.raw, word)
         _require_fit(key, values, twin_type or word[1])
-        fits, nearest = _holds(word[1], values), np.rint(values.astype(float))
+        fits = _holds(word[1], values)
+        nearest = np.rint(values.astype(float))
         h.field(self.raw, word, self.order)[:] = np.where(_holds(word[1], nearest), nearest, 0)
         if twin_type == "f8":
             values = h.with_scalars(values, self.scalars(word))
         extension.set_twin(self.raw, word, np.where(fits, 0, values), self.order)
 
 
-def _for_each(key: Key, given: Any, batch: tuple[int, ...]) -> NDArray[Any]:
-    """A field's value for each trace, in a row."""
-    values = np.asarray(given)
+def _for_each_trace(key: Key, user_values: object, batch: tuple[int, ...]) -> NDArray[Any]:
+    """Check the values that a user gave for a field, and return one for each trace, in a row."""
+    values = np.asarray(user_values)
     if values.dtype.kind not in "biuf" or values.shape not in ((), batch):
         raise LaguerreError(
             f"the header field {key} takes one number, or one for each trace {batch}, not "
@@ -181,6 +199,7 @@ def _for_each(key: Key, given: Any, batch: tuple[int, ...]) -> NDArray[Any]:
 
 
 def _holds(kind: str, values: NDArray[Any]) -> NDArray[np.bool_]:
+    """Which values a word of this type can hold: those in its range, and whole for an integer."""
     floats = values.astype(float)
     if kind[0] == "f":
         return np.abs(floats) <= np.finfo(kind).max
@@ -189,7 +208,9 @@ def _holds(kind: str, values: NDArray[Any]) -> NDArray[np.bool_]:
 
 
 def _require_fit(key: Key, values: NDArray[Any], kind: str) -> None:
-    if (fits := _holds(kind, values)).all():
+    """Refuse the first value that a field of this type cannot hold."""
+    fits = _holds(kind, values)
+    if fits.all():
         return
     if kind[0] == "f":
         holds = f"finite numbers up to {np.finfo(kind).max:.3g}"
@@ -204,7 +225,7 @@ def _require_fit(key: Key, values: NDArray[Any], kind: str) -> None:
 class ReadOnlyFields(Mapping[Any, NDArray[Any]]):
     """A mapping that says how to change a header when it is assigned to."""
 
-    def __setitem__(self, key: Any, values: Any) -> NoReturn:
+    def __setitem__(self, key: object, values: object) -> NoReturn:
         raise ReadOnlyError(
             "headers and positions cannot be changed in place; make a new gather with "
             'dataclasses.replace(gather, headers={"offset": values}), and so for any field'
@@ -212,7 +233,10 @@ class ReadOnlyFields(Mapping[Any, NDArray[Any]]):
 
 
 class TraceHeaders(ReadOnlyFields):
-    """Each field's value for all traces, read when it is asked for. It is empty without headers."""
+    """A mapping from each header field to its values for all traces, read when it is asked for.
+
+    It is empty for traces without headers.
+    """
 
     def __init__(
         self, blocks: Callable[[], Iterable[HeaderBlock]], size: int, batch: tuple[int, ...]
@@ -223,12 +247,13 @@ class TraceHeaders(ReadOnlyFields):
         self._batch = batch
 
     def column(self, read: Callable[[HeaderBlock], NDArray[Any]]) -> NDArray[Any]:
-        """What `read` gives for each block, in the traces' shape."""
+        """Apply `read` to each block, and join the values in the traces' shape."""
         return np.concatenate([read(block) for block in self.blocks()]).reshape(self._batch)
 
     def without_extension(self) -> "TraceHeaders":
         """The headers with the extension's values in the standard fields, as nearly as they fit."""
-        blocks, all_exact = [], True
+        blocks = []
+        all_exact = True
         for block in self.blocks():
             standard, exact = extension.folded(block.raw, block.order)
             blocks.append(replace(block, raw=standard))
@@ -244,9 +269,13 @@ class TraceHeaders(ReadOnlyFields):
         return self.column(lambda block: block.read(key))
 
     def __contains__(self, key: object) -> bool:
-        with suppress(UnknownFieldError):
-            return bool(self and word_of(key, self._size))
-        return False
+        if not self:
+            return False
+        try:
+            word_of(key, self._size)
+        except UnknownFieldError:
+            return False
+        return True
 
     def __iter__(self) -> Iterator[str]:
         return iter(h.trace_fields() if self._size else ())

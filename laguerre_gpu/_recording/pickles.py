@@ -20,10 +20,14 @@ def state_of(recording: Recording) -> State:
 
 
 def recording_of_gather(state: State) -> Recording:
-    """The recording in the state of a `Gather`. Earlier releases kept its parts apart."""
+    """The recording in the state of a `Gather`.
+
+    An earlier release kept the envelope and the headers as attributes of the gather itself.
+    """
     if "_recording" in state:
         return _restored(state["_recording"])
-    envelope, headers = _envelope(state["_envelope"]), state["_headers"]
+    envelope = _envelope(state["_envelope"])
+    headers = state["_headers"]
     if envelope is None:
         return Recording.blank()
     return Recording(
@@ -43,10 +47,12 @@ def recording_of_series(state: State) -> Recording:
     """
     if "_recording" in state:
         return _restored(state["_recording"])
-    records, notes = state.get("_records"), state.get("_notes") or {}
+    records = state.get("_records")
+    notes = state.get("_notes") or {}
     if not records:
         return Recording.blank()
-    headers, delay = records["raw"], records["delay"]
+    headers = records["raw"]
+    delay = records["delay"]
     return Recording(
         table=Rows(None if headers is None else headers.reshape(delay.size, -1), delay.ravel()),
         envelope=_envelope(records["envelope"]),
@@ -58,10 +64,12 @@ def recording_of_series(state: State) -> Recording:
 
 
 def _restored(state: State) -> Recording:
+    """The recording that `state_of` took apart. "own_delays" is the key of its separate delays."""
     table = Rows(state["table"]["header_bytes"], state["table"]["own_delays"])
     envelope = _envelope(state["envelope"])
     return replace(Recording(**state), table=table, envelope=envelope)
 
 
 def _envelope(state: Envelope | State | None) -> Envelope | None:
+    """An envelope from a pickle, which holds either its fields or the object itself."""
     return Envelope(**state) if isinstance(state, dict) else state

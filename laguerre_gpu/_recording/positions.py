@@ -19,7 +19,7 @@ _FIELDS = {
     "receiver_y": "GroupY",
     "receiver_z": "ReceiverGroupElevation",
 }
-# Of the fields under each scalar, those that positions are made of.
+# For each scalar, the fields under it that positions are made of.
 _SCALED_FIELDS = {
     "SourceGroupScalar": ("SourceX", "SourceY", "GroupX", "GroupY"),
     "ElevationScalar": ("SourceSurfaceElevation", "SourceDepth", "ReceiverGroupElevation"),
@@ -30,19 +30,23 @@ _ANGULAR_UNITS = {
     3: ("degrees", 360),
     4: ("degrees, minutes and seconds", 360_00_00),
 }
+_LARGEST_EXPONENT = 4  # the standard's scalars end at 10**4, so none stands for a larger exponent
 
 
 def read_position(block: HeaderBlock, name: str) -> NDArray[np.float64]:
     """One coordinate of each trace in the file's unit. z is the elevation."""
-    words, headers, order = h.trace_fields(), block.raw, block.order
-    values = extension.true_values(headers, words[_FIELDS[name]], order)
+    words = h.trace_fields()
+    values = extension.true_values(block.raw, words[_FIELDS[name]], block.order)
     if name == "source_z":
-        values -= extension.true_values(headers, words["SourceDepth"], order)
+        values -= extension.true_values(block.raw, words["SourceDepth"], block.order)
     return values
 
 
 class Positions(ReadOnlyFields):
-    """The six coordinates, each read when it is asked for. It is empty without headers."""
+    """A mapping of x, y and z of the sources and the receivers, each read when it is asked for.
+
+    It is empty for traces without headers.
+    """
 
     def __init__(self, headers: TraceHeaders) -> None:
         self._headers = headers
@@ -64,30 +68,35 @@ class Positions(ReadOnlyFields):
 
 def warn_of_odd_positions(headers: TraceHeaders) -> None:
     """Warn once of each reason why the positions may not be lengths in the file's unit."""
-    reasons: dict[str, str] = {}
+    warnings: dict[str, str] = {}
     for block in headers.blocks():
-        reasons = _reasons_for_doubt(block.raw, block.order) | reasons
-    for reason in reasons.values():
-        warn(reason)
+        # For each field, the message of the earliest block stays.
+        warnings = _position_warnings(block.raw, block.order) | warnings
+    for warning in warnings.values():
+        warn(warning)
 
 
-def _reasons_for_doubt(headers: Bytes, order: str) -> dict[str, str]:
-    """A message for each field at fault."""
-    words, reasons = h.trace_fields(), {}
+def _position_warnings(headers: Bytes, order: str) -> dict[str, str]:
+    """A warning for each field that makes the positions suspect, under the field's name."""
+    words = h.trace_fields()
+    warnings = {}
     for scalar_name, names in _SCALED_FIELDS.items():
         scalars = h.field(headers, words[scalar_name], order)
-        odd = ~np.isin(scalars, (0, -1, *h.SCALARS))
-        if odd.any() and (odd := odd & _is_scaled(headers, names, order)).any():
-            reasons[scalar_name] = _odd_scalar(scalar_name, int(scalars[odd.argmax()]))
+        is_odd = ~np.isin(scalars, (0, -1, *h.SCALARS))
+        if not is_odd.any():
+            continue
+        matters = is_odd & _is_scaled(headers, names, order)
+        if matters.any():
+            warnings[scalar_name] = _odd_scalar_warning(scalar_name, int(scalars[matters.argmax()]))
     units = h.field(headers, words["CoordinateUnits"], order)
     for code, (unit, turn) in _ANGULAR_UNITS.items():
         # Files of lengths carry these codes too. A coordinate past a whole turn gives them away.
         if (units == code).any() and _largest_coordinate(headers[units == code], order) <= turn:
-            reasons["CoordinateUnits"] = (
+            warnings["CoordinateUnits"] = (
                 f"CoordinateUnits is {code}, so x and y are in {unit}, and not lengths; project "
                 "them before you take distances"
             )
-    return reasons
+    return warnings
 
 
 def _largest_coordinate(headers: Bytes, order: str) -> float:
@@ -97,20 +106,24 @@ def _largest_coordinate(headers: Bytes, order: str) -> float:
 
 def _is_scaled(headers: Bytes, names: tuple[str, ...], order: str) -> NDArray[np.bool_]:
     """Which traces have a value among these fields that their scalar changes."""
-    found = np.zeros(len(headers), bool)
-    for word in (h.trace_fields()[name] for name in names):
+    is_scaled = np.zeros(len(headers), bool)
+    for name in names:
+        word = h.trace_fields()[name]
+        is_used = h.field(headers, word, order) != 0
         twin = extension.twin_of(headers, word, order)
-        found |= (h.field(headers, word, order) != 0) & (True if twin is None else twin == 0)
-    return found
+        if twin is not None:
+            is_used &= twin == 0  # a value in the extension overrides the field
+        is_scaled |= is_used
+    return is_scaled
 
 
-def _odd_scalar(name: str, scalar: int) -> str:
+def _odd_scalar_warning(name: str, scalar: int) -> str:
     action = "divided" if scalar < 0 else "multiplied"
     message = (
         f"the scalar {name} is {scalar}, where the standard allows only powers of ten; the "
         f"positions are {action} by {abs(scalar)}"
     )
-    if abs(scalar) > 4:  # no scalar could stand for so large an exponent
+    if abs(scalar) > _LARGEST_EXPONENT:
         return f"{message}. Set the right scalar with replace(gather, headers=...)"
     meant = int(np.sign(scalar)) * 10 ** abs(scalar)
     return (

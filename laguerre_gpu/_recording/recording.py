@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from .._errors import LaguerreError
 from .._files.conversion import Conversion, in_floats, new_envelope, swapped
@@ -45,7 +45,7 @@ class Recording:
     n_samples: int  # in each trace as it was recorded, from its own first sample
     dt: float
     from_shot: bool = False
-    is_blank: bool = False  # for a bare array, of whose traces nothing was said
+    is_blank: bool = False  # whether the traces came as a bare array, with no headers or delays
 
     # Where a recording comes from.
 
@@ -101,13 +101,13 @@ class Recording:
         return replace(self, table=self.table.rows(start, stop), batch=(stop - start,))
 
     def span_with_headers(self, header_bytes: Bytes | None, start: int, stop: int) -> "Recording":
-        """`span` of a file, for traces whose headers have just been read with their samples."""
+        """Like `span`, for traces of a file whose headers have just been read with the samples."""
         assert isinstance(self.table, FileTable)
         rows = self.table.rows_from(header_bytes, start, stop)
         return replace(self, table=rows, batch=(stop - start,))
 
     def blocks(self) -> Iterator["Recording"]:
-        """All traces, in parts that are in memory."""
+        """Yield the whole recording in consecutive parts, each of which is in memory."""
         if isinstance(self.table, Rows):
             yield self
             return
@@ -119,21 +119,23 @@ class Recording:
         flat = numbers.ravel()
         if isinstance(self.table, Rows):
             return replace(self, table=self.table.take(flat), batch=numbers.shape)
-        parts, places = [], []
-        for start, stop, found in spans(flat, self.table.rows_at_once):
-            parts.append(self.table.rows(start, stop).take(flat[found] - start))
-            places.append(found)
-        rows = Rows.stacked(parts).take(np.argsort(np.concatenate(places)))
+        # Read the table in its own order, and then put the rows in the order asked for.
+        parts = []
+        places_of_parts = []
+        for start, stop, places in spans(flat, self.table.rows_at_once):
+            parts.append(self.table.rows(start, stop).take(flat[places] - start))
+            places_of_parts.append(places)
+        rows = Rows.stacked(parts).take(np.argsort(np.concatenate(places_of_parts)))
         return replace(self, table=rows, batch=numbers.shape)
 
     @classmethod
     def stacked(cls, parts: list["Recording"]) -> "Recording":
-        """Parts of one recording, end to end."""
+        """Join parts of one recording end to end."""
         rows = Rows.stacked([part._rows for part in parts])
         return replace(parts[0], table=rows, batch=(sum(part.n_traces for part in parts),))
 
     def shaped(self, batch: tuple[int, ...]) -> "Recording":
-        """The same traces in another shape."""
+        """The recording of the same traces in another shape."""
         return replace(self, batch=batch)
 
     @property
@@ -148,6 +150,7 @@ class Recording:
         return np.concatenate([block._delays() for block in self.blocks()]).reshape(self.batch)
 
     def _delays(self) -> Seconds:
+        """Each trace's delay, in a row that may be the table's and so must not be written to."""
         rows = self._rows
         if rows.separate_delays is not None:
             return rows.separate_delays
@@ -163,7 +166,7 @@ class Recording:
         return any(block.delay.any() for block in self.blocks())
 
     def is_same_time(self, first: Seconds, second: Seconds) -> NDArray[np.bool_]:
-        """Where two times are too close to put these traces out of step."""
+        """Whether each pair of times is so close that traces with this `dt` stay in step."""
         return np.abs(first - second) <= _SAME_TIME * self.dt
 
     @property
@@ -203,13 +206,14 @@ class Recording:
         return self._header_block().current_bytes() if self.has_headers else None
 
     def _header_block(self) -> HeaderBlock:
-        envelope, rows = self.envelope, self._rows
+        envelope = self.envelope
+        rows = self._rows
         assert envelope is not None and rows.header_bytes is not None
         is_su = envelope.kind == "su"
         return HeaderBlock(rows.header_bytes, envelope.byte_order, is_su, rows.separate_delays)
 
     def _header_blocks(self) -> Iterator[HeaderBlock]:
-        """The trace headers as users see them, which is with the present sampling too."""
+        """Yield the trace headers as users see them: with the present delays and sampling."""
         if self.envelope is None or not self.has_headers:
             return
         # New headers give no step, and those of padded traces no single count.
@@ -226,11 +230,11 @@ class Recording:
 
     @property
     def positions(self) -> Positions:
-        """The positions, after a warning of any reason not to trust them."""
+        """The positions of sources and receivers. It warns of any reason not to trust them."""
         warn_of_odd_positions(self.headers)
         return Positions(self.headers)
 
-    def with_fields(self, fields: Mapping[Any, Any]) -> "Recording":
+    def with_fields(self, fields: Mapping[Any, object]) -> "Recording":
         """The recording with these header fields set, in new headers if it has none.
 
         A delay among the fields becomes the traces' delay.
@@ -238,12 +242,17 @@ class Recording:
         if not self.has_headers:
             rows = Rows(h.new_headers(0, self.n_traces, ">"), self._delays())
             envelope = new_envelope("segy", ">", (*self.batch, 0))
-            return replace(self, table=rows, envelope=envelope, is_blank=False).with_fields(fields)
-        block = replace(self._header_block(), delays=self._delays()).with_fields(fields, self.batch)
+            with_new_headers = replace(self, table=rows, envelope=envelope, is_blank=False)
+            return with_new_headers.with_fields(fields)
+        block = replace(self._header_block(), delays=self._delays())
+        block = block.with_fields(fields, self.batch)
         return replace(self, table=Rows(block.raw, block.delays))
 
-    def differing_label(self, labels: Mapping[Any, Any]) -> str | None:
-        """The name of the first label that gives other delays or header values than it has."""
+    def differing_label(self, labels: Mapping[Any, ArrayLike]) -> str | None:
+        """The name of the first label (an xarray coordinate) that contradicts the recording.
+
+        A label counts only if it names "delay" or a header field, and has a value for each trace.
+        """
         headers = self.headers
         for name, values in labels.items():
             if np.shape(values) == self.batch and (name == "delay" or name in headers):
@@ -253,13 +262,14 @@ class Recording:
         return None
 
     def with_headers_of(self, other: "Recording") -> "Recording":
-        """The recording with the headers of another of as many traces, and its own times."""
+        """The recording with the headers of `other`, which has as many traces. The times stay."""
         rows = Rows(other._rows.header_bytes, self._delays())
         return replace(self, table=rows, envelope=other.envelope, is_blank=False)
 
     def in_layout_of(self, envelope: Envelope | None) -> "Recording":
         """The recording with the layout and the byte order of one of its joined files."""
-        rows, joined = self._rows, self.envelope
+        rows = self._rows
+        joined = self.envelope
         if envelope is None or joined is None:
             return self
         if rows.header_bytes is not None and envelope.byte_order != joined.byte_order:
@@ -267,9 +277,10 @@ class Recording:
         return replace(self, table=rows, envelope=envelope)
 
     def from_file(self, file: Entry | None) -> "Recording":
-        """For traces of just one of its joined files: with that file's headers and byte order.
+        """The recording with the file headers and the byte order of one of its joined files.
 
-        The traces keep the length and the sample format that all files were given.
+        All its traces must come from that file. They keep the length and the sample format that
+        the joined files were given.
         """
         joined = self.envelope
         if file is None or joined is None or not self.has_headers:
@@ -281,29 +292,36 @@ class Recording:
 
     def for_store(self) -> "Recording":
         """The recording with SEG-Y or SU headers that give its sampling, or with no envelope."""
-        source, delays = self.envelope, self._delays()
+        source = self.envelope
+        delays = self._delays()
         if source is None or not self.has_headers:
             return replace(self, table=Rows(None, delays), envelope=None)
-        sampling = (self.n_traces, self.n_samples), self.dt
+        shape = self.n_traces, self.n_samples
+        kind = "su" if source.kind == "su" else "segy"
         try:
-            kind = "su" if source.kind == "su" else "segy"
-            conversion = Conversion.to(kind, source, *sampling, "float32", None)
+            conversion = Conversion.to(kind, source, shape, self.dt, "float32", None)
         except LaguerreError:  # SU cannot hold that sampling
-            conversion = Conversion.to("segy", source, *sampling, "float32", None)
+            conversion = Conversion.to("segy", source, shape, self.dt, "float32", None)
         headers = conversion.trace_headers(self.header_bytes, 0, self.n_traces)
         return replace(self, table=Rows(headers, delays), envelope=conversion.target)
 
     def add_times_to(self, metadata: Metadata) -> Metadata:
         """Add the origin of time to a store's metadata, and any delays that no header gives."""
-        delays_stated = not self.table.has_separate_delays or all(
-            np.array_equal(b._delays(), stated_delays(b.envelope, b.header_bytes, b.n_traces))
-            for b in self.blocks()
-        )
         return replace(
             metadata,
             recorded_samples=self.n_samples if self.from_shot else None,
-            delays=None if delays_stated else self.delay.ravel(),
+            delays=None if self._headers_give_delays() else self.delay.ravel(),
         )
+
+    def _headers_give_delays(self) -> bool:
+        """Whether the header bytes hold every delay exactly. Without headers, each must be zero."""
+        if not self.table.has_separate_delays:
+            return True
+        for block in self.blocks():
+            stated = stated_delays(block.envelope, block.header_bytes, block.n_traces)
+            if not np.array_equal(block._delays(), stated):
+                return False
+        return True
 
     def with_float_samples(self) -> "Recording":
         """The recording with floats for an integer format, for traces that have changed."""

@@ -11,7 +11,10 @@ from .tables import Numbers
 
 
 def selected_traces(index: Any, batch: tuple[int, ...]) -> Numbers:
-    """The numbers of the traces that an index selects: a number, slice, list or mask an axis."""
+    """The numbers of the traces that an index selects, in the shape of the selection.
+
+    The index has a number, a slice, a list or a mask for each axis. Each acts on its axis alone.
+    """
     index = index if isinstance(index, tuple) else (index,)
     if len(index) > len(batch) or any(part is None or part is ... for part in index):
         raise IndexError(
@@ -26,6 +29,7 @@ def selected_traces(index: Any, batch: tuple[int, ...]) -> Numbers:
             numbers = np.array(selected)
     else:
         numbers = np.arange(math.prod(batch)).reshape(batch)
+        # The last axis comes first, since a number removes its axis and would shift those after.
         for axis, part in reversed(list(enumerate(index))):
             numbers = np.asarray(numbers[(slice(None),) * axis + (part,)])
     if not numbers.size:
@@ -34,11 +38,14 @@ def selected_traces(index: Any, batch: tuple[int, ...]) -> Numbers:
 
 
 def spans(numbers: Numbers, height: int) -> Iterator[tuple[int, int, Numbers]]:
-    """For each block of `height` traces, counted from trace 0, that holds some of `numbers`:
+    """Group trace numbers by the blocks of `height` traces that hold them, counted from trace 0.
 
-    the first of those traces, the one after the last, and where they stand in `numbers`.
+    For each such block, yield the lowest of its numbers, one more than the highest, and the places
+    where its numbers stand in `numbers`.
     """
     order = np.argsort(numbers, kind="stable")
+    if not len(order):
+        return
     cuts = np.flatnonzero(np.diff(numbers[order] // height)) + 1
-    for places in np.split(order, cuts) if len(order) else ():
+    for places in np.split(order, cuts):
         yield int(numbers[places[0]]), int(numbers[places[-1]]) + 1, places

@@ -19,7 +19,7 @@ Numbers: TypeAlias = NDArray[np.intp]  # of traces, counted from 0 as if they la
 
 
 class Table(Protocol):
-    """One row for each trace, read when it is asked for."""
+    """The header bytes and the delay of each trace, in rows that are read when asked for."""
 
     @property
     def has_separate_delays(self) -> bool:
@@ -29,7 +29,8 @@ class Table(Protocol):
     def rows_at_once(self) -> int:
         """How many rows cost about as much to read as one."""
 
-    def rows(self, start: int, stop: int) -> "Rows": ...
+    def rows(self, start: int, stop: int) -> "Rows":
+        """Read the rows of the traces from `start` up to `stop` into memory."""
 
 
 @dataclass(frozen=True)
@@ -56,7 +57,7 @@ class Rows:
 
     @classmethod
     def stacked(cls, parts: list["Rows"]) -> "Rows":
-        """Parts of one table, end to end."""
+        """Join parts of one table end to end."""
         headers = [part.header_bytes for part in parts if part.header_bytes is not None]
         delays = [part.separate_delays for part in parts if part.separate_delays is not None]
         return cls(
@@ -85,11 +86,14 @@ class FileTable:
         return self.rows_from(self.survey.trace_headers(start, stop), start, stop)
 
     def rows_from(self, header_bytes: Bytes | None, start: int, stop: int) -> Rows:
-        """The rows of traces whose headers have just been read. Those are swapped in place."""
+        """The rows of traces whose headers have just been read.
+
+        Headers from a file of the other byte order are swapped in place.
+        """
         delays = np.zeros(stop - start) if self.has_separate_delays else None
         for file, first, last, place in self.survey.parts(start, stop):
-            is_foreign = file.envelope.byte_order != self.survey.envelope.byte_order
-            if header_bytes is not None and is_foreign:
+            has_other_order = file.envelope.byte_order != self.survey.envelope.byte_order
+            if header_bytes is not None and has_other_order:
                 header_bytes[place] = swapped(header_bytes[place], file.envelope.kind)
             if delays is not None and file.delays is not None:
                 delays[place] = file.delays[first:last]
