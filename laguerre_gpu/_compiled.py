@@ -3,62 +3,74 @@
 import importlib
 import os
 from functools import cache
-from typing import Any
+from types import ModuleType
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ._errors import LaguerreError
 
-KERNELS = "avx512", "avx2", "baseline", "numpy"
+_INSTRUCTION_SETS = "avx512", "avx2", "baseline"
+KERNELS = *_INSTRUCTION_SETS, "numpy"
 _INTERFACE = 4  # as in binding.cpp
 _REMEDY = "install a C++ compiler (g++ or Clang), then laguerre_gpu again with pip --no-cache-dir"
 
 
+class _Import(NamedTuple):
+    """The outcome of importing the compiled module."""
+
+    module: ModuleType | None
+    failure: str = ""  # why there is no module
+
+
 @cache
-def _loaded() -> tuple[Any, str]:
-    """The module, or None and the reason."""
+def _loaded() -> _Import:
     try:
         module = importlib.import_module(f"{__package__}._kernel")
     except ModuleNotFoundError:
-        return None, "the compiled kernel was not built"
+        return _Import(None, "the compiled kernel was not built")
     except ImportError as error:
-        return None, f"the compiled kernel does not load ({error})"
+        return _Import(None, f"the compiled kernel does not load ({error})")
     if module.INTERFACE != _INTERFACE:
-        return None, "the compiled kernel belongs to another release"
-    return module, ""
+        return _Import(None, "the compiled kernel belongs to another release")
+    return _Import(module)
 
 
 def module() -> Any:
-    return _loaded()[0]
+    """The compiled module, which has no types, or None if it cannot be used."""
+    return _loaded().module
 
 
 def runnable_kernels() -> tuple[str, ...]:
-    """The quickest first."""
-    return (*(module().INSTRUCTION_SETS if module() else ()), "numpy")
+    """The names of the kernels that this processor can run, with the quickest first."""
+    instruction_sets = module().INSTRUCTION_SETS if module() else ()
+    return (*instruction_sets, "numpy")
 
 
 def chosen_kernel() -> str:
-    asked, runnable = os.environ.get("LAGUERRE_GPU_KERNEL"), runnable_kernels()
-    if not asked:
+    """The name of the kernel that the environment asks for, or else of the quickest."""
+    requested = os.environ.get("LAGUERRE_GPU_KERNEL")
+    runnable = runnable_kernels()
+    if not requested:
         return "numpy" if os.environ.get("LAGUERRE_GPU_NUMBA") == "0" else runnable[0]
-    if asked in runnable:
-        return asked
-    if asked not in KERNELS:
+    if requested in runnable:
+        return requested
+    if requested not in KERNELS:
         cause = f"it must be one of {', '.join(KERNELS)}"
     elif module():
         cause = f"this processor runs only {', '.join(runnable)}"
     else:
-        cause = f"{_loaded()[1]}; {_REMEDY}"
-    raise LaguerreError(f"LAGUERRE_GPU_KERNEL is {asked!r}, but {cause}")
+        cause = f"{_loaded().failure}; {_REMEDY}"
+    raise LaguerreError(f"LAGUERRE_GPU_KERNEL is {requested!r}, but {cause}")
 
 
 def described(kernel: str) -> str:
-    """A kernel's name for a person, with the way to the compiled one if that is missing."""
-    if kernel in KERNELS[:-1]:
+    """A kernel's name for a report, with how to get the compiled kernel if that is missing."""
+    if kernel in _INSTRUCTION_SETS:
         return f"{kernel} (compiled)"
     if kernel == "numpy" and not module():
-        return f"numpy, which is several times slower: {_loaded()[1]}; {_REMEDY}"
+        return f"numpy, which is several times slower: {_loaded().failure}; {_REMEDY}"
     return kernel
 
 
@@ -68,30 +80,41 @@ def in_precision(dtype: np.dtype[Any]) -> Any:
 
 
 def reaches(rows: NDArray[Any]) -> bool:
-    """Whether the kernel can read or write these floats where they lie."""
-    plain = rows.dtype.isnative and rows.dtype.char in "fdFD" and rows.flags.aligned
-    return plain and not (rows.strides[0] % rows.itemsize or rows.strides[1] % rows.itemsize)
+    """Whether the kernel can read or write an array in place, with no copy.
+
+    It must hold native, aligned floats, real or complex, whose strides are whole values.
+    """
+    if not (rows.dtype.isnative and rows.dtype.char in "fdFD" and rows.flags.aligned):
+        return False
+    return rows.strides[0] % rows.itemsize == 0 and rows.strides[1] % rows.itemsize == 0
 
 
 def takes(rows: NDArray[Any]) -> bool:
-    """The same for real rows whose own values are adjacent."""
+    """Whether the kernel's single passes over samples can use an array in place.
+
+    They need more than `reaches`: the values must be real, and adjacent within each row.
+    """
     return rows.dtype.kind == "f" and rows.strides[1] == rows.itemsize and reaches(rows)
 
 
 def peaks(rows: NDArray[Any]) -> NDArray[Any]:
-    """The largest magnitude in each row of floats, or NaN if it holds one."""
-    if not takes(rows) or (kernel := chosen_kernel()) == "numpy":
+    """The largest magnitude in each row of floats, or NaN for a row that holds a NaN."""
+    kernel = chosen_kernel() if takes(rows) else "numpy"
+    if kernel == "numpy":
         return np.maximum(rows.max(axis=1), -rows.min(axis=1))
-    found = np.empty(len(rows), rows.dtype)
-    module().peaks(kernel, rows, found)
-    return found
+    largest = np.empty(len(rows), rows.dtype)
+    module().peaks(kernel, rows, largest)
+    return largest
 
 
 def energies(rows: NDArray[Any]) -> NDArray[np.float64]:
     """The sum of each row's squared magnitudes, in float64."""
-    if not reaches(rows) or (kernel := chosen_kernel()) == "numpy":
-        parts = (rows.real, rows.imag) if rows.dtype.kind == "c" else (rows,)
-        return np.sum([np.einsum("ij,ij->i", a, a, dtype=np.float64) for a in parts], axis=0)
-    found = np.empty((len(rows), 1 + (rows.dtype.kind == "c")))
-    in_precision(rows.dtype).energies(kernel, rows, found.ravel())
-    return found.sum(axis=1)
+    kernel = chosen_kernel() if reaches(rows) else "numpy"
+    is_complex = rows.dtype.kind == "c"
+    if kernel == "numpy":
+        parts = (rows.real, rows.imag) if is_complex else (rows,)
+        squares = [np.einsum("ij,ij->i", part, part, dtype=np.float64) for part in parts]
+        return np.sum(squares, axis=0)
+    by_part = np.empty((len(rows), 2 if is_complex else 1))
+    in_precision(rows.dtype).energies(kernel, rows, by_part.ravel())
+    return by_part.sum(axis=1)

@@ -8,12 +8,12 @@ from pathlib import Path
 from ._cgroups import memory_left
 from ._errors import TooLargeError
 
-_ALWAYS_FITS = 64 << 20
+_ALWAYS_FITS = 64 << 20  # bytes. Up to this size, the system is not asked what is free
 
 
 def format_bytes(count: float) -> str:
     for unit in ("B", "kB", "MB", "GB"):
-        if count < 999.5:
+        if count < 999.5:  # anything larger would round to 1e+03
             return f"{count:.3g} {unit}"
         count /= 1000
     return f"{count:,.1f} TB"
@@ -31,8 +31,11 @@ def free_memory() -> float:
 
 
 def require_memory(n_bytes: float, what: str, remedy: str) -> None:
-    """Refuse `what` before it is allocated, if it cannot fit."""
-    if n_bytes > _ALWAYS_FITS and n_bytes > (free := free_memory()):
+    """Refuse an allocation that cannot fit. The message names `what` it is for, and a `remedy`."""
+    if n_bytes <= _ALWAYS_FITS:
+        return
+    free = free_memory()
+    if n_bytes > free:
         raise TooLargeError(
             f"{what} needs {format_bytes(n_bytes)} of memory and {format_bytes(free)} is free; "
             f"{remedy}"

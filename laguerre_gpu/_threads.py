@@ -1,4 +1,4 @@
-"""Work on threads: how many, BLAS's own, and locks that a fork leaves open."""
+"""Sharing work among threads, holding BLAS to one thread, and locks that survive a fork."""
 
 import math
 import os
@@ -19,12 +19,15 @@ from ._cgroups import cpu_quota
 
 Inspect = Callable[[NDArray[Any], slice], None]  # (a block on the host, its place among all rows)
 
-_SHARE_BYTES, _LARGEST_SHARE_BYTES = 2 << 20, 8 << 20
-_chosen_workers = ContextVar("workers", default=0)
+# A share is the slice of an array that one thread copies or inspects at a time.
+_SHARE_BYTES = 2 << 20  # the least that is worth a thread
+_LARGE_SHARE_BYTES = 8 << 20  # a large array has shares of about this size, however few the threads
+_MOST_THREADS = 4096  # in the pool, which starts a thread only when none is idle
+_chosen_workers = ContextVar("workers", default=0)  # 0 outside `workers_set_to`
 
 
 class Lock:
-    """The child of a fork finds it open: whichever thread held it does not exist there."""
+    """A lock that is open in the child of a fork, where the thread that held it does not exist."""
 
     def __init__(self) -> None:
         self._lock = threading.Lock()
@@ -54,7 +57,10 @@ if TYPE_CHECKING:
 else:
 
     class cached_property:
-        """Python 3.11's own holds one lock for all instances, which a fork can leave shut."""
+        """`functools.cached_property` without a lock.
+
+        In Python 3.11 that holds one lock for all instances, which a fork can leave shut.
+        """
 
         def __init__(self, compute):
             self._compute = compute
@@ -68,13 +74,13 @@ else:
 def default_workers() -> int:
     """The cores that this process may run on, within its quota of their time."""
     affinity = getattr(os, "sched_getaffinity", None)
-    cores = len(affinity(0)) if affinity else os.cpu_count() or 1
+    cores = len(affinity(0)) if affinity else (os.cpu_count() or 1)
     return _chosen_workers.get() or math.ceil(min(cores, cpu_quota()))
 
 
 @contextmanager
 def workers_set_to(count: int) -> Iterator[None]:
-    """For timing calls that take no `workers`."""
+    """Override `default_workers`, in order to time calls that take no `workers`."""
     token = _chosen_workers.set(count)
     try:
         yield
@@ -84,14 +90,14 @@ def workers_set_to(count: int) -> Iterator[None]:
 
 @cache
 def _pool() -> ThreadPoolExecutor:
-    """Starting a thread takes as long as copying megabytes, so they are kept."""
-    return ThreadPoolExecutor(4096, "laguerre")
+    """The threads that all calls share. Starting a thread takes as long as copying megabytes."""
+    return ThreadPoolExecutor(_MOST_THREADS, thread_name_prefix="laguerre")
 
 
 def run_on_threads(work: Callable[[int], None], n_tasks: int, n_threads: int) -> None:
     """Call `work(0)`, `work(1)`, ..., and raise the error of the first one that fails."""
-    helpers = min(n_threads, n_tasks) - 1
-    if helpers < 1:
+    n_helpers = min(n_threads, n_tasks) - 1  # the calling thread works too
+    if n_helpers < 1:
         for task in range(n_tasks):
             work(task)
         return
@@ -100,7 +106,7 @@ def run_on_threads(work: Callable[[int], None], n_tasks: int, n_threads: int) ->
         # If no more threads can start, this one does their share. A `submit` that raises has still
         # queued its helper, so the team counts those at work, and the futures are of no use.
         with suppress(RuntimeError):
-            for _ in range(helpers):
+            for _ in range(n_helpers):
                 _pool().submit(team.help)
         team.drain()
     finally:
@@ -110,15 +116,21 @@ def run_on_threads(work: Callable[[int], None], n_tasks: int, n_threads: int) ->
 
 
 class _Team:
+    """The threads that take the tasks of one `run_on_threads` from a common queue."""
+
     def __init__(self, work: Callable[[int], None], n_tasks: int) -> None:
-        self.failures: dict[int, BaseException] = {}
-        self._work: Callable[[int], None] | None = work
-        self._tasks, self._helping, self._changed = iter(range(n_tasks)), 0, threading.Condition()
+        self.failures: dict[int, BaseException] = {}  # by task
+        self._work: Callable[[int], None] | None = work  # None once the team is dismissed
+        self._tasks = iter(range(n_tasks))
+        self._helping = 0  # threads of the pool that are at work
+        self._changed = threading.Condition()
 
     def drain(self) -> None:
+        """Run tasks on this thread until none is left, or any has failed."""
         while not self.failures:
             with self._changed:
-                work, task = self._work, next(self._tasks, None)
+                work = self._work
+                task = next(self._tasks, None)
             if work is None or task is None:
                 return
             try:
@@ -127,6 +139,7 @@ class _Team:
                 self.failures[task] = error
 
     def help(self) -> None:
+        """Run tasks on a thread of the pool, which `dismiss` will wait for."""
         with self._changed:
             self._helping += 1
         try:
@@ -137,7 +150,7 @@ class _Team:
                 self._changed.notify()
 
     def dismiss(self) -> None:
-        """No task starts after this, and none still runs."""
+        """Let no further task start, and wait for the tasks that are running."""
         with self._changed:
             self._work = None
             self._changed.wait_for(lambda: not self._helping)
@@ -146,17 +159,18 @@ class _Team:
 def _in_shares(work: Callable[[slice], None], rows: NDArray[Any], workers: int) -> None:
     """Call `work` on slices of the rows, each large enough to be worth a thread."""
     count = max(1, min(len(rows), workers, rows.nbytes // _SHARE_BYTES))
-    count = max(count, min(len(rows), rows.nbytes // _LARGEST_SHARE_BYTES))
+    count = max(count, min(len(rows), rows.nbytes // _LARGE_SHARE_BYTES))
     bounds = [len(rows) * index // count for index in range(count + 1)]
-    run_on_threads(lambda index: work(slice(*bounds[index : index + 2])), count, workers)
+    run_on_threads(lambda index: work(slice(bounds[index], bounds[index + 1])), count, workers)
 
 
 def copy_rows(target: NDArray[Any], source: NDArray[Any], workers: int) -> None:
+    """Copy an array on several threads, converting it to the target's dtype."""
     _in_shares(lambda part: np.copyto(target[part], source[part], "unsafe"), target, workers)
 
 
 def inspect_rows(inspect: Inspect, rows: NDArray[Any], first: int, workers: int) -> None:
-    """`first` is the place of the first of these rows among all."""
+    """Call `inspect` on slices of a block, on several threads. The block starts at row `first`."""
 
     def work(part: slice) -> None:
         inspect(rows[part], slice(first + part.start, first + part.stop))
@@ -191,7 +205,7 @@ class _SerialBlas:
 
 
 @cache
-def _blas() -> Any:
+def _blas() -> ThreadpoolController:
     return ThreadpoolController().select(user_api="blas")
 
 
