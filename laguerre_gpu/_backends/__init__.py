@@ -17,8 +17,10 @@ from .base import Backend
 from .cpu.compiled import CompiledBackend
 from .cpu.mirror import NumpyBackend
 
-# How a GPU may choose between a fused kernel and cuFFT. For tables that last, both are "measured".
-# A call that runs "once" is not worth a compiler, and an "unmeasured" one may not even wait.
+# How a GPU may choose between a fused kernel and cuFFT.
+#   "measured": it times both, which pays for tables that last.
+#   "once": it times nothing, since a call that runs once is not worth a compiler.
+#   "unmeasured": it times nothing, and the host may not even wait for the device.
 GpuPolicy = Literal["measured", "once", "unmeasured"]
 
 
@@ -42,6 +44,7 @@ _warn_once = cache(warn)
 
 
 def _working_gpu(device: str) -> str:
+    """The "cuda:N" that a request stands for. It raises a `DeviceError` if that GPU fails."""
     if importlib.util.find_spec("cupy") is None:
         raise NoGpuError(
             "a GPU needs CuPy, which is not installed; add the extra cuda12 or cuda13 to match "
@@ -63,6 +66,7 @@ def _working_gpu(device: str) -> str:
 
 @cache
 def _import_failure() -> str | None:
+    """Why the CUDA back end cannot be imported, on one line, or None if it can."""
     try:
         from .cuda import gpus  # noqa: F401
     except Exception as error:
@@ -84,27 +88,35 @@ def create_backend(
         return cpu_backend(chosen_kernel(), workers)
     from .cuda.backend import CudaBackend
 
-    measures, waits = policy == "measured", policy != "unmeasured"
-    return CudaBackend(gpu_index(device), workers, measures=measures, waits=waits, fused=fused)
+    return CudaBackend(
+        gpu_index(device),
+        workers,
+        measures=policy == "measured",
+        waits=policy != "unmeasured",
+        fused=fused,
+    )
 
 
 @cache
-def _kept_backend(device: str, workers: int, kernel: object, policy: GpuPolicy) -> Backend:
+def _kept_backend(device: str, workers: int, kernel: str | None, policy: GpuPolicy) -> Backend:
+    """`create_backend`, cached. `kernel` is only a key: another kernel gets another back end."""
     return create_backend(device, workers, policy)
 
 
 def shared_backend(device: str, waits: bool = True) -> Backend:
-    """One for work outside any plan. It lasts, and with it a GPU's FFT plans."""
-    policy: GpuPolicy = "once" if waits or device == "cpu" else "unmeasured"
-    return _kept_backend(device, default_workers(), device == "cpu" and chosen_kernel(), policy)
+    """The back end for work outside any plan. It lasts, and with it a GPU's FFT plans."""
+    if device == "cpu":
+        return _kept_backend(device, default_workers(), chosen_kernel(), "once")
+    return _kept_backend(device, default_workers(), None, "once" if waits else "unmeasured")
 
 
 def host_backend() -> Backend:
-    """For building tables."""
+    """The CPU back end with which tables are built."""
     return shared_backend("cpu")
 
 
 def cpu_backend(kernel: str, workers: int | None = None) -> Backend:
+    """A new CPU back end that runs the named kernel."""
     return NumpyBackend(workers) if kernel == "numpy" else CompiledBackend(kernel, workers)
 
 
@@ -114,14 +126,15 @@ def gpu_index(device: str) -> int:
 
 
 def device_of(array: Any) -> str:
-    kind: Any = getattr(sys.modules.get("cupy"), "ndarray", ())
-    if isinstance(array, kind):
+    """Where an array lies: "cuda:N" for CuPy's, and otherwise "cpu". CuPy is not imported."""
+    cupy_array: Any = getattr(sys.modules.get("cupy"), "ndarray", ())  # () matches nothing
+    if isinstance(array, cupy_array):
         return f"cuda:{array.device.id}"
     return "cpu"
 
 
-def selecting(array: Any) -> AbstractContextManager[Any]:
-    """Make the array's own device the current one."""
+def selecting(array: Any) -> AbstractContextManager[object]:
+    """A context in which the array's device is the current device."""
     return nullcontext() if device_of(array) == "cpu" else array.device
 
 

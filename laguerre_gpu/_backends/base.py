@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
-from typing import Any, Literal, Protocol, TypeAlias
+from typing import Any, Literal, Protocol, TypeAlias, get_args
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
@@ -16,6 +16,12 @@ from .._threads import Inspect
 Array: TypeAlias = NDArray[Any]
 Blocks = Iterator[tuple[slice, slice, Array]]  # (arguments, terms, values[term, argument])
 
+# The kernels know an ending and a form by its index here, as in tables.h and convolution.cu.
+Ending = Literal["samples", "bins", "times"]
+Form = Literal["plain", "transposed", "reversed", "both"]
+ENDINGS: tuple[Ending, ...] = get_args(Ending)
+FORMS: tuple[Form, ...] = get_args(Form)
+
 
 @dataclass(frozen=True)
 class Band:
@@ -24,8 +30,9 @@ class Band:
     stencil: Stencil
     period: int
     n_samples: int
-    rate: float = 0.0  # for any times x: the period's samples in a unit of x,
-    lasts: float = 0.0  # and the last x that the band reaches
+    # These two serve only a chain that ends at any times x.
+    rate: float = 0.0  # the period's samples in a unit of x
+    lasts: float = 0.0  # the last x that the band reaches
 
 
 @dataclass(frozen=True)
@@ -42,15 +49,16 @@ class Wrapping:
 
     @classmethod
     def centred(cls, scales: Array, differenced: bool = False) -> "Wrapping":
+        """The wrapping that puts the middle of the row at place 0."""
         return cls(scales, len(scales) // 2, differenced)
 
 
 @dataclass(frozen=True)
 class EvenAngles:
-    """What a chain has more if its oversampled grid is over the samples, and not over the terms."""
+    """The extra tables of a chain whose oversampled grid is over the samples, not the terms."""
 
     samples: Wrapping  # the chain's ends give their samples already scaled
-    # Its stencil unfolded, and with each angle and each grid point half a step higher.
+    # Builds the chain's stencil unfolded, with each angle and each grid point half a step higher.
     staggered: Callable[[], Stencil]
 
 
@@ -58,9 +66,11 @@ class EvenAngles:
 class Chain:
     """All stages of the fast method, on the host: extend, FFT, stencil, FFT and scale.
 
-    Unless it leads `to_terms`, it is their transpose. Several bands add up. In place of samples, it
-    may have the "bins" of its one band, as `n_samples` reals, or the "times" that a call gives, of
-    which it leaves at zero those up to `earliest`.
+    A chain that does not lead `to_terms` is the transpose of these stages. Several bands add up.
+
+    `ending` says what stands opposite the terms: "samples", the "bins" of a single band as
+    `n_samples` reals, or the values at the "times" that each call gives. Values at times up to
+    `earliest` are left at zero.
     """
 
     to_terms: bool
@@ -73,13 +83,17 @@ class Chain:
     ends: tuple[NDArray[np.float64], NDArray[np.float64]] | None = None  # as for `extend`
     even: EvenAngles | None = None
     first_gain: float | None = None  # with it, the first sample is this times the terms' sum
-    ending: Literal["samples", "bins", "times"] = "samples"
+    ending: Ending = "samples"
     earliest: float = 0.0
 
     @property
     def spreads(self) -> bool:
         """Whether its stencils lead from bins to the oversampled grid. Otherwise they gather."""
         return self.to_terms == (self.even is None)
+
+    def end_matrices(self) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+        """The matrices that predict samples before and after a trace: `ends`, or two empty ones."""
+        return self.ends or (np.empty((0, 0)), np.empty((0, 0)))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -104,9 +118,9 @@ class Shortcut:
     last_bound: float
 
     def reaches(self, run: int) -> NDArray[np.intp]:
-        """For each `run` terms of the head, the samples past which its table is zero."""
+        """How many samples each run of `run` terms of the head reaches. Past them it is zero."""
         used = self.head.reshape(-1, run, self.head.shape[1]).any(axis=1)
-        reaches: NDArray[np.intp] = (used * (1 + np.arange(used.shape[1]))).max(axis=1)
+        reaches: NDArray[np.intp] = np.where(used, 1 + np.arange(used.shape[1]), 0).max(axis=1)
         return reaches
 
 
@@ -115,15 +129,16 @@ class Convolution:
     """out = base + gain·w^offset·(a product of the rows x and a kernel k), as polynomials in w.
 
     The product is x(w)·k(w) if "plain", x(w)·k(1/w) if "transposed" and x(1/w)·k(w) if "reversed".
-    "both" is the plain one of the transposed one's first terms, as many as x has. `length` must be
-    such that nothing wraps round into the terms that are wanted.
+    "both" takes the transposed product, cuts it to the length of x, and then takes the plain
+    product of that. `length` must be such that nothing wraps round into the terms that are wanted.
     """
 
     dtype: np.dtype[Any]
     length: int
-    # Its terms, or its values at w = exp(2πi·turns). With None, each call brings the terms.
+    # The kernel's terms, or a function from `turns` to its values at w = exp(2πi·turns).
+    # With None, each call brings the terms.
     kernel: NDArray[np.float64] | Callable[[NDArray[np.longdouble]], NDArray[Any]] | None
-    form: Literal["plain", "transposed", "reversed", "both"] = "plain"
+    form: Form = "plain"
     offset: int = 0
     gain: float = 1.0
 
@@ -138,17 +153,20 @@ class Convolution:
 
 
 class Map(Protocol):
-    """Fills each row of `out` from that of `rows`.
+    """A callable that fills each row of `out` from the same row of `rows`.
 
-    A chain that ends at times takes those next. A shortcut takes `passed`, to fill with a truth
-    value for each row, and the output of a row that failed means nothing. A convolution takes
-    `base`, and then `kernels`: one row for all, or one for each. Either may be None, and short rows
-    count as padded with zeros.
+    Three kinds of map take `extras`:
+
+    - A chain that ends at times takes the times.
+    - A shortcut takes `passed`, to fill with a truth value for each row. The output of a row that
+      failed means nothing.
+    - A convolution takes `base`, and then `kernels`: one row for all, or one for each. Either may
+      be None, and short rows count as padded with zeros.
     """
 
     row_bytes: int  # scratch memory for one row
 
-    def __call__(self, rows: Array, out: Array, /, *more: Any) -> None: ...
+    def __call__(self, rows: Array, out: Array, /, *extras: Any) -> None: ...
 
 
 class Fused(ABC):
@@ -158,7 +176,7 @@ class Fused(ABC):
     lanes: int = 1  # rows that it works on at once
 
     @abstractmethod
-    def __call__(self, rows: Array, out: Array, /, *more: Any) -> None: ...
+    def __call__(self, rows: Array, out: Array, /, *extras: Any) -> None: ...
 
 
 @dataclass(frozen=True)
@@ -170,7 +188,7 @@ class Step:
     gemm: bool = False  # a large GEMM dominates, which is quickest on tall blocks
     fused: Fused | None = None  # the one kernel that does all of it
     strided: bool = False  # it takes rows and an output in any layout
-    pairs: bool = False  # and complex ones too
+    pairs: bool = False  # it takes complex rows too
     inspect: Inspect | None = None  # sees each block on the host
 
 
@@ -182,14 +200,15 @@ class Rates:
     fft: float  # for each unit of L·log₂L
     move: float  # one value through a simple kernel
     double_gemm: float = 2.0  # how much slower a float64 GEMM is
-    recurrence_step: float = 5000.0  # of the Laguerre functions: for each term
-    recurrence_value: float = 6.0  # and for each value
+    recurrence_step: float = 5000.0  # for each term of the Laguerre functions' recurrence
+    recurrence_value: float = 6.0  # for each value that the recurrence gives
     fused: float = 1.0  # the fast method's time, over that of its stages run apart
 
 
 class Backend(ABC):
-    """One device. Arrays have a trace in each row, and are C-contiguous unless it is `strided`.
+    """The primitives on one device.
 
+    Arrays have a trace in each row, and are C-contiguous unless the back end is `strided`.
     Arrays that a primitive returns are scratch: they last until the end of the block.
     """
 
@@ -201,7 +220,7 @@ class Backend(ABC):
     least_peak = 0.0  # in float32, the least peak of a row that loses no digits to underflow
     any_layout = False  # whether `map_rows` takes an output in any layout
     strided = False  # whether its maps and its running sums take any layout, and complex rows
-    table_bytes: int = 0
+    table_bytes: int = 0  # of the tables that it has put on the device
 
     @abstractmethod
     def map_rows(self, step: Step, rows: Array, out: Array) -> None:
@@ -213,13 +232,13 @@ class Backend(ABC):
 
     @abstractmethod
     def empty(self, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
-        """Scratch memory."""
+        """An uninitialised array in scratch memory."""
 
-    def selected(self) -> AbstractContextManager[Any]:
-        """Make this the current device."""
+    def selected(self) -> AbstractContextManager[object]:
+        """A context in which the back end's device is the current device."""
         return nullcontext()
 
-    def stage(self, name: str) -> AbstractContextManager[Any]:
+    def stage(self, name: str) -> AbstractContextManager[object]:
         """A named range for profilers."""
         return nullcontext()
 
@@ -229,10 +248,13 @@ class Backend(ABC):
 
     @abstractmethod
     def functions(self, x: Array, alpha: float, out: Array, differenced: bool = False) -> None:
-        """In row i, `_math.basis.functions` of the float64 x[i], or each less the one before it."""
+        """Fill row i with the Laguerre functions of the float64 x[i], as in `_math.basis`.
+
+        If `differenced`, each function has the one before it subtracted.
+        """
 
     def function_blocks(self, n_terms: int, x: Array, size: int, alpha: float) -> Blocks:
-        """The same in float64, about `size` values at a time."""
+        """Yield the Laguerre functions of x in float64, about `size` values at a time."""
         step = max(1, size // n_terms)
         for start in range(0, len(x), step):
             where = slice(start, start + step)
@@ -242,7 +264,7 @@ class Backend(ABC):
 
     @abstractmethod
     def convolver(self, convolution: Convolution) -> Map:
-        """A fused kernel, or else `convolution.ThroughFft`. Its rows may lie apart."""
+        """A convolution's map: a fused kernel, or else `ThroughFft`. Its rows may lie apart."""
 
     def linked(self, chain: Chain, stepwise: Callable[[], Map]) -> Map:
         """A fused kernel for the chain, or else what `stepwise` builds from the primitives."""
@@ -331,5 +353,6 @@ class Backend(ABC):
     ) -> None:
         """out[m] = gains[m]·(s[m] − row[m]/2) − start, with s[m] = row[m] ± s[m − 1] in float64.
 
-        `starts` has one for all rows or one for each. None stands for gains[0] times the last s.
+        The sign is − if it `alternates`. `starts` holds one start for all rows, or one for each.
+        None stands for gains[0] times the last s.
         """

@@ -1,12 +1,15 @@
 """A convolution through a library's FFT, on either device. The fused kernels must agree."""
 
-from typing import Any
+from numpy.typing import DTypeLike
 
 from .._math.fourier import complex_type
 from .base import Array, Backend, Convolution
 
+_SCRATCH_ROWS = 6  # arrays of the FFT's length that are allowed for each row
 
-def padded(backend: Backend, rows: Array, length: int, dtype: Any = None) -> Array:
+
+def padded(backend: Backend, rows: Array, length: int, dtype: DTypeLike | None = None) -> Array:
+    """A scratch copy of the rows, with zeros after each up to `length`."""
     result = backend.empty((len(rows), length), dtype or rows.dtype)
     result[:, : rows.shape[1]] = rows
     result[:, rows.shape[1] :] = 0
@@ -14,17 +17,27 @@ def padded(backend: Backend, rows: Array, length: int, dtype: Any = None) -> Arr
 
 
 class ThroughFft:
+    """A convolution as a `Map`: a real FFT, a product with the kernel's, and the inverse FFT."""
+
     def __init__(self, convolution: Convolution, backend: Backend) -> None:
-        self._backend, self._form, self._offset = backend, convolution.form, convolution.offset
-        self._length = length = convolution.length
+        length = convolution.length
+        self._backend = backend
+        self._length = length
+        self._form = convolution.form
+        self._offset = convolution.offset
         self._gain = convolution.gain
-        self.row_bytes = 6 * length * convolution.dtype.itemsize
+        self.row_bytes = _SCRATCH_ROWS * length * convolution.dtype.itemsize
         if convolution.kernel is not None:
             response = convolution.response(length, 0.0)[None, : length // 2 + 1].conj() / length
             self._response = backend.upload(response, complex_type(convolution.dtype))
 
     def __call__(
-        self, rows: Array, out: Array, base: Any = None, kernels: Any = None, *_: Any
+        self,
+        rows: Array,
+        out: Array,
+        base: Array | None = None,
+        kernels: Array | None = None,
+        *_: object,
     ) -> None:
         if kernels is None:
             response = self._response
@@ -35,8 +48,9 @@ class ThroughFft:
             rows = self._product(rows, response.conj())[:, : rows.shape[1]]
         product = self._product(rows, response.conj() if self._form == "transposed" else response)
         out[:, : self._offset] = 0
-        late = out[:, self._offset :]
-        self._backend.xp.multiply(product[:, : late.shape[1]], out.dtype.type(self._gain), out=late)
+        past_offset = out[:, self._offset :]
+        gain = out.dtype.type(self._gain)
+        self._backend.xp.multiply(product[:, : past_offset.shape[1]], gain, out=past_offset)
         if base is not None:
             out[:, : base.shape[1]] += base[:, : out.shape[1]]
 

@@ -1,7 +1,7 @@
 """The CPU back end with its long passes in the compiled kernel."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Protocol
 
 import numpy as np
 
@@ -12,10 +12,26 @@ from .packing import packed, packed_convolution, packed_shortcut
 from .scratch import scratch
 from .shortened import redo_failures
 
-_LARGEST_GROUP_BYTES = 96 << 20  # of scratch memory, with a trace in each lane
+# The most scratch memory for a group with a trace in each lane. Past it, traces go one by one.
+_LARGEST_GROUP_BYTES = 96 << 20
+# For the cost model: the fused chain's time with AVX-512 over that of its stages run apart, and
+# each instruction set's time over that of AVX-512.
+_FUSED_TIME = 0.2
+_SLOWDOWNS = {"avx512": 1.0, "avx2": 1.3, "baseline": 2.2}
+
+
+class _Tables(Protocol):
+    """The compiled module's checked copy of the tables of a chain or of a convolution."""
+
+    lanes: int
+    nbytes: int
+
+    def scratch_bytes(self, wide: bool, n_out: int = 0) -> int: ...
 
 
 class CompiledBackend(NumpyBackend):
+    """The NumPy back end, with chains, convolutions and recurrences in one instruction set."""
+
     strided = True
     lanes = 16
     block_bytes = 8 << 20
@@ -23,14 +39,13 @@ class CompiledBackend(NumpyBackend):
     def __init__(self, kernel: str, workers: int | None = None) -> None:
         super().__init__(workers)
         self.kernel = kernel
-        slower = {"avx512": 1.0, "avx2": 1.3, "baseline": 2.2}[kernel]
         self.rates = Rates(
             multiply_add=0.025,
             fft=0.42,
             move=0.8,
             recurrence_step=10.0,
             recurrence_value=4.0,
-            fused=0.2 * slower,
+            fused=_FUSED_TIME * _SLOWDOWNS[kernel],
         )
 
     def linked(self, chain: Chain, stepwise: Callable[[], Map]) -> Map:
@@ -39,65 +54,84 @@ class CompiledBackend(NumpyBackend):
 
     def shortened(self, general: Map, shortcut: Shortcut, stepwise: Callable[[], Map]) -> Map:
         assert isinstance(general, _Kernel)
-        kind = _compiled.in_precision(shortcut.chain.dtype).Transform
-        tables = kind(self.kernel, packed_shortcut(shortcut))
+        module = _compiled.in_precision(shortcut.chain.dtype)
+        tables = module.Transform(self.kernel, packed_shortcut(shortcut))
         return _ShortenedKernel(_Kernel(tables, tables.shortcut, self), general)
 
     def convolver(self, convolution: Convolution) -> Map:
-        kind = _compiled.in_precision(convolution.dtype).Filter
-        tables = kind(self.kernel, packed_convolution(convolution))
+        module = _compiled.in_precision(convolution.dtype)
+        tables = module.Filter(self.kernel, packed_convolution(convolution))
         return _Kernel(tables, tables.run, self)
 
     def functions(self, x: Array, alpha: float, out: Array, differenced: bool = False) -> None:
-        work = _compiled.in_precision(out.dtype).functions
-        work(self.kernel, np.require(x, float, ["C", "A"]), out, alpha, differenced)
+        module = _compiled.in_precision(out.dtype)
+        module.functions(self.kernel, np.require(x, float, ["C", "A"]), out, alpha, differenced)
 
     def function_blocks(self, n_terms: int, x: Array, size: int, alpha: float) -> Blocks:
+        # The base class goes through `functions`, and so through the kernel. NumPy's does not.
         return Backend.function_blocks(self, n_terms, x, size, alpha)
 
     def running_sums(
         self, rows: Array, out: Array, gains: Array, starts: Array | None, alternates: bool = False
     ) -> None:
-        work = _compiled.in_precision(out.dtype).running_sums
-        work(self.kernel, rows, out, alternates, gains, starts)
+        module = _compiled.in_precision(out.dtype)
+        module.running_sums(self.kernel, rows, out, alternates, gains, starts)
 
 
 class _Kernel(Fused):
-    def __init__(self, tables: Any, run: Callable[..., None], backend: Backend) -> None:
-        backend.table_bytes += tables.nbytes
-        self.run, self.scratch_bytes = run, tables.scratch_bytes
-        self.row_bytes = tables.scratch_bytes(True) // tables.lanes
-        self.lanes = tables.lanes if tables.scratch_bytes(True) <= _LARGEST_GROUP_BYTES else 1
+    """A chain or a convolution in the compiled kernel. `run` is a method of its `tables`.
 
-    def __call__(self, rows: Array, out: Array, /, *more: Any) -> None:
-        wide = self.goes_wide(len(rows) * _parts(rows))
+    It runs either wide, with a trace in each vector lane, or narrow, with one trace at a time.
+    """
+
+    def __init__(self, tables: _Tables, run: Callable[..., None], backend: Backend) -> None:
+        backend.table_bytes += tables.nbytes
+        self.run = run
+        self.scratch_bytes = tables.scratch_bytes
+        group_bytes = tables.scratch_bytes(wide=True)
+        self.row_bytes = group_bytes // tables.lanes
+        self.lanes = tables.lanes if group_bytes <= _LARGEST_GROUP_BYTES else 1
+
+    def __call__(self, rows: Array, out: Array, /, *extras: Array | None) -> None:
+        wide = self.goes_wide(len(rows) * _n_parts(rows))
         with scratch:
             memory = scratch.take((self.scratch_bytes(wide, out.shape[1]),), np.uint8)
-            self.run(rows, out, memory, wide, *more)
+            self.run(rows, out, memory, wide, *extras)
 
     def goes_wide(self, count: int) -> bool:
-        """Whether `count` real rows go one to a lane. For a few, one by one is quicker."""
+        """Whether `count` real rows run wide. Up to a third of the lanes, narrow is quicker."""
         return self.lanes > 1 and count > max(1, self.lanes // 3)
 
 
 class _ShortenedKernel(Fused):
-    def __init__(self, shortcut: _Kernel, general: _Kernel) -> None:
-        self._shortcut, self._general = shortcut, general
-        self.row_bytes, self.lanes = general.row_bytes, max(shortcut.lanes, general.lanes)
+    """The compiled inverse: the shortcut, and the general inverse for rows that fail."""
 
-    def __call__(self, rows: Array, out: Array, /, *_: Any) -> None:
-        shortcut, general, parts = self._shortcut, self._general, _parts(rows)
-        passed = np.empty(len(rows) * parts, bool)
+    def __init__(self, shortcut: _Kernel, general: _Kernel) -> None:
+        self._shortcut = shortcut
+        self._general = general
+        self.row_bytes = general.row_bytes
+        self.lanes = max(shortcut.lanes, general.lanes)
+
+    def __call__(self, rows: Array, out: Array, /, *_: object) -> None:
+        shortcut, general = self._shortcut, self._general
+        n_parts = _n_parts(rows)
+        passed = np.empty(len(rows) * n_parts, bool)
         # Wide and narrow round differently, so that choice must not follow how many rows fail.
-        first_wide, wide = shortcut.goes_wide(len(passed)), general.goes_wide(len(passed))
-        size = max(shortcut.scratch_bytes(first_wide), general.scratch_bytes(wide))
+        shortcut_wide = shortcut.goes_wide(len(passed))
+        general_wide = general.goes_wide(len(passed))
+        size = max(shortcut.scratch_bytes(shortcut_wide), general.scratch_bytes(general_wide))
         with scratch:
             memory = scratch.take((size,), np.uint8)
-            shortcut.run(rows, out, memory, first_wide, passed)
-            if parts == 2:
+            shortcut.run(rows, out, memory, shortcut_wide, passed)
+            if n_parts == 2:  # a complex row passes only if both its parts do
                 passed = passed[::2] & passed[1::2]
-            redo_failures(lambda a, b: general.run(a, b, memory, wide), rows, out, passed)
+
+            def run_general(series: Array, traces: Array) -> None:
+                general.run(series, traces, memory, general_wide)
+
+            redo_failures(run_general, rows, out, passed)
 
 
-def _parts(rows: Array) -> int:
+def _n_parts(rows: Array) -> int:
+    """How many real rows the kernel sees in each row: a complex row counts as two."""
     return 2 if rows.dtype.kind == "c" else 1

@@ -21,24 +21,27 @@ from .scratch import scratch
 from .shortened import Shortened
 
 _GEMM_ROWS = 2048  # BLAS packs the table again for each block
-_POINTS_AT_ONCE = 4096
-_LARGEST_BLOCK_BYTES = 80 << 20
-# Values that a fused kernel works through in one block: some 20 ms, after which Python can take an
-# interrupt. And the fewest that are worth a thread.
-_FUSED_VALUES, _THREAD_VALUES = 1 << 24, 1 << 19
+_LEAST_ROWS = 16  # in a block that is sized for the cache
+_LARGEST_BLOCK_BYTES = 80 << 20  # of scratch memory
+_POINTS_AT_ONCE = 4096  # in one sparse product of `interpolate`
+# A fused kernel's work is counted in values of its scratch memory, as if all were float32.
+_VALUE_BYTES = 4
+_FUSED_VALUES = 1 << 24  # in one block: some 20 ms, after which Python can take an interrupt
+_THREAD_VALUES = 1 << 19  # the fewest that are worth a thread
 
 
 @dataclass(frozen=True)
 class _Taps:
     """A stencil as sparse matrices, with the mirrored nodes last."""
 
-    taps: Any  # (node, point), over `points`
-    points: slice
-    bins: NDArray[np.int64]
-    to_bins: Any  # (bin, node), with the factors, for gathering
-    n_plain: int
-    factors: NDArray[Any]
-    n_out: int
+    # The types are quoted, as SciPy imports `sparse` only when it is first used.
+    taps: "scipy.sparse.sparray"  # (node, point) to gather, and (point, node) to spread
+    points: slice  # the part of the grid that the nodes touch
+    bins: NDArray[np.int64]  # of each node
+    to_bins: "scipy.sparse.sparray"  # (bin, node), with the factors. It is None in a spreader
+    n_plain: int  # the nodes that are not mirrored
+    factors: Array  # of each node
+    n_out: int  # the length of a result's rows
 
 
 class NumpyBackend(Backend):
@@ -61,45 +64,56 @@ class NumpyBackend(Backend):
             height, workers = self._fused_rows(step.fused, len(rows))
             # A last few rows join the block before them. Alone they would take another route
             # through the kernel, and their rounding would depend on the number of workers.
-            count = max(1, (len(rows) - 1 - step.fused.lanes // 2) // height + 1)
+            n_blocks = max(1, (len(rows) - 1 - step.fused.lanes // 2) // height + 1)
         else:
-            height, workers = self._block_rows(step, len(rows)), self.workers
-            count = -(-len(rows) // height)
+            height = self._block_rows(step, len(rows))
+            workers = self.workers
+            n_blocks = -(-len(rows) // height)
         dtype = out.dtype if rows.dtype.kind == "c" else np.finfo(out.dtype).dtype
-        reads = step.strided and rows.dtype == dtype and reaches(rows)
-        writes = reaches(out) and (step.strided or out.flags.c_contiguous)
+        reads_in_place = step.strided and rows.dtype == dtype and reaches(rows)
+        writes_in_place = reaches(out) and (step.strided or out.flags.c_contiguous)
 
-        def work(index: int) -> None:
-            place = slice(index * height, (index + 1) * height if index + 1 < count else len(rows))
+        def run_block(index: int) -> None:
+            stop = (index + 1) * height if index + 1 < n_blocks else len(rows)
+            place = slice(index * height, stop)
             block, result = rows[place], out[place]
             if step.inspect:
                 step.inspect(block, place)
-            block = block if reads else np.require(block, dtype, ["C", "A"])
-            if writes and step.fused:
-                return step.run(block, result, place)
+            if not reads_in_place:
+                block = np.require(block, dtype, ["C", "A"])
+            if writes_in_place and step.fused:
+                step.run(block, result, place)
+                return
             with scratch:
-                own = result if writes else self.empty(result.shape, result.dtype)
-                step.run(block, own, place)
-                if not writes:
-                    result[...] = own
+                if writes_in_place:
+                    step.run(block, result, place)
+                else:
+                    contiguous = self.empty(result.shape, result.dtype)
+                    step.run(block, contiguous, place)
+                    result[...] = contiguous
 
         with nullcontext() if step.fused else serial_blas():
-            run_on_threads(work, count, workers)
+            run_on_threads(run_block, n_blocks, workers)
 
     def _fused_rows(self, fused: Fused, n_rows: int) -> tuple[int, int]:
-        """The height of a block, and the number of threads."""
-        groups, values = -(-n_rows // fused.lanes), fused.lanes * fused.row_bytes // 4
-        workers = max(1, min(self.workers, groups * values // _THREAD_VALUES))
-        rounds = -(-groups * values // (_FUSED_VALUES * workers))
-        return -(-groups // (rounds * workers)) * fused.lanes, workers
+        """The height of a fused kernel's blocks, and the number of threads that share them."""
+        n_groups = -(-n_rows // fused.lanes)
+        n_values = n_groups * (fused.lanes * fused.row_bytes // _VALUE_BYTES)
+        workers = max(1, min(self.workers, n_values // _THREAD_VALUES))
+        rounds = -(-n_values // (_FUSED_VALUES * workers))
+        groups_in_block = -(-n_groups // (rounds * workers))
+        return groups_in_block * fused.lanes, workers
 
     def _block_rows(self, step: Step, n_rows: int) -> int:
-        best = _GEMM_ROWS if step.gemm else max(16, self.block_bytes // step.row_bytes)
-        most = max(1, min(best, _LARGEST_BLOCK_BYTES // step.row_bytes))
-        rounds = -(-n_rows // (most * self.workers))
-        even = -(-n_rows // (rounds * self.workers))
-        lanes = self.lanes if most >= self.lanes else 1
-        return even if even < lanes else min(-(-even // lanes), most // lanes) * lanes
+        """The height of the blocks of any other step: equal for all threads, and in whole lanes."""
+        best = _GEMM_ROWS if step.gemm else max(_LEAST_ROWS, self.block_bytes // step.row_bytes)
+        tallest = max(1, min(best, _LARGEST_BLOCK_BYTES // step.row_bytes))
+        rounds = -(-n_rows // (tallest * self.workers))
+        height = -(-n_rows // (rounds * self.workers))
+        lanes = self.lanes if tallest >= self.lanes else 1
+        if height < lanes:
+            return height
+        return min(-(-height // lanes), tallest // lanes) * lanes
 
     def upload(self, table: NDArray[Any], dtype: DTypeLike | None = None) -> Array:
         table = np.ascontiguousarray(table, dtype)
@@ -139,8 +153,10 @@ class NumpyBackend(Backend):
         length: int,
         samples: Wrapping | None = None,
     ) -> Array:
-        n, lead = traces.shape[1], samples.lead if samples else 0
-        end, start = n - lead, length - lead  # the places just after the samples, and of the first
+        n = traces.shape[1]
+        lead = samples.lead if samples else 0
+        end = n - lead  # the place just after the last sample
+        start = length - lead  # the place of the first sample, modulo the length
         extended = self.empty((len(traces), length), traces.dtype)
         if samples:
             _wrap_scaled(traces, samples, extended)
@@ -161,8 +177,10 @@ class NumpyBackend(Backend):
         out: Array,
         samples: Wrapping | None = None,
     ) -> None:
-        n, lead = out.shape[1], samples.lead if samples else 0
-        end, start = n - lead, extended.shape[1] - lead
+        n = out.shape[1]
+        lead = samples.lead if samples else 0
+        end = n - lead  # both places are as in `extend`
+        start = extended.shape[1] - lead
         if samples:
             self.unwrap(extended, samples, out)
         else:
@@ -170,41 +188,43 @@ class NumpyBackend(Backend):
         out[:, n - len(after) :] += extended[:, end : end + after.shape[1]] @ after.T
         out[:, : len(before)] += extended[:, start - before.shape[1] : start] @ before.T
 
-    def spreader(self, stencil: Stencil) -> Any:
-        return self._band(stencil, gathers=False)
+    def spreader(self, stencil: Stencil) -> _Taps:
+        return self._taps(stencil, gathers=False)
 
-    def gatherer(self, stencil: Stencil) -> Any:
-        return self._band(stencil, gathers=True)
+    def gatherer(self, stencil: Stencil) -> _Taps:
+        return self._taps(stencil, gathers=True)
 
-    def _band(self, stencil: Stencil, gathers: bool) -> _Taps:
+    def _taps(self, stencil: Stencil, gathers: bool) -> _Taps:
         order = np.argsort(stencil.mirrored, kind="stable")
         n_nodes, width = stencil.weights.shape
         points = slice(int(stencil.first.min()), int(stencil.first.max()) + width)
-        index: Any = np.int32 if max(n_nodes * width, stencil.n_points) < 2**31 else np.int64
-        first = (stencil.first[order] - points.start).astype(index)
+        fits_int32 = max(n_nodes * width, stencil.n_points) < 2**31
+        index_type: DTypeLike = np.int32 if fits_int32 else np.int64
+
+        first = (stencil.first[order] - points.start).astype(index_type)
+        weights = self.upload(stencil.weights[order].ravel())
+        columns = self.upload((first[:, None] + np.arange(width, dtype=index_type)).ravel())
+        row_starts = np.arange(0, n_nodes * width + 1, width, dtype=index_type)
         taps = scipy.sparse.csr_array(
-            (
-                self.upload(stencil.weights[order].ravel()),
-                self.upload((first[:, None] + np.arange(width, dtype=index)).ravel()),
-                np.arange(0, n_nodes * width + 1, width, dtype=index),
-            ),
-            shape=(n_nodes, points.stop - points.start),
+            (weights, columns, row_starts), shape=(n_nodes, points.stop - points.start)
         )
-        bins, to_bins = self.upload(stencil.bins[order]), None
+
+        bins = self.upload(stencil.bins[order])
+        to_bins = None
         if gathers:
             folded = np.where(stencil.mirrored, stencil.factors.conj(), stencil.factors)
-            where = (bins.astype(index), np.arange(n_nodes, dtype=index))
+            where = (bins.astype(index_type), np.arange(n_nodes, dtype=index_type))
             to_bins = scipy.sparse.csr_array(
                 (self.upload(folded[order]), where), shape=(stencil.n_bins, n_nodes)
             )
         return _Taps(
-            taps if gathers else taps.T,
-            points,
-            bins,
-            to_bins,
-            n_nodes - int(stencil.mirrored.sum()),
-            self.upload(stencil.factors[order, None]),
-            stencil.n_bins if gathers else stencil.n_points,
+            taps=taps if gathers else taps.T,
+            points=points,
+            bins=bins,
+            to_bins=to_bins,
+            n_plain=n_nodes - int(stencil.mirrored.sum()),
+            factors=self.upload(stencil.factors[order, None]),
+            n_out=stencil.n_bins if gathers else stencil.n_points,
         )
 
     # The sparse products run with the traces along the fast axis, which vectorises them.
@@ -231,7 +251,8 @@ class NumpyBackend(Backend):
         return columns
 
     def unwrap(self, wrapped: Array, wrapping: Wrapping, out: Array) -> None:
-        scales, lead, count = wrapping.scales, wrapping.lead, len(wrapping.scales)
+        scales, lead = wrapping.scales, wrapping.lead
+        count = len(scales)
         sums = self.empty((len(out), count + 1), out.dtype) if wrapping.differenced else out
         np.multiply(wrapped[:, wrapped.shape[1] - lead :], scales[:lead], out=sums[:, :lead])
         np.multiply(wrapped[:, : count - lead], scales[lead:], out=sums[:, lead:count])
@@ -242,11 +263,15 @@ class NumpyBackend(Backend):
             out[:, live:] = 0
 
     def wrap(self, rows: Array, wrapping: Wrapping, length: int) -> Array:
-        count, lead = len(wrapping.scales), wrapping.lead
-        sums = terms = rows[:, :count]
+        count = len(wrapping.scales)
+        lead = wrapping.lead
+        terms = rows[:, :count]
+        sums = terms
         if wrapping.differenced:
-            live, sums = terms.shape[1], self.empty((len(rows), count), rows.dtype)
-            sums[:, 0], sums[:, live:] = terms[:, 0], -terms[:, -1:]
+            live = terms.shape[1]
+            sums = self.empty((len(rows), count), rows.dtype)
+            sums[:, 0] = terms[:, 0]
+            sums[:, live:] = -terms[:, -1:]
             np.subtract(terms[:, 1:], terms[:, :-1], out=sums[:, 1:live])
         wrapped = self.empty((len(rows), length), rows.dtype)
         _wrap_scaled(sums, wrapping, wrapped)
@@ -256,37 +281,41 @@ class NumpyBackend(Backend):
     def interpolate(
         self, values: Array, x: Array, rate: float, low: float, high: float, out: Array
     ) -> None:
-        chosen, columns = np.flatnonzero((x > low) & (x <= high)), self._transposed(values)
+        chosen = np.flatnonzero((x > low) & (x <= high))
+        columns = self._transposed(values)
+        period = len(columns)
         window = Window.of(values.dtype)
         for start in range(0, len(chosen), _POINTS_AT_ONCE):
             points = chosen[start : start + _POINTS_AT_ONCE]
             position = rate * x[points, None]
             taps = np.ceil(position - window.taps / 2).astype(int) + np.arange(window.taps)
-            weights, starts = (
-                window.at(taps - position).astype(out.dtype),
-                np.arange(len(points) + 1),
+            weights = window.at(taps - position).astype(out.dtype)
+            row_starts = window.taps * np.arange(len(points) + 1)
+            matrix = scipy.sparse.csr_array(
+                (weights.ravel(), taps.ravel() % period, row_starts), shape=(len(points), period)
             )
-            entries = weights.ravel(), taps.ravel() % len(columns), window.taps * starts
-            out[:, points] += (
-                scipy.sparse.csr_array(entries, (len(points), len(columns))) @ columns
-            ).T
+            out[:, points] += (matrix @ columns).T
 
     def running_sums(
         self, rows: Array, out: Array, gains: Array, starts: Array | None, alternates: bool = False
     ) -> None:
         terms = padded(self, rows, out.shape[1], np.float64)
-        signs = 1.0 - 2 * alternates * (np.arange(out.shape[1]) % 2)
+        signs = np.ones(out.shape[1])
+        if alternates:
+            signs[1::2] = -1
         sums = np.cumsum(terms * signs, axis=1) * signs
-        less = gains[0] * sums[:, -1] if starts is None else starts
-        out[...] = gains * (sums - terms / 2) - less[:, None]
+        if starts is None:
+            starts = gains[0] * sums[:, -1]
+        out[...] = gains * (sums - terms / 2) - starts[:, None]
 
 
 def _wrap_scaled(rows: Array, wrapping: Wrapping, wrapped: Array) -> None:
+    """Put the scaled rows at their places in `wrapped`, and leave its other places alone."""
     scales, lead = wrapping.scales, wrapping.lead
     np.multiply(rows[:, lead:], scales[lead:], out=wrapped[:, : len(scales) - lead])
     np.multiply(rows[:, :lead], scales[:lead], out=wrapped[:, wrapped.shape[1] - lead :])
 
 
-def _real_product(matrix: Any, columns: Array) -> Array:
+def _real_product(matrix: "scipy.sparse.sparray", columns: Array) -> Array:
     """A real sparse matrix times complex columns, at half the work of a complex product."""
     return (matrix @ columns.view(matrix.dtype)).view(complex_type(matrix.dtype))

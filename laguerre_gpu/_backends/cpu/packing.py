@@ -1,4 +1,8 @@
-"""The tables of chains and convolutions, laid out for the compiled kernel."""
+"""The tables of chains and convolutions, laid out for the compiled kernel.
+
+`kernels/cpu/checked.h` reads the fields of these dataclasses by name, and `tables.h` describes
+them. A complex table is passed as pairs of reals.
+"""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -9,10 +13,12 @@ from numpy.typing import NDArray
 from ..._math.fourier import complex_type
 from ..._math.nufft import Stencil
 from ..._math.octaves import Window
-from ..base import Band, Chain, Convolution, Shortcut
+from ..base import ENDINGS, FORMS, Array, Band, Chain, Convolution, Shortcut
 
 Indices = NDArray[np.uint32]
-_MOST_TAPS, _HEAD_RUN = 16, 8  # as in tables.h
+# Both are as in tables.h.
+_MOST_TAPS = 16  # of the window that interpolates between samples
+_HEAD_RUN = 8  # terms of a shortcut's head that are summed at once
 
 
 @dataclass(frozen=True)
@@ -21,13 +27,15 @@ class Fourier:
 
     points: int
     radices: Indices  # from the longest span to the shortest
-    twiddles: NDArray[Any]
-    turns: NDArray[Any]
+    twiddles: NDArray[Any]  # (radix − 1, butterfly) for each pass but the last
+    turns: NDArray[Any]  # i·exp(iπk/points), which mix the complex FFT's bins into the real one's
     slots: Indices  # where each value of the signal stands
 
 
 @dataclass(frozen=True)
 class PackedBand:
+    """A `Band` with its stencil."""
+
     period: Fourier | None
     n_samples: int
     rate: float
@@ -40,9 +48,11 @@ class PackedBand:
 
 @dataclass(frozen=True)
 class PackedShortcut:
+    """What a `Shortcut` adds to its chain."""
+
     head: NDArray[Any]
-    n_early: int
-    reaches: Indices
+    n_early: int  # the samples that the head reaches
+    reaches: Indices  # the same for each run of its terms
     bound: float
     probe_step: int
     n_last: int
@@ -51,108 +61,138 @@ class PackedShortcut:
 
 @dataclass(frozen=True)
 class PackedChain:
+    """A `Chain`, with the window for any times and perhaps a shortcut."""
+
     n_samples: int
     n_terms: int
-    width: int
+    width: int  # the grid points of one node
     scales: NDArray[Any]
     differenced: int
-    series: Fourier
-    sample_scales: NDArray[Any] | None
+    series: Fourier  # the FFT over the terms
+    sample_scales: NDArray[Any] | None  # only at even angles
     before: NDArray[Any]
     after: NDArray[Any]
     first_gain: float | None
     bands: list[PackedBand]
-    ending: int
+    ending: int  # an index into ENDINGS
     earliest: float
     taps: int
-    window: NDArray[np.float64]
+    window: NDArray[np.float64]  # (power, tap): each tap's weight as a polynomial
     shortcut: PackedShortcut | None = None
 
 
 @dataclass(frozen=True)
 class PackedConvolution:
+    """A `Convolution`, taken modulo w^points − i as `convolution.h` explains."""
+
     fft: Fourier
-    twists: NDArray[Any]
-    response: NDArray[Any] | None
-    form: int
+    twists: NDArray[Any]  # the phase that each value takes before the FFT
+    response: NDArray[Any] | None  # the kernel's, in the FFT's order, unless each call brings it
+    form: int  # an index into FORMS
     offset: int
     gain: float
 
 
 def radices_of(points: int) -> list[int]:
-    """Few passes. Radix 8 goes first, to fit the cache soon, and last, to need no twiddles."""
-    odd, twos = [], (points & -points).bit_length() - 1
+    """The radices of an FFT in few passes.
+
+    Radix 8 goes first, to fit the cache soon, and last, to need no twiddles.
+    """
+    middle = []
     for radix in (5, 3):
         while points % radix == 0:
-            odd.append(radix)
+            middle.append(radix)
             points //= radix
-    eights, rest = divmod(twos, 3)
-    if rest == 1 and eights:
-        eights, others = eights - 1, [*odd, 4, 4]
-    else:
-        others = [*odd, *[1 << rest] * (rest > 0)]
-    return [*[8] * (eights - 1), *others, *[8] * (eights > 0)]
+    n_twos = (points & -points).bit_length() - 1
+    n_eights, spare_twos = divmod(n_twos, 3)
+    if spare_twos == 1 and n_eights:  # 4·4 in place of 8·2
+        n_eights -= 1
+        middle += [4, 4]
+    elif spare_twos:
+        middle.append(2**spare_twos)
+    if not n_eights:
+        return middle
+    return [8] * (n_eights - 1) + middle + [8]
 
 
 def fourier(length: int, dtype: np.dtype[Any], lead: int = 0, mixes: bool = True) -> Fourier:
-    """`length` is a `fast_length`. The signal starts `lead` values before time zero.
+    """The tables of a real FFT whose `length` is a `fast_length`.
 
-    The FFT `mixes` its bins into those of a real signal, unless it serves a convolution.
+    The signal starts `lead` values before time zero. The FFT `mixes` its bins into those of a real
+    signal, unless it serves a convolution.
     """
-    points, radices = length // 2, radices_of(length // 2)
+    points = length // 2
+    radices = radices_of(points)
     if mixes and 4 in radices:  # the mixing pass holds two butterflies, and two of 8 would spill
-        radices.insert(0, radices.pop(radices.index(4)))
-    twiddles, span = [np.empty(0, complex)], points
+        radices.remove(4)
+        radices.insert(0, 4)
+    twiddles = [np.empty(0, complex)]
+    span = points
     for radix in radices[:-1]:
         exponents = np.outer(np.arange(1, radix), np.arange(span // radix))
         twiddles.append(np.exp(2j * np.pi / span * exponents).ravel())
         span //= radix
     turns = 1j * np.exp(1j * np.pi / points * np.arange(points // 2 + 1))
-    places = np.arange(0, length, 2, dtype=np.uint32).reshape(radices).T.reshape(-1, 1)
+    # Each complex point holds two neighbouring values of the signal.
+    digit_reversed = np.arange(0, length, 2, dtype=np.uint32).reshape(radices).T.reshape(-1, 1)
+    slots = (digit_reversed + np.arange(2, dtype=np.uint32)).ravel()
     return Fourier(
-        points,
-        np.array(radices, np.uint32),
-        np.concatenate(twiddles).astype(complex_type(dtype)).view(dtype),
-        turns.astype(complex_type(dtype)).view(dtype),
-        np.roll((places + np.arange(2, dtype=np.uint32)).ravel(), lead),
+        points=points,
+        radices=np.array(radices, np.uint32),
+        twiddles=_as_pairs(np.concatenate(twiddles), dtype),
+        turns=_as_pairs(turns, dtype),
+        slots=np.roll(slots, lead),
     )
 
 
-def _twists(stencil: Stencil, chain: Chain) -> NDArray[Any]:
+def _as_pairs(table: Array, dtype: np.dtype[Any]) -> Array:
+    """A complex table, rounded to pairs of the real `dtype`."""
+    return table.astype(complex_type(dtype)).view(dtype)
+
+
+def _twists(stencil: Stencil, chain: Chain) -> Array:
+    """Each node's factor as a real 2 × 2 matrix, which also conjugates if the node is mirrored.
+
+    A spreading conjugates before the product, and a gathering after it.
+    """
     # The kernel's forward FFT leaves twice the spectrum. Only a chain from bins starts with none.
     from_bins = chain.to_terms and chain.ending == "bins"
     factors = stencil.factors if from_bins else stencil.factors / 2
-    re, im, signs = factors.real, factors.imag, (1 - 2 * stencil.mirrored).astype(np.int8)
+    real, imag = factors.real, factors.imag
+    signs = np.where(stencil.mirrored, np.int8(-1), np.int8(1))
     if chain.spreads:
-        return np.stack([re, -im * signs, im, re * signs], axis=1)
-    return np.stack([re, -im, im * signs, re * signs], axis=1)
+        return np.stack([real, -imag * signs, imag, real * signs], axis=1)
+    return np.stack([real, -imag, imag * signs, real * signs], axis=1)
 
 
 def _band(band: Band, chain: Chain) -> PackedBand:
-    stencil, lead = band.stencil, chain.even.samples.lead if chain.even else 0
+    stencil = band.stencil
+    lead = chain.even.samples.lead if chain.even else 0
     return PackedBand(
-        fourier(band.period, chain.dtype, lead) if band.period else None,
-        band.n_samples,
-        band.rate,
-        band.lasts,
-        stencil.first.astype(np.uint32),
-        stencil.bins.astype(np.uint32),
-        _twists(stencil, chain),
-        np.ascontiguousarray(stencil.weights),
+        period=fourier(band.period, chain.dtype, lead) if band.period else None,
+        n_samples=band.n_samples,
+        rate=band.rate,
+        lasts=band.lasts,
+        first=stencil.first.astype(np.uint32),
+        bins=stencil.bins.astype(np.uint32),
+        twists=_twists(stencil, chain),
+        weights=np.ascontiguousarray(stencil.weights),
     )
 
 
-def _ends(chain: Chain) -> list[NDArray[Any]]:
-    """The kernel predicts from samples that it has already scaled."""
-    before, after = chain.ends or np.empty((2, 0, 0))
-    if chain.even:
+def _ends(chain: Chain) -> tuple[Array, Array]:
+    """The matrices that predict samples before and after a trace, as the kernel needs them."""
+    before, after = chain.end_matrices()
+    if chain.even:  # the kernel predicts from samples that it has already scaled
         scales = chain.even.samples.scales[:, None]
-        before, after = before / scales[: len(before)], after / scales[len(scales) - len(after) :]
-    return [np.ascontiguousarray(end, chain.dtype) for end in (before, after)]
+        before = before / scales[: len(before)]
+        after = after / scales[len(scales) - len(after) :]
+    return np.ascontiguousarray(before, chain.dtype), np.ascontiguousarray(after, chain.dtype)
 
 
 def packed(chain: Chain) -> PackedChain:
-    dtype, window = chain.dtype, Window.of(chain.dtype)
+    dtype = chain.dtype
+    window = Window.of(dtype)
     powers = window.polynomials() if chain.ending == "times" else np.empty((0, window.taps))
     before, after = _ends(chain)
     return PackedChain(
@@ -167,7 +207,7 @@ def packed(chain: Chain) -> PackedChain:
         after=after,
         first_gain=chain.first_gain,
         bands=[_band(band, chain) for band in chain.bands],
-        ending=("samples", "bins", "times").index(chain.ending),
+        ending=ENDINGS.index(chain.ending),
         earliest=chain.earliest,
         taps=window.taps,
         window=np.pad(powers, ((0, 0), (0, _MOST_TAPS - window.taps))),
@@ -188,14 +228,20 @@ def packed_shortcut(shortcut: Shortcut) -> PackedChain:
 
 
 def packed_convolution(convolution: Convolution) -> PackedConvolution:
-    points, dtype, response = convolution.length // 2, convolution.dtype, None
+    points = convolution.length // 2
+    dtype = convolution.dtype
+    response = None
     fft = fourier(convolution.length, dtype, mixes=False)
     if convolution.kernel is not None:  # at the roots of w^points = i
         values = np.empty(points, complex_type(dtype))
         values[fft.slots[::2] // 2] = convolution.response(points, 0.25) / points
         response = values.view(dtype)
-    twists = np.exp(0.5j * np.pi / points * np.arange(points)).astype(complex_type(dtype))
-    form = ("plain", "transposed", "reversed", "both").index(convolution.form)
+    twists = np.exp(0.5j * np.pi / points * np.arange(points))
     return PackedConvolution(
-        fft, twists.view(dtype), response, form, convolution.offset, convolution.gain
+        fft=fft,
+        twists=_as_pairs(twists, dtype),
+        response=response,
+        form=FORMS.index(convolution.form),
+        offset=convolution.offset,
+        gain=convolution.gain,
     )

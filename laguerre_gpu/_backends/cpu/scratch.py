@@ -8,9 +8,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-_KEPT_ARENA_BYTES = 160 << 20
+_KEPT_ARENA_BYTES = 160 << 20  # a larger arena is freed when its block ends
 _KEPT_ARENAS = 2 * (1 + (os.cpu_count() or 1))  # a block has one, and a kernel within it another
 _HUGE_PAGE = 2 << 20
+_LARGE_BUFFER_BYTES = _HUGE_PAGE // 8  # a larger buffer starts on a huge page
+_CACHE_LINE = 64
 
 
 class _Arena:
@@ -28,6 +30,7 @@ class _Arena:
         self._used = 0
 
     def take(self, shape: tuple[int, ...], dtype: DTypeLike) -> NDArray[Any]:
+        """An array in the next unused buffer, which is replaced if it is too small."""
         size = np.dtype(dtype).itemsize * math.prod(shape)
         if self._used == len(self._buffers):
             self._buffers.append(_aligned(size))
@@ -38,10 +41,14 @@ class _Arena:
 
 
 def _aligned(size: int) -> NDArray[np.uint8]:
-    """NumPy asks for huge pages from 4 MB on. In those, a large buffer fills the cache evenly."""
-    alignment = _HUGE_PAGE if size > _HUGE_PAGE // 8 else 64
+    """A buffer that starts on a cache line, or on a huge page if it is large.
+
+    NumPy asks for huge pages from 4 MB on. In those, a large buffer fills the cache evenly.
+    """
+    alignment = _HUGE_PAGE if size > _LARGE_BUFFER_BYTES else _CACHE_LINE
     memory = np.empty(size + 2 * alignment, np.uint8)
-    return memory[-memory.ctypes.data % alignment :][:size]
+    start = -memory.ctypes.data % alignment
+    return memory[start : start + size]
 
 
 class _Scratch:
@@ -65,10 +72,12 @@ class _Scratch:
             self._idle.append(arena)
 
     def take(self, shape: tuple[int, ...], dtype: DTypeLike) -> NDArray[Any]:
+        """An array from this thread's innermost arena, or an ordinary array outside any."""
         arenas = getattr(self._local, "arenas", None)
         return arenas[-1].take(shape, dtype) if arenas else np.empty(shape, dtype)
 
     def release(self) -> None:
+        """Free the arenas that no thread is using."""
         self._idle.clear()
 
 

@@ -1,7 +1,6 @@
 """An inverse on the CPU that tries the shortcut first, and redoes the rows that fail its check."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -29,11 +28,14 @@ def redo_failures(
 
 
 class Shortened:
+    """The NumPy back end's inverse: the shortcut, and the general inverse for rows that fail."""
+
     def __init__(self, shortcut: Map, general: Map) -> None:
-        self._shortcut, self._general = shortcut, general
+        self._shortcut = shortcut
+        self._general = general
         self.row_bytes = shortcut.row_bytes + general.row_bytes
 
-    def __call__(self, rows: Array, out: Array, /, *_: Any) -> None:
+    def __call__(self, rows: Array, out: Array, /, *_: object) -> None:
         passed = np.empty(len(rows), bool)
         self._shortcut(rows, out, passed)
         redo_failures(self._general, rows, out, passed)

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import cupy
 import cupyx
@@ -33,24 +33,37 @@ try:
 except ImportError:
     nvtx = None
 
-_LARGEST_BLOCK_BYTES = 1 << 30
-_NODES_A_THREAD = 3  # in a gathering
+_LARGEST_BLOCK_BYTES = 1 << 30  # of a block's rows, results and scratch memory together
 _TRANSFER_BYTES = 16 << 20  # large enough for the bus, and small enough to overlap
-_CACHED_FFT_PLANS, _CACHED_FFT_BYTES = 48, 512 << 20
+# In a gathering, several threads share a bin that has many nodes.
+_NODES_A_THREAD = 3
+_MOST_WAYS = BLOCK // 4  # threads on one bin
+# Past either of these limits, the FFT plans that were used longest ago are dropped.
+_CACHED_FFT_PLANS = 48
+_CACHED_FFT_BYTES = 512 << 20
+_LEAST_FFT_PLANS = 2  # that stay however large they are
 _CUFFT_OUT_OF_MEMORY = (2, 5)  # ALLOC_FAILED, and the INTERNAL_ERROR that it also shows as
 
 
 @dataclass(frozen=True)
 class _Nodes:
-    """A stencil as `spread` or `gather` takes it: their arrays, and then their sizes."""
+    """A stencil as the arguments of the kernel `spread` or `gather`, in the kernel's order."""
 
     arrays: tuple[Array, ...]
-    sizes: tuple[int, ...]
+    n_out: int  # the length of a result's rows
+    sizes: tuple[int, ...]  # the arguments after `n_out`
     n_threads: int  # for one group of rows
-    width: int
+    width: int  # the grid points of one node
+
+
+class _FftPlan(NamedTuple):
+    plan: cufft.Plan1d
+    n_bytes: int  # of its output, which stands for the size of its work area
 
 
 class CudaBackend(Backend):
+    """One GPU. `measures`, `waits` and `fused` are as for `Chooser`."""
+
     kernel = "cuda"
     xp = cupy
     least_peak = 1e-31  # CuPy's kernels flush denormals to zero
@@ -64,49 +77,68 @@ class CudaBackend(Backend):
         recurrence_value=0.5,
     )
 
-    def __init__(self, index: int, workers: int | None = None, **choice: Any) -> None:
-        """`choice` goes to the `Chooser`."""
-        self.name, self.index, self.card = f"cuda:{index}", index, card_of(index)
-        self._copiers = workers or default_workers()
-        self._chooser, self._has_chosen = Chooser(self.card, **choice), False
-        self._uploaded: Any = None
-        self._fft_plans: OrderedDict[tuple[int, ...], tuple[Any, int]] = OrderedDict()
+    def __init__(
+        self,
+        index: int,
+        workers: int | None = None,
+        *,
+        measures: bool = True,
+        waits: bool = True,
+        fused: bool | None = None,
+    ) -> None:
+        self.name = f"cuda:{index}"
+        self.index = index
+        self.card = card_of(index)
+        self._copy_threads = workers or default_workers()
+        self._chooser = Chooser(self.card, measures=measures, waits=waits, fused=fused)
+        self._has_chosen = False  # the first chain's path gives `kernel` its name
+        self._uploaded: cupy.cuda.Event | None = None  # follows the latest upload
+        self._fft_plans: OrderedDict[tuple[int, ...], _FftPlan] = OrderedDict()
         self._lock = threading.Lock()
 
-    def selected(self) -> AbstractContextManager[Any]:
+    def selected(self) -> AbstractContextManager[object]:
         refuse_fork()
         return cupy.cuda.Device(self.index)
 
-    def stage(self, name: str) -> AbstractContextManager[Any]:
+    def stage(self, name: str) -> AbstractContextManager[object]:
         return nvtx.annotate(name, domain="laguerre_gpu") if nvtx else nullcontext()
 
     def map_rows(self, step: Step, rows: Array, out: Array) -> None:
-        moved = out.itemsize * (rows.shape[1] + out.shape[1])
+        moved_bytes = out.itemsize * (rows.shape[1] + out.shape[1])  # for one row
+        budget = min(self.card.free_bytes // 2, _LARGEST_BLOCK_BYTES)
         # cuFFT's work areas are about as large again as the scratch arrays.
-        most = min(self.card.room // 2, _LARGEST_BLOCK_BYTES) // (2 * step.row_bytes + 2 * moved)
+        most_rows = budget // (2 * step.row_bytes + 2 * moved_bytes)
         with self.selected():
             if isinstance(rows, cupy.ndarray):
                 if step.fused and rows.flags.c_contiguous and rows.dtype == out.dtype:
-                    most = 2 * len(rows)  # it needs no memory
-                self._in_blocks(partial(_resident_blocks, step, rows, out), len(rows), most)
+                    # It needs no memory. Twice the rows, rounded down, still make one block.
+                    most_rows = 2 * len(rows)
+                self._in_blocks(partial(_resident_blocks, step, rows, out), len(rows), most_rows)
                 return
-            blocks = partial(stream_blocks, self.card, self._copiers, step, rows, out)
+            most_rows = min(most_rows, _TRANSFER_BYTES // moved_bytes)
+            blocks = partial(stream_blocks, self.card, self._copy_threads, step, rows, out)
             with self.card.lock, using(self.card.compute), self.stage("pipeline"):
-                self._in_blocks(blocks, len(rows), min(most, _TRANSFER_BYTES // moved))
+                self._in_blocks(blocks, len(rows), most_rows)
 
     def _in_blocks(
-        self, blocks: Callable[[int, int], Iterator[int]], total: int, most: int
+        self, blocks: Callable[[int, int], Iterator[int]], n_rows: int, most_rows: int
     ) -> None:
-        """Run `blocks(start, height)`, and on exhaustion go on with half the height."""
+        """Run `blocks(start, height)`, and on exhaustion go on with half the height.
+
+        `blocks` yields the number of rows that are finished, after each block.
+        """
         # A power of two, so that small changes in free memory need no new FFT plans.
-        height, done = min(total, 1 << max(most, 1).bit_length() - 1), 0
+        power_of_two = 1 << (max(most_rows, 1).bit_length() - 1)
+        height = min(n_rows, power_of_two)
+        done = 0
         with self._using_tables():
-            while done < total:
+            while done < n_rows:
                 try:
                     for finished in blocks(done, height):
                         done = finished
                 except (MemoryError, cufft.CuFFTError) as error:
-                    if getattr(error, "result", 2) not in _CUFFT_OUT_OF_MEMORY:
+                    status = getattr(error, "result", None)  # a MemoryError has none
+                    if status is not None and status not in _CUFFT_OUT_OF_MEMORY:
                         raise
                     if height == 1:
                         raise TooLargeError(
@@ -115,7 +147,7 @@ class CudaBackend(Backend):
                         ) from None
                     height //= 2
                     self.forget_fft_plans()
-                    self.card.measure_room()
+                    self.card.measure_free_memory()
 
     def forget_fft_plans(self) -> None:
         with self._lock:
@@ -170,9 +202,8 @@ class CudaBackend(Backend):
             return np.empty(shape, dtype)
 
     def functions(self, x: Array, alpha: float, out: Array, differenced: bool = False) -> None:
-        launch(
-            "functions", len(x), out, cupy.ascontiguousarray(x), *out.shape, int(differenced), alpha
-        )
+        x = cupy.ascontiguousarray(x)
+        launch("functions", len(x), out, x, *out.shape, int(differenced), alpha)
 
     def convolver(self, convolution: Convolution) -> Map:
         return convolver(convolution, self, self.card, self._chooser.waits)
@@ -202,16 +233,20 @@ class CudaBackend(Backend):
 
     def _fft(self, kind: int, length: int, rows: Array, out: Array, direction: int) -> Array:
         # A plan owns its work area, so streams may not share one. Threads take turns with it.
-        stream, plans = cupy.cuda.get_current_stream().ptr, self._fft_plans
-        thread = threading.get_ident() * (stream == cupy.cuda.runtime.streamPerThread)
-        key, rows = (kind, length, len(rows), stream, thread), cupy.ascontiguousarray(rows)
+        stream = cupy.cuda.get_current_stream().ptr
+        # The per-thread stream has one handle, but is another stream in each thread.
+        thread = threading.get_ident() if stream == cupy.cuda.runtime.streamPerThread else 0
+        key = kind, length, len(rows), stream, thread
+        rows = cupy.ascontiguousarray(rows)
+        plans = self._fft_plans
         with self._lock, self.stage("fft"):
             if key not in plans:
-                plans[key] = cufft.Plan1d(length, kind, len(rows)), out.nbytes
+                plans[key] = _FftPlan(cufft.Plan1d(length, kind, len(rows)), out.nbytes)
             plans.move_to_end(key)
-            plans[key][0].fft(rows, out, direction)
+            plans[key].plan.fft(rows, out, direction)
             while len(plans) > _CACHED_FFT_PLANS or (
-                len(plans) > 2 and sum(size for _, size in plans.values()) > _CACHED_FFT_BYTES
+                len(plans) > _LEAST_FFT_PLANS
+                and sum(kept.n_bytes for kept in plans.values()) > _CACHED_FFT_BYTES
             ):
                 plans.popitem(last=False)
         return out
@@ -238,34 +273,49 @@ class CudaBackend(Backend):
     ) -> None:
         _launch_ends("fold", extended, before, after, samples, out, (*out.shape, extended.shape[1]))
 
-    def spreader(self, stencil: Stencil) -> Any:
+    def spreader(self, stencil: Stencil) -> _Nodes:
         order, begins, ends = by_point(stencil)
-        return self._nodes(stencil, order, (begins, ends), stencil.n_points, stencil.n_points)
-
-    def gatherer(self, stencil: Stencil) -> Any:
-        counts = np.bincount(stencil.bins)
-        crowd = int(np.median(counts[counts > 0]))
-        ways = min(BLOCK // 4, 1 << ((crowd - 1) // _NODES_A_THREAD).bit_length())
-        count = BLOCK // ways  # bins in a block
-        members = by_bin(stencil, ways, -(-stencil.n_bins // count) * count)
-        members = members.reshape(len(members), ways, -1, count).swapaxes(1, 2)
-        more = members[0].size, len(members), ways.bit_length() - 1
-        return self._nodes(stencil, slice(None), (members,), stencil.n_bins, more[0], *more)
-
-    def _nodes(
-        self,
-        stencil: Stencil,
-        order: Any,
-        own: tuple[Array, ...],
-        n_out: int,
-        n_threads: int,
-        *more: int,
-    ) -> _Nodes:
-        links = 2 * stencil.bins + stencil.mirrored
-        indices = (self.upload(a, np.int32) for a in (*own, stencil.first[order], links[order]))
-        values = self.upload(stencil.factors[order]), self.upload(stencil.weights[order].T)
         n_nodes, width = stencil.weights.shape
-        return _Nodes((*indices, *values), (n_out, n_nodes, *more), n_threads, width)
+        spans = self.upload(begins, np.int32), self.upload(ends, np.int32)
+        return _Nodes(
+            arrays=(*spans, *self._upload_nodes(stencil, order)),
+            n_out=stencil.n_points,
+            sizes=(n_nodes,),
+            n_threads=stencil.n_points,
+            width=width,
+        )
+
+    def gatherer(self, stencil: Stencil) -> _Nodes:
+        n_nodes, width = stencil.weights.shape
+        counts = np.bincount(stencil.bins)
+        usual_count = int(np.median(counts[counts > 0]))  # of nodes in a bin
+        # The threads that share each bin are a power of two.
+        ways = min(_MOST_WAYS, 1 << ((usual_count - 1) // _NODES_A_THREAD).bit_length())
+        log_ways = ways.bit_length() - 1
+        bins_in_block = BLOCK // ways
+        n_blocks = -(-stencil.n_bins // bins_in_block)
+        members = by_bin(stencil, ways, n_blocks * bins_in_block)
+        depth = len(members)
+        # As (depth, block, way, bin), the last three axes count the kernel's threads.
+        members = members.reshape(depth, ways, n_blocks, bins_in_block).swapaxes(1, 2)
+        n_threads = members[0].size
+        return _Nodes(
+            arrays=(self.upload(members, np.int32), *self._upload_nodes(stencil, slice(None))),
+            n_out=stencil.n_bins,
+            sizes=(n_nodes, n_threads, depth, log_ways),
+            n_threads=n_threads,
+            width=width,
+        )
+
+    def _upload_nodes(self, stencil: Stencil, order: NDArray[np.intp] | slice) -> tuple[Array, ...]:
+        """Upload the nodes' first points, links, factors and weights, as `nufft.cu` has them."""
+        links = 2 * stencil.bins + stencil.mirrored
+        return (
+            self.upload(stencil.first[order], np.int32),
+            self.upload(links[order], np.int32),
+            self.upload(stencil.factors[order]),
+            self.upload(stencil.weights[order].T),
+        )
 
     def spread(self, spectra: Array, table: _Nodes) -> Array:
         return self._through_nodes("spread", spectra, table)
@@ -274,9 +324,9 @@ class CudaBackend(Backend):
         return self._through_nodes("gather", grids, table, declared({"WIDTH": table.width}))
 
     def _through_nodes(self, kernel: str, rows: Array, table: _Nodes, constants: str = "") -> Array:
-        out = self.empty((len(rows), table.sizes[0]), rows.dtype)
-        arguments = rows, *table.arrays, out, *rows.shape, *table.sizes
-        launch(kernel, -(-len(rows) // ROWS) * table.n_threads, *arguments, constants=constants)
+        out = self.empty((len(rows), table.n_out), rows.dtype)
+        arguments = rows, *table.arrays, out, *rows.shape, table.n_out, *table.sizes
+        launch(kernel, _n_groups(rows) * table.n_threads, *arguments, constants=constants)
         return out
 
     def unwrap(self, wrapped: Array, wrapping: Wrapping, out: Array) -> None:
@@ -286,33 +336,36 @@ class CudaBackend(Backend):
     def wrap(self, rows: Array, wrapping: Wrapping, length: int) -> Array:
         out = self.empty((len(rows), length), rows.dtype)
         sizes = *rows.shape, length, *_sizes(wrapping)
-        launch("wrap", -(-len(rows) // ROWS) * length, rows, wrapping.scales, out, *sizes)
+        launch("wrap", _n_groups(rows) * length, rows, wrapping.scales, out, *sizes)
         return out
 
     def interpolate(
         self, values: Array, x: Array, rate: float, low: float, high: float, out: Array
     ) -> None:
         window = Window.of(values.dtype)
-        sizes, span = (*values.shape, len(x), window.taps), (window.beta, rate, low, high)
-        launch("interpolate", -(-len(values) // ROWS) * len(x), values, x, out, *sizes, *span)
+        n_threads = _n_groups(values) * len(x)
+        sizes = *values.shape, len(x), window.taps
+        launch("interpolate", n_threads, values, x, out, *sizes, window.beta, rate, low, high)
 
     def running_sums(
         self, rows: Array, out: Array, gains: Array, starts: Array | None, alternates: bool = False
     ) -> None:
-        stride = -1 if starts is None else int(len(starts) > 1)
+        if starts is None:
+            stride = -1  # the kernel takes each row's last sum
+            starts = gains  # a placeholder, which is not read
+        else:
+            stride = 1 if len(starts) > 1 else 0
         sizes = rows.shape[1], out.shape[1], stride, int(alternates)
-        launch(
-            "running_sums",
-            len(rows) * BLOCK,
-            rows,
-            gains,
-            gains if starts is None else starts,
-            out,
-            *sizes,
-        )
+        launch("running_sums", len(rows) * BLOCK, rows, gains, starts, out, *sizes)
+
+
+def _n_groups(rows: Array) -> int:
+    """How many groups the rows make, in a kernel whose threads each take ROWS of them."""
+    return -(-len(rows) // ROWS)
 
 
 def _sizes(wrapping: Wrapping) -> tuple[int, int, int]:
+    """The last three arguments of the kernels `wrap` and `unwrap`."""
     return len(wrapping.scales), wrapping.lead, int(wrapping.differenced)
 
 
@@ -325,12 +378,15 @@ def _launch_ends(
     out: Array,
     sizes: tuple[int, ...],
 ) -> None:
-    scales, lead = (samples.scales, samples.lead) if samples else (before, 0)
+    """Launch `extend` or `fold`. `sizes` counts the rows, their samples, and the period."""
+    scales = samples.scales if samples else before  # a placeholder, which is not read
+    lead = samples.lead if samples else 0
     sizes += *before.shape, *after.shape, int(samples is not None), lead
     launch(kernel, out.size, rows, before, after, scales, out, *sizes)
 
 
 def _resident_blocks(step: Step, rows: Array, out: Array, start: int, height: int) -> Iterator[int]:
+    """Run a step on rows that are on the device, and yield the rows finished after each block."""
     dtype = np.finfo(out.dtype).dtype
     for first in range(start, len(rows), height):
         place = slice(first, min(first + height, len(rows)))
@@ -339,6 +395,7 @@ def _resident_blocks(step: Step, rows: Array, out: Array, start: int, height: in
 
 
 def tf32_is_on() -> bool:
+    """Whether CuPy is set to multiply float32 matrices with fewer digits than float32 has."""
     linalg = cupy._core._routines_linalg
     exact = linalg.COMPUTE_TYPE_DEFAULT, linalg.COMPUTE_TYPE_PEDANTIC, linalg.COMPUTE_TYPE_FP32
     return linalg.get_compute_type(np.float32) not in exact

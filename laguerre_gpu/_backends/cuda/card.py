@@ -7,12 +7,15 @@ import weakref
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cache
-from typing import Any
+from typing import TYPE_CHECKING
 
 import cupy
 from cupy.cuda import runtime
 
 from ..._errors import DeviceError
+
+if TYPE_CHECKING:
+    from .fused.convolution import Verdict
 
 FORKED = (
     "this process was forked after CUDA started, and CUDA does not survive a fork; start processes "
@@ -20,7 +23,12 @@ FORKED = (
 )
 
 
+_POLL_SECONDS = 0.005  # between looks at whether borrowed memory can be returned
+
+
 class Card:
+    """What all back ends on one GPU share. It is built with that GPU current."""
+
     def __init__(self, index: int) -> None:
         def attribute(name: str) -> int:
             return int(runtime.deviceGetAttribute(getattr(runtime, f"cudaDevAttr{name}"), index))
@@ -29,22 +37,27 @@ class Card:
         self.shared_bytes = attribute("MaxSharedMemoryPerBlockOptin")
         self.cache_bytes = attribute("L2CacheSize")
         self.n_multiprocessors = attribute("MultiProcessorCount")
-        self.tables, self.upload, self.compute, self.download = (
-            cupy.cuda.Stream(non_blocking=True) for _ in range(4)
-        )
+        # One stream uploads tables, and the other three are the stages of the pipeline.
+        self.tables = cupy.cuda.Stream(non_blocking=True)
+        self.upload = cupy.cuda.Stream(non_blocking=True)
+        self.compute = cupy.cuda.Stream(non_blocking=True)
+        self.download = cupy.cuda.Stream(non_blocking=True)
         self.lock = threading.Lock()  # one pipeline at a time already fills the device
-        self.verdicts: dict[object, Any] = {}  # of the fused convolutions
-        self.measure_room()
+        # The check of each fused convolution, by its points and its dtype.
+        self.verdicts: dict[tuple[int, object], Verdict] = {}
+        self.measure_free_memory()
 
-    def measure_room(self) -> None:
-        """The driver is slow to answer, so it is asked again only after memory has run out."""
-        self.room = runtime.memGetInfo()[0] + cupy.get_default_memory_pool().free_bytes()
+    def measure_free_memory(self) -> None:
+        """Set `free_bytes`. The driver is slow to answer, so call again only if memory runs out."""
+        free_in_driver, _ = runtime.memGetInfo()
+        self.free_bytes = free_in_driver + cupy.get_default_memory_pool().free_bytes()
 
 
-_started_in: set[int] = set()
+_started_in: set[int] = set()  # the ids of processes that started CUDA. A fork inherits them
 
 
 def refuse_fork() -> None:
+    """Raise if this process was forked from one that had started CUDA."""
     if _started_in - {os.getpid()}:
         raise DeviceError(FORKED)
 
@@ -58,7 +71,7 @@ def card_of(index: int) -> Card:
 
 
 @contextmanager
-def using(stream: Any) -> Iterator[None]:
+def using(stream: cupy.cuda.Stream) -> Iterator[None]:
     """Make a stream current. CuPy's `with stream:` would forget one that was set by `use()`."""
     previous = cupy.cuda.get_current_stream()
     stream.use()
@@ -68,7 +81,7 @@ def using(stream: Any) -> Iterator[None]:
         previous.use()
 
 
-def timed(call: Callable[[], Any], index: int) -> float:
+def timed(call: Callable[[], object], index: int) -> float:
     """Seconds between CUDA events on either side of the call."""
     with cupy.cuda.Device(index):
         start, stop = cupy.cuda.Event(), cupy.cuda.Event()
@@ -87,18 +100,24 @@ class _Loans:
     """
 
     def __init__(self) -> None:
-        self._held: list[tuple[Any, Any]] = []
+        self._held: list[tuple[cupy.cuda.Event, cupy.cuda.MemoryPointer]] = []
         self._lock = threading.RLock()  # a view may be collected while it is held
         self._watcher: threading.Thread | None = None
         self._exiting = threading.Event()
         atexit.register(self._stop)
 
-    def cover(self, view: Any) -> None:
-        """The view's last use is queued before it dies, since its own views keep it alive."""
-        where = view.device, cupy.cuda.get_current_stream()
-        weakref.finalize(view, self._hold, view.data, *where).atexit = False
+    def cover(self, view: cupy.ndarray) -> None:
+        """Hold a view's memory past the view's death, until the current stream has caught up.
 
-    def _hold(self, memory: Any, device: Any, stream: Any) -> None:
+        The view's last use is queued before it dies, since any views of it keep it alive.
+        """
+        stream = cupy.cuda.get_current_stream()
+        finalizer = weakref.finalize(view, self._hold, view.data, view.device, stream)
+        finalizer.atexit = False
+
+    def _hold(
+        self, memory: cupy.cuda.MemoryPointer, device: cupy.cuda.Device, stream: cupy.cuda.Stream
+    ) -> None:
         with device:
             passed = stream.record()
         with self._lock:
@@ -108,7 +127,7 @@ class _Loans:
                 self._watcher.start()
 
     def _watch(self) -> None:
-        while not self._exiting.wait(0.005):
+        while not self._exiting.wait(_POLL_SECONDS):
             with self._lock:
                 self._return_passed()
                 if not self._held:
@@ -116,7 +135,9 @@ class _Loans:
                     return
 
     def _return_passed(self) -> None:
-        for loan in [loan for loan in self._held if loan[0].done]:
+        """Drop the memory whose event has passed, which returns it to its owner."""
+        passed = [(event, memory) for event, memory in self._held if event.done]
+        for loan in passed:
             self._held.remove(loan)
 
     def _stop(self) -> None:
