@@ -35,7 +35,7 @@ void without_gil(Work work) {
   sleeper.unwinding = false;
 }
 
-// Those that this processor runs, the widest first.
+// The instruction sets that this processor runs, the widest first.
 std::vector<std::pair<std::string, const InstructionSet*>> runnable() {
   std::vector<std::pair<std::string, const InstructionSet*>> sets;
 #ifdef LAGUERRE_X86
@@ -98,7 +98,7 @@ Rows<T> any_rows(const Array& array) {
           array.nbytes() > CACHED_BYTES};
 }
 
-// None gives no rows. Any others must match the output's.
+// The rows of an optional argument. None gives no rows, and an array's must match the output's.
 template <typename T>
 Rows<const T> rows_beside(const std::optional<Given>& array, Rows<T> out) {
   if (!array) return {};

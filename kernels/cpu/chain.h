@@ -143,7 +143,7 @@ class Group {
     for (size_t i = 0; i < band.n_samples; ++i) samples_[i] += values[i];
   }
 
-  // The same at even angles, which have only one band.
+  // The transpose of load_period at even angles, which scale the samples and have only one band.
   LAGUERRE_STAGE void scale_period(const Band<T>& band) {
     fold_ends(band);
     const Scattered values = {&period_->re, band.period.slots};
@@ -170,7 +170,7 @@ class Group {
     }
   }
 
-  // The period between its samples, at the times that the band reaches.
+  // Interpolates the period at the times that the band reaches, and adds that to the other bands.
   LAGUERRE_STAGE void add_at_times(const Band<T>& band, const double* x, size_t count) {
     using Weights = Vector<double>;
     constexpr size_t per_vector = sizeof(Weights) / sizeof(double),
@@ -209,7 +209,7 @@ class Group {
       return m < count ? values[m] * scales[m] : V{};
     };
     if (!chain_.differenced) return store_columns<V>(terms, sum);
-    if constexpr (lanes == 1) {  // in turn, so that all but the first loop are in vectors
+    if constexpr (lanes == 1) {  // separate loops, so that all but the first are vectorised
       T* __restrict sums = &spare_->re;
       const T* __restrict scales = chain_.scales;
       LAGUERRE_UNROLL

@@ -97,7 +97,7 @@ class Convolver {
     }
   }
 
-  // Depth first, with the product at the bottom.
+  // The passes of both FFTs, depth first, with the product on each part that fits the cache.
   void filter(Form form, size_t first, size_t span, const uint32_t* radices,
               const Complex<T>* twiddles) {
     Complex<V>* data = data_ + first;

@@ -166,7 +166,8 @@ void complex_fft(const Fourier<T>& fft, Complex<V>* data, [[maybe_unused]] void*
     passes<Inverse>(data, n, n, fft.radices, fft.twiddles);
 }
 
-// Bins k and points − k in place, for 2·k ≤ points. Bins from `top` on are zero, or not wanted.
+// Mixes bins k and points − k in place, for 2·k ≤ points. Bins from `top` on are zero, or not
+// wanted.
 template <bool Inverse, typename T, typename V>
 LAGUERRE_INLINE void mix_bins(const Fourier<T>& fft, Complex<V>* data, size_t k, size_t top) {
   const size_t other = fft.points - k;
@@ -181,7 +182,7 @@ LAGUERRE_INLINE void mix_bins(const Fourier<T>& fft, Complex<V>* data, size_t k,
   data[other] = high;
 }
 
-// The same for all bins of a single trace.
+// Mixes all bins of a single trace, with neighbouring bins in the lanes.
 template <bool Inverse, typename T>
 void mix_one(const Fourier<T>& fft, Complex<T>* data, size_t top) {
   constexpr size_t lanes = LANES<T, Vector<T>>;
@@ -199,7 +200,8 @@ void mix_one(const Fourier<T>& fft, Complex<T>* data, size_t top) {
   for (; 2 * k <= points; ++k) mix_bins<Inverse>(fft, data, k, top);
 }
 
-// A forward FFT keeps only the bins below `top`. Any watcher but this one is shown the others.
+// A forward FFT keeps only the bins below `top`, and shows the others to a watcher. This stands for
+// no watcher, so that those bins need not be mixed.
 struct Unwatched {
   template <typename Value>
   LAGUERRE_FLAT void operator()(Value) {}
@@ -221,7 +223,7 @@ Watcher mixing_pass(const Fourier<T>& fft, Complex<V>* data, size_t top, Watcher
   };
   for (size_t j = 0; 2 * j <= step; ++j) {
     Complex<V> x[R], y[R];
-    if (j == 0 || 2 * j == step) {  // it holds its own
+    if (j == 0 || 2 * j == step) {  // this butterfly is its own partner
       for (size_t k = j; Inverse && 2 * k <= points; k += step) mix_bins<true>(fft, data, k, top);
       for (int q = 0; q < R; ++q) x[q] = data[j + q * step];
       turn(x, j);

@@ -50,7 +50,7 @@ constexpr size_t deal(size_t i) {
   return (i & ~Block) + Odd * Block + (i & Block ? Lanes : 0);
 }
 
-// Vector i holds row i, whose elements fill Parts lanes each.
+// Part of a transpose. Vector i holds row i, whose elements fill Parts lanes each.
 template <size_t Block, size_t Parts, typename V, size_t Count>
 LAGUERRE_INLINE void swap_blocks(V (&tile)[Count]) {
   constexpr size_t n = Count * Parts, apart = Block / Parts;
@@ -66,7 +66,7 @@ LAGUERRE_INLINE void swap_blocks(V (&tile)[Count]) {
   }
 }
 
-// First within pieces of 16 bytes, where shuffles are cheap, and then the pieces themselves.
+// Transposes first within pieces of 16 bytes, where shuffles are cheap, and then the pieces.
 template <typename T, size_t Parts, typename V, size_t Lanes>
 LAGUERRE_INLINE void transpose(V (&tile)[Lanes]) {
   if constexpr (Parts > 1) {
@@ -126,14 +126,14 @@ struct Doubles {
 
 constexpr size_t CHUNK = 64;          // columns that change places at once
 constexpr size_t BYTES_AHEAD = 256;   // by which a row is fetched before it is needed
-constexpr size_t COLUMNS_AHEAD = 24;  // the same, where the columns lie far apart
+constexpr size_t COLUMNS_AHEAD = 24;  // in place of BYTES_AHEAD, where columns lie far apart
 
 template <typename T>
 LAGUERRE_INLINE void fetch_ahead(T* at, ptrdiff_t bytes) {
   __builtin_prefetch(reinterpret_cast<const void*>(uintptr_t(at) + bytes), !std::is_const_v<T>, 2);
 }
 
-// From a row to a vector if the row is constant, and otherwise back.
+// Copies from a row to a vector if T is const, and otherwise from the vector to the row.
 template <typename T, typename V>
 LAGUERRE_INLINE void exchange(T* row, V& values) {
   if constexpr (std::is_const_v<T>)
@@ -142,7 +142,7 @@ LAGUERRE_INLINE void exchange(T* row, V& values) {
     __builtin_memcpy(row, &values, sizeof values);
 }
 
-// The same for a stream of rows. A whole cache line is written without being read first.
+// `exchange` for a stream of rows. A whole cache line is written without being read first.
 template <typename T, typename V>
 LAGUERRE_INLINE void exchange_next(T* row, V& values, [[maybe_unused]] bool streams,
                                    ptrdiff_t bytes_ahead) {
@@ -154,7 +154,7 @@ LAGUERRE_INLINE void exchange_next(T* row, V& values, [[maybe_unused]] bool stre
   fetch_ahead(row, bytes_ahead);
 }
 
-// Whole tiles of rows whose own values are adjacent. It returns the columns done.
+// Reads or writes whole tiles, where each row's values are adjacent. It returns the columns done.
 template <size_t Parts, typename T, typename V>
 LAGUERRE_INLINE size_t exchange_tiles(Rows<T> rows, size_t count, V* columns) {
   constexpr size_t side = LANES<T, V> / Parts;

@@ -22,7 +22,8 @@ LAGUERRE_INLINE void with_width(size_t width, Work work) {
   work(width);
 }
 
-// For a single trace: as many of a node's points as fill vectors. The weights are padded for it.
+// Adds a node of a single trace to as many of its points as fill whole vectors, and returns their
+// number. The table of weights is padded, so that a whole vector of them can be read.
 template <typename T>
 LAGUERRE_INLINE size_t add_runs(Complex<T>* points, Complex<T> value, const T* weights,
                                 size_t width) {
@@ -111,7 +112,7 @@ LAGUERRE_STAGE size_t add_spread(const Band<T> band, size_t node_width, const Co
   return filled;
 }
 
-// Fills the first `n_points` of the grid.
+// Spreads a band's nodes from its bins, and fills the first `n_points` of the grid.
 template <typename T, typename V>
 LAGUERRE_INLINE void spread(const Band<T>& band, size_t node_width, const Complex<V>* bins,
                             Complex<V>* grid, size_t n_points) {
@@ -119,7 +120,7 @@ LAGUERRE_INLINE void spread(const Band<T>& band, size_t node_width, const Comple
   clear(grid + filled, n_points - filled);
 }
 
-// Fills the first `n_bins` bins.
+// Gathers a band's nodes from the grid, and fills the first `n_bins` bins.
 template <typename T, typename V>
 LAGUERRE_STAGE void gather(const Band<T> band, size_t node_width, const Complex<V>* grid,
                            Complex<V>* bins, size_t n_bins) {

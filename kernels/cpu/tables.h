@@ -1,4 +1,4 @@
-// What the binding hands to the kernels. It has checked every size and index.
+// The tables and rows that the binding hands to the kernels, with every size and index checked.
 
 #pragma once
 
@@ -81,8 +81,8 @@ struct Shortcut {
   T bound, last_bound;
 };
 
-// With x the rows and k the kernel, as polynomials in w: x(w)·k(w), x(w)·k(1/w), x(1/w)·k(w), or
-// the first of these on the first half of the second.
+// With x the rows and k the kernel, as polynomials in w: x(w)·k(w), x(w)·k(1/w) or x(1/w)·k(w).
+// `both` takes the transposed product, cuts it to the length of x, and takes the plain one of that.
 enum class Form { plain, transposed, reversed, both };
 
 template <typename T>
@@ -126,7 +126,7 @@ struct Rows {
   }
 };
 
-// s_m = ±s_(m−1) + a_m, and then gains_m·(s_m − a_m/2) less the row's start.
+// Running sums: s_m = ±s_(m−1) + a_m, and then gains_m·(s_m − a_m/2) less the row's start.
 struct Sums {
   bool alternates;
   const double* gains;
@@ -158,7 +158,7 @@ struct InstructionSet {
   void (*encode)(Rows<const float>, Rows<uint8_t>, bool ibm, bool swap);
 };
 
-// Room for a single trace to spread over the lanes, in points.
+// The spare room in which a single trace spreads over the lanes, in points.
 static inline size_t spare_points(size_t points, size_t lanes) {
   return lanes > 1 ? 0 : 2 * points;
 }
@@ -185,13 +185,14 @@ static inline Places places_in(const Chain<T>& chain, size_t n_samples) {
   return {period, 0, end > series ? end : series};
 }
 
-// Scratch memory in values: that room, and those places for each lane.
+// A chain's scratch memory in values: the spare room, and each lane's series, period and samples.
 template <typename T>
 static inline size_t scratch_values(const Chain<T>& chain, size_t n_samples, size_t lanes) {
   return 2 * lanes * (spare_points(chain, lanes) + places_in(chain, n_samples).end);
 }
 
-// That room, and for each lane its spectrum and any kernel of its own.
+// A convolution's scratch memory in values: the spare room, and for each lane a spectrum. If each
+// row brings a kernel, each lane also holds that kernel's spectrum.
 template <typename T>
 static inline size_t scratch_values(const Convolution<T>& convolution, size_t lanes) {
   const size_t points = convolution.fft.points;

@@ -52,6 +52,7 @@ LAGUERRE_INLINE auto dot(Left left, Right right) {
   return sum;
 }
 
+// The sum of Count values that lie `apart` from each other.
 template <int Count, typename Value>
 LAGUERRE_INLINE Value total(const Value* values, unsigned apart) {
   Value held[Count], sum = {};

@@ -3,7 +3,7 @@
 // are one-dimensional, since the other dimensions stop at 65535 blocks.
 
 typedef int Index;            // within a row
-typedef long long Row;        // wide, so that a row's offset is
+typedef long long Row;        // 64 bits, so that a row's offset cannot overflow
 typedef unsigned short Slot;  // within shared memory
 
 struct Place {

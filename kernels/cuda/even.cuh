@@ -30,14 +30,14 @@ LAGUERRE_INLINE bool within(unsigned i) {
 }
 
 // Calls work(q, k) for each point q of a butterfly in the pass at the bins. In butterfly b, that
-// point is bin b + k.
+// point is bin b + k. Own is the FFT, here and below: TermFft or SampleFft.
 template <typename Own, typename Work>
 LAGUERRE_INLINE void each_bin(Work work) {
   each<Own::PARTS>([&](auto q) { work(q.value, Constant<decltype(q)::value * Own::PART>()); });
 }
 
-// A butterfly of the pass at the signal. Each real part of its values has another number beside it,
-// such as its scale, which is loaded with it.
+// A butterfly of the pass at the signal. Each real or imaginary part of its values `x` has a second
+// number in `others`, such as its scale, and the two are loaded together.
 template <typename T, typename Own>
 struct Butterfly {
   static constexpr int R = Own::radix(Own::LAST);
@@ -50,7 +50,8 @@ struct Butterfly {
     each_part<0, Own::POINTS>(work);
   }
 
-  // The same for sample b + j. Value m holds sample m + LEAD, and the one M earlier.
+  // Calls work(part, other, j), where that part belongs to sample b + j. Value m holds the samples
+  // m + LEAD and m + LEAD − M.
   template <typename Work>
   __device__ __forceinline__ void each_sample(Work work) {
     each_part<LEAD, LEAD - Own::POINTS>(work);

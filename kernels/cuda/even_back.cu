@@ -81,14 +81,15 @@ LAGUERRE_INLINE T head_sum(unsigned b, const T* sums) {
   return sum;
 }
 
-// The points of the grid from round Round on. Each is the sum of DEPTHS[round] nodes in a row. Its
-// record gives the first of them, and then their weights. The next record is loaded a round ahead.
+// The record of this thread's grid point in a round. The point is the sum of DEPTHS[Round]
+// successive nodes, and the record gives the first of those nodes, and then their weights.
 template <int Round, typename T>
 LAGUERRE_INLINE auto point_of(const T* points) {
   constexpr int DEPTH = DEPTHS[Round], START = DEPTHS_AT[Round];
   return Record<T, 1 + DEPTH>::at(points + START, 0, threadIdx.x, THREADS);
 }
 
+// Fills the grid's points from round Round on. Each record is loaded a round ahead.
 template <int Round, int Count, typename T>
 LAGUERRE_INLINE void spread_from(const Record<T, Count>& point, const T* points,
                                  const Complex<T>* nodes, Complex<T>* grid) {

@@ -2,8 +2,8 @@
 
 #include "even.cuh"
 
-// A node is its WIDTH weights, its factor, and where its even and its odd taps start among the
-// values of the samples' FFT. The odd taps read conjugates.
+// The value of a node. Its record holds its WIDTH weights, its factor, and where its even and its
+// odd taps start among the values of the samples' FFT. The odd taps read conjugates.
 template <typename T>
 LAGUERRE_INLINE Complex<T> gathered(const Record<T, WIDTH + 4>& node, const Complex<T>* bins) {
   Complex<T> taps[WIDTH], halves[2];
@@ -33,7 +33,8 @@ __global__ void __launch_bounds__(THREADS, BLOCKS)
   const T* trace = traces + Row(blockIdx.x) * N_SAMPLES;
   T* terms = out + Row(blockIdx.x) * N_TERMS;
 
-  // 1. The samples before and after the trace, by the threads that the next stage is last to need.
+  // 1. The predicted samples before and after the trace. The highest threads compute them, since
+  // the next stage needs those threads last.
   T* predicted = &bins->re;
   for (unsigned i = THREADS - 1 - threadIdx.x; i < BEFORE_COUNT + AFTER_COUNT; i += THREADS) {
     const bool early = i < BEFORE_COUNT;

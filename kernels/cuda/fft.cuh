@@ -58,8 +58,8 @@ LAGUERRE_INLINE void large_butterfly(Complex<T> (&x)[R]) {
   }
 }
 
-// The twiddles of one butterfly: those of the powers of two are loaded, and the rest multiplied
-// out.
+// The twiddles of one butterfly, which are the powers of one root of unity. The powers 1, 2, 4, ...
+// are loaded, and the others are products of those.
 template <int R, typename T>
 struct Twiddles {
   static constexpr int BITS = R > 16 ? 5 : R > 8 ? 4 : R > 4 ? 3 : R > 2 ? 2 : 1;
@@ -81,10 +81,9 @@ struct Twiddles {
 // CPU, the "inverse" goes from that span down, and leaves its points in digit-reversed order.
 //
 // The first pass leaves independent parts. Pad makes them start an odd number apart, and in later
-// passes neighbouring threads take neighbouring parts. So no two of those meet in a bank.
+// passes neighbouring threads take neighbouring parts. So such threads never meet in a bank.
 //
-// If it is Staggered, bin k lies at the frequency k + ¼. The table of twiddles then allows for
-// that.
+// In a Staggered FFT, bin k lies at the frequency k + ¼, for which the table of twiddles allows.
 template <typename T, int Points, Row Radices, int Pad, bool Staggered = false>
 struct Fft {
   using C = Complex<T>;
@@ -101,13 +100,14 @@ struct Fft {
 
   static __device__ unsigned place(unsigned point) { return point + PAD * (point / PART); }
 
-  // Of butterfly b in a pass: its place within its span, and the address of its point q.
+  // The place of butterfly b within its span, in a pass.
   template <int Pass>
   static __device__ unsigned phase(unsigned b) {
     constexpr unsigned apart = step(Pass);
     return Pass ? b / PARTS % apart : b;
   }
 
+  // The address of point q of butterfly b, in a pass.
   template <int Pass>
   static __device__ unsigned address(unsigned b, int q) {
     constexpr unsigned R = radix(Pass), apart = step(Pass);
@@ -125,7 +125,7 @@ struct Fft {
       return b * apart;
   }
 
-  // The table is (bit, phase) for each pass but the last.
+  // Where a pass's twiddles start in the table, which is (bit, phase) for each pass but the last.
   template <int Pass>
   static __device__ constexpr int table_start() {
     if constexpr (Pass == 0)
@@ -158,6 +158,7 @@ struct Fft {
     });
   }
 
+  // The arithmetic of one butterfly, with its twiddles.
   template <int Pass, bool Inverse, int R>
   static __device__ __forceinline__ void turn(C (&x)[R], const Twiddles<R, T>& own) {
     if (Inverse) large_butterfly<R, true>(x);

@@ -2,7 +2,7 @@
 //
 // A node links one bin of the spectrum to `width` neighbouring grid points from first[node].
 // links[node] is 2·bin, plus 1 if the bin holds the conjugate. `weights` is (width, nodes).
-// Each output has one owner, so there are no atomics and results repeat exactly. A thread takes
+// One thread sums each output, so there are no atomics and results repeat exactly. A thread takes
 // ROWS traces, to read the tables once for all of them.
 
 // Nodes are sorted by grid point, and point g receives those in [begins[g], ends[g]).

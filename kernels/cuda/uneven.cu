@@ -1,5 +1,5 @@
 // A chain at uneven angles in one launch. A block takes one trace through shared memory, so each
-// row is read once and written once. Each value has one owner, so results repeat exactly.
+// row is read once and written once. One thread sums each value, so results repeat exactly.
 //
 // The names in capitals are constants of the plan, which uneven.py puts before this file. In their
 // arrays, entry 0 is the grid's and the others are the bands'.
@@ -170,9 +170,9 @@ struct Node : Record<T, WIDTH + 3> {
   }
 };
 
-// Band I's samples from the grid. Each of its bins is shared by WAYS threads, which are sorted by
-// their number of nodes. `tasks` gives that number for each, and then the address of each one's
-// sum. A thread takes DEPTHS nodes at a time, and HOLDERS[4·I + d] threads have more than d.
+// Band I's samples from the grid. The nodes of each bin are dealt to WAYS tasks, which are sorted
+// by their number of nodes. `tasks` gives that number for each task, and then the address of each
+// task's sum. A task loads DEPTHS nodes at a time, and HOLDERS[4·I + d] tasks have more than d.
 template <int I, typename T>
 LAGUERRE_INLINE void band_from_grid(const Complex<T>* grid, Complex<T>* period,
                                     const Complex<T>* phasors, const Slot* tasks, const T* nodes) {
@@ -212,7 +212,7 @@ LAGUERRE_INLINE void band_from_grid(const Complex<T>* grid, Complex<T>* period,
         }
         (ways > 1 ? shares : period)[held.address] = sum;
       });
-  constexpr int few = ways > 8 ? 8 : ways;  // more ways than that are a multiple of it
+  constexpr int few = ways > 8 ? 8 : ways;  // any more ways than 8 are a multiple of 8
   if constexpr (ways > few)
     stage<few * BINS>([=](unsigned i) { shares[i] = total<ways / few>(shares + i, few * BINS); });
   Period::template inverse<BINS, 2>(
@@ -222,6 +222,7 @@ LAGUERRE_INLINE void band_from_grid(const Complex<T>* grid, Complex<T>* period,
       });
 }
 
+// The transpose of the prediction at one end: what the predicted samples add to known sample k.
 template <int History, int Count, typename T>
 LAGUERRE_INLINE T folded(const T* values, const Slot* slots, const T* matrix, unsigned k) {
   if (k >= History) return 0;
