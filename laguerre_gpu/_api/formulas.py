@@ -12,6 +12,8 @@ from .._dispatch import checks
 from .._errors import LaguerreError
 from .series import Series
 
+_LARGEST_EXPONENT = 690  # of exp(sigma·t), which is then 5e299 and still finite in float64
+
 
 def from_function(
     f: Callable[[Any], ArrayLike],
@@ -37,7 +39,7 @@ def from_function(
     eta
         The scale η, in 1/s, if it is not to be chosen.
     n_terms
-        The number of terms, likewise. It warns if they do not meet `tol`.
+        The number of terms, if it is not to be chosen.
     alpha
         As for `Plan`.
 
@@ -47,16 +49,20 @@ def from_function(
     >>> np.allclose(series.evaluate([0, 1.234]), np.cos([0, 40 * 1.234]))
     True
     """
-    duration, alpha = checks.positive("duration", duration), checks.alpha(alpha)
-    a, chosen, steps = Expansion(
+    duration = checks.positive("duration", duration)
+    alpha = checks.alpha(alpha)
+    expansion = Expansion(
         Function("f", f, batch=False),
         duration,
         tol=checked_tolerance(tol, "float64"),
         eta=None if eta is None else checks.positive("eta", eta),
         n_terms=None if n_terms is None else checks.count("n_terms", n_terms),
         alpha=alpha,
-    ).run()
-    return Series(a.copy(), chosen, duration / steps, steps + 1, alpha=alpha)
+    )
+    coefficients, eta, n_steps = expansion.run()
+    return Series(
+        coefficients.copy(), eta, dt=duration / n_steps, n_samples=n_steps + 1, alpha=alpha
+    )
 
 
 def invert_laplace(
@@ -68,8 +74,7 @@ def invert_laplace(
 ) -> NDArray[Any]:
     """``f(t)`` from ``F(s) = ∫ f(t) exp(-st) dt``, by Weeks's method.
 
-    `f` must be smooth from time zero on. If the error estimate cannot be met, as for a jump or a
-    singularity, it raises a `LaguerreError`.
+    `f` must be smooth from time zero on.
 
     Parameters
     ----------
@@ -85,23 +90,20 @@ def invert_laplace(
         `F` must have no singularity whose real part is larger. Raise it for a signal that grows
         exponentially.
 
-    Returns
-    -------
-    ndarray
-        Of the batch's shape and then that of `t`. It is real if `f` is.
-
     Examples
     --------
     >>> lg.invert_laplace(lambda s: 1 / (s**2 + 1), [1, 600]).round(8)  # sin t
     array([0.84147098, 0.04418245])
     """
-    times, shift = checks.parameter("t", t), checks.parameter("sigma", sigma, signed=True)
+    times = checks.parameter("t", t)
+    abscissa = checks.parameter("sigma", sigma, signed=True)
     if not times.size:
         raise LaguerreError("there is no time to evaluate at: the array is empty")
-    last = float(times.max()) or 1.0
-    if shift.ndim or shift * last > 690:
-        raise LaguerreError(f"sigma must be one number, with exp(sigma·t) finite up to t={last:g}")
-    values = inverted(
-        Function("F", F, batch=True), times.ravel(), float(shift), checks.tolerance(tol)
-    )
+    last_time = float(times.max()) or 1.0
+    if abscissa.ndim or abscissa * last_time > _LARGEST_EXPONENT:
+        raise LaguerreError(
+            f"sigma must be one number, with exp(sigma·t) finite up to t={last_time:g}"
+        )
+    laplace_transform = Function("F", F, batch=True)
+    values = inverted(laplace_transform, times.ravel(), float(abscissa), checks.tolerance(tol))
     return values.reshape((*values.shape[:-1], *times.shape))

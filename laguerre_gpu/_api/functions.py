@@ -5,7 +5,6 @@ gradients pass through the coefficients. Every other argument is a constant.
 """
 
 import math
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -31,18 +30,19 @@ from .._memory import refusing_exhaustion, require_memory
 
 @untraced
 def laguerre_functions(n_terms: int, x: ArrayLike, *, alpha: float = 0.0) -> NDArray[np.float64]:
-    """``l_m(x) = exp(-x/2) L_m(x)`` in float64, of shape ``x.shape + (n_terms,)``.
+    """The Laguerre functions ``l_m(x) = exp(-x/2) L_m(x)`` for each order ``m`` below `n_terms`.
 
     With `alpha` they are ``√(m!/Γ(m+α+1)) x^(α/2) exp(-x/2) L_m^α(x)``.
-    The absolute error is below 1e-12 at any order. NaN gives NaN, and negative `x` is refused.
+    The absolute error is below 1e-12 at any order. NaN gives NaN.
 
     Examples
     --------
     >>> lg.laguerre_functions(3, 2.0).round(3)
     array([ 0.368, -0.368, -0.368])
     """
-    n_terms, alpha = checks.count("n_terms", n_terms), checks.alpha(alpha)
-    values = _times("x", x, nan=True)
+    n_terms = checks.count("n_terms", n_terms)
+    alpha = checks.alpha(alpha)
+    values = _checked_times("x", x, nan=True)
     if not values.size:
         return np.empty_like(values, float, shape=(*values.shape, n_terms))
     backend = shared_backend(resolve_device(device_of(values)))
@@ -50,13 +50,15 @@ def laguerre_functions(n_terms: int, x: ArrayLike, *, alpha: float = 0.0) -> NDA
         what = f"a table of {values.size:,} × {n_terms:,} functions"
         require_memory(8 * values.size * n_terms, what, "evaluate() sums a series without one")
     with backend.selected(), refusing_exhaustion():
-        return functions(backend, n_terms, values.astype(float, copy=False).ravel(), alpha).reshape(
-            *values.shape, n_terms
-        )
+        table = functions(backend, n_terms, values.astype(float, copy=False).ravel(), alpha)
+        return table.reshape(*values.shape, n_terms)
 
 
-def _times(name: str, given: Any, **allowed: bool) -> Array:
-    return checks.times(name, constant(name, given), **allowed)
+def _checked_times(
+    name: str, values: ArrayLike, *, signed: bool = False, nan: bool = False, check: bool = True
+) -> Array:
+    """A checked copy of the times, on their own device. `signed` and `nan` allow such values."""
+    return checks.times(name, constant(name, values), signed=signed, nan=nan, check=check)
 
 
 @untraced
@@ -71,12 +73,12 @@ def evaluate(
 ) -> Kind:
     """The series ``η Σ a_m l_m(ηt)`` at any times ``t >= 0``, in bounded memory.
 
-    The shape of `t` takes the place of the terms' axis. A NaN time gives NaN.
+    A NaN time gives NaN.
 
     Parameters
     ----------
     a
-        Coefficients, as an array of any kind. The result is of that kind, on the same device.
+        Coefficients, as an array of any kind.
     t
         Seconds from time zero, in any order.
     eta
@@ -94,7 +96,7 @@ def evaluate(
     >>> lg.evaluate([0.5], [0, 1], eta=2).round(3)  # exp(−t)
     array([1.   , 0.368])
     """
-    times = _times("t", t, nan=True, check=check)
+    times = _checked_times("t", t, nan=True, check=check)
     operation = operations.Evaluate(times, checks.positive("eta", eta), checks.alpha(alpha))
     return at_points(operation, a, axis, times.shape)
 
@@ -105,7 +107,7 @@ def spectrum(
 ) -> Kind:
     """The series' Fourier transform ``∫ f(t) exp(-2πiνt) dt`` at any frequencies ν, in hertz.
 
-    The shape of `frequencies` takes the place of the terms' axis.
+    The other arguments are those of `evaluate`.
 
     Examples
     --------
@@ -117,40 +119,48 @@ def spectrum(
     return at_points(operation, a, axis, hertz.shape)
 
 
-def at_points(operation: Operation, a: Any, axis: Axis, shape: tuple[int, ...]) -> Any:
-    """Apply an operation whose results along the axis are a flattened `shape`."""
+def at_points(operation: Operation, a: Kind | Nested, axis: Axis, shape: tuple[int, ...]) -> Kind:
+    """Apply an operation that gives a value at each point, and put `shape` in place of the terms.
+
+    `shape` is that of the times or frequencies. The operation itself holds them flattened.
+    """
     if math.prod(shape) == 0:
         raise LaguerreError(f"there is no {operation.target} to evaluate at: the array is empty")
-    a, number = located("coefficients", a, axis, "term")
-    if len(shape) > 1 and not hasattr(a, "reshape"):
-        raise LaguerreError(f"a {type(a).__name__} takes a vector of points, not shape {shape}")
-    result = apply_along(operation, a, number)
+    terms, term_axis = located("coefficients", a, axis, "term")
+    if len(shape) > 1 and not hasattr(terms, "reshape"):
+        raise LaguerreError(f"a {type(terms).__name__} takes a vector of points, not shape {shape}")
+    result = apply_along(operation, terms, term_axis)
     if not shape:
-        return result[(slice(None),) * number + (0,)]
+        return result[(slice(None),) * term_axis + (0,)]
     if len(shape) == 1:
         return result
     with selecting(result):
-        return result.reshape((*result.shape[:number], *shape, *result.shape[number + 1 :]))
+        return result.reshape((*result.shape[:term_axis], *shape, *result.shape[term_axis + 1 :]))
 
 
-def _apply_for_each(operation: Operation, a: Any, axis: Axis, parameter: Any) -> Any:
+def _apply_per_trace(
+    operation: Operation, a: Kind | Nested, axis: Axis, parameter: ArrayLike | None
+) -> Kind:
     """Apply an operation whose parameter goes to the traces by position, whatever its labels."""
-    a, number = located("coefficients", a, axis, "term")
-    if mismatch := label_mismatch(parameter, None, a, number):
+    terms, term_axis = located("coefficients", a, axis, "term")
+    mismatch = label_mismatch(parameter, None, terms, term_axis)
+    if mismatch:
         warn(f"a parameter goes to the traces in the order that it has, but {mismatch}")
-    return apply_along(operation, a, number)
+    return apply_along(operation, terms, term_axis)
 
 
-def _timed(
+def _timed_operation(
     kind: type[TimeOperator], tau: ArrayLike, eta: float, n_terms: int | None, check: bool
 ) -> operations.Timed:
-    delays = _times("tau", tau, check=check)
-    operation = operations.Timed(kind, delays, checks.positive("eta", eta), _length(n_terms))
+    """Check the arguments of a conjugation or a truncation, and build the operation."""
+    times = _checked_times("tau", tau, check=check)
+    operation = operations.Timed(kind, times, checks.positive("eta", eta), _checked_terms(n_terms))
     operation.waits = check
     return operation
 
 
 def refuse_alpha(name: str, alpha: float) -> None:
+    """Refuse any `alpha` but 0, for the function `name`."""
     if checks.alpha(alpha):
         raise LaguerreError(
             f"{name} is defined only for alpha=0, not alpha={alpha:g}; transform the traces with "
@@ -158,7 +168,7 @@ def refuse_alpha(name: str, alpha: float) -> None:
         )
 
 
-def _length(n_terms: int | None) -> int | None:
+def _checked_terms(n_terms: int | None) -> int | None:
     return None if n_terms is None else checks.count("n_terms", n_terms)
 
 
@@ -180,8 +190,8 @@ def shift(
     dropped. For ``alpha=0``, an advance is the transpose of the delay. With another `alpha`, the
     result must start from rest.
 
-    With `check`, it warns of energy pushed past the last term and of an advance that does not start
-    from rest, and refuses a `tau` on a GPU that is not finite. All that waits for the GPU.
+    `check` turns on the warnings about the result, and the refusal of a `tau` on a GPU that is not
+    finite. Both wait for the GPU.
 
     Examples
     --------
@@ -191,10 +201,12 @@ def shift(
     >>> lg.evaluate(lg.shift(a, -0.1, eta=600), [0.4], eta=600).round(3)
     array([1.])
     """
-    times, eta = _times("tau", tau, signed=True, check=check), checks.positive("eta", eta)
-    operation = operations.Timed.shift(times, eta, _length(n_terms), checks.alpha(alpha))
-    operation.warns = operation.waits = check
-    return _apply_for_each(operation, a, axis, tau)
+    times = _checked_times("tau", tau, signed=True, check=check)
+    eta = checks.positive("eta", eta)
+    operation = operations.Timed.shift(times, eta, _checked_terms(n_terms), checks.alpha(alpha))
+    operation.warns = check
+    operation.waits = check
+    return _apply_per_trace(operation, a, axis, tau)
 
 
 @untraced
@@ -220,7 +232,8 @@ def conjugate(
     array([1.])
     """
     refuse_alpha("conjugate", alpha)
-    return _apply_for_each(_timed(Conjugation, tau, eta, n_terms, check), a, axis, tau)
+    operation = _timed_operation(Conjugation, tau, eta, n_terms, check)
+    return _apply_per_trace(operation, a, axis, tau)
 
 
 @untraced
@@ -244,7 +257,8 @@ def truncate(
     array([0.432])
     """
     refuse_alpha("truncate", alpha)
-    return _apply_for_each(_timed(Truncation, tau, eta, n_terms, check), a, axis, tau)
+    operation = _timed_operation(Truncation, tau, eta, n_terms, check)
+    return _apply_per_trace(operation, a, axis, tau)
 
 
 @untraced
@@ -258,29 +272,37 @@ def derivative(
 ) -> Kind:
     """The coefficients of ``f'`` for ``t > 0``.
 
-    `initial` is ``f(0)``, one or one for each trace. By default it is the series' own value.
+    `initial` is ``f(0)``: one number, or one for each trace. By default it is the series' value at
+    time zero.
 
     Examples
     --------
     >>> lg.derivative([0.5], eta=2)  # of exp(−t)
     array([-0.5])
     """
-    start, alpha = None, checks.alpha(alpha)
-    if initial is not None or alpha:
-        start = to_host(np.asarray(0.0) if initial is None else _initial(initial))
-        parts = [checks.parameter("initial", p, signed=True) for p in (start.real, start.imag)]
-        start = np.asarray(parts[0] + 1j * parts[1]) if parts[1].any() else parts[0]
+    alpha = checks.alpha(alpha)
+    start = None
+    if initial is not None:
+        start = _checked_initial(initial)
         if alpha and start.any():
             raise LaguerreError(
                 f"a series with alpha={alpha:g} starts from rest; leave initial out"
             )
+    elif alpha:
+        start = np.zeros(())
     operation = operations.Derivative(checks.positive("eta", eta), start, alpha)
-    return _apply_for_each(operation, a, axis, initial)
+    return _apply_per_trace(operation, a, axis, initial)
 
 
-def _initial(given: Any) -> Array:
-    values = constant("initial", given)
-    return np.asarray(values) if is_lazy(values) else values
+def _checked_initial(initial: ArrayLike) -> Array:
+    """The values of ``f(0)`` on the host. They are complex only if an imaginary part is not 0."""
+    values = constant("initial", initial)
+    if is_lazy(values):
+        values = np.asarray(values)
+    values = to_host(values)
+    real = checks.parameter("initial", values.real, signed=True)
+    imaginary = checks.parameter("initial", values.imag, signed=True)
+    return np.asarray(real + 1j * imaginary) if imaginary.any() else real
 
 
 def integral(a: Kind | Nested, *, eta: float, axis: Axis = None, alpha: float = 0.0) -> Kind:
@@ -294,7 +316,8 @@ def integral(a: Kind | Nested, *, eta: float, axis: Axis = None, alpha: float = 
     >>> lg.integral([0.5, 0, 0], eta=2)  # 1 − exp(−t)
     array([ 0.5, -1. ,  1. ])
     """
-    return apply(operations.Integral(checks.positive("eta", eta), 0, checks.alpha(alpha)), a, axis)
+    operation = operations.Integral(checks.positive("eta", eta), fade=0, alpha=checks.alpha(alpha))
+    return apply(operation, a, axis)
 
 
 def fade(a: Kind | Nested, *, axis: Axis = None, alpha: float = 0.0) -> Kind:
@@ -309,7 +332,7 @@ def fade(a: Kind | Nested, *, axis: Axis = None, alpha: float = 0.0) -> Kind:
     >>> lg.fade(np.ones(100))[[0, 68, 99]].round(3)
     array([1. , 0.5, 0. ])
     """
-    checks.alpha(alpha)  # the gains are the same for any
+    checks.alpha(alpha)  # only checked: the fade is the same for every alpha
     return apply(operations.Fade(), a, axis)
 
 
@@ -325,15 +348,14 @@ def convolve(
     """The coefficients of ``∫ f(s) g(t - s) ds``, for two series of the same `eta`.
 
     One of the two may be a single series, or have a batch shape that broadcasts to the other's.
-    The result has as many terms as the longer, or `n_terms`. For ``alpha=0``, ``n_a + n_b`` terms
-    hold all of it.
+    For ``alpha=0``, ``n_a + n_b`` terms hold all of the result.
 
     Examples
     --------
     >>> lg.convolve([0.5], [0.5], n_terms=2).round(3)  # t·exp(−t)
     array([ 0.25, -0.25])
     """
-    return product("plain", a, b, _length(n_terms), axis, checks.alpha(alpha))
+    return product("plain", a, b, _checked_terms(n_terms), axis, checks.alpha(alpha))
 
 
 @untraced
@@ -358,11 +380,11 @@ def correlate(
 
     The lag ``-t`` is the lag ``t`` of ``correlate(b, a)``. A complex `b` is not conjugated, as it
     is by `numpy.correlate`. With `alpha` above 0 the result must start from rest. Otherwise it is
-    wrong up to about ``t = 100/eta``, and gets a warning.
+    wrong up to about ``t = 100/eta``.
 
     Examples
     --------
     >>> lg.correlate([0.5], [0.5]).round(3)  # exp(−t)/2
     array([0.25])
     """
-    return product("transposed", a, b, _length(n_terms), axis, checks.alpha(alpha))
+    return product("transposed", a, b, _checked_terms(n_terms), axis, checks.alpha(alpha))

@@ -7,14 +7,15 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import DTypeLike, NDArray
 
 from .._backends import to_host
 from .._dispatch import checks
 from .._dispatch.arrays import bare, batch_of, indexed, located, on_host
+from .._dispatch.base import ArrayInput
 from .._dispatch.units import has_unit, plain
 from .._errors import LaguerreError, warn
-from .._files.segy import headers as h
+from .._files.segy.headers import DELAY
 from .._recording import Recording, pickles
 from .._recording.fields import TraceHeaders, is_word, word_of
 from .._recording.selection import selected_traces
@@ -67,7 +68,8 @@ class Gather:
                 object.__setattr__(self, "_recording", self._current_recording())
 
     @classmethod
-    def _of(cls, traces: Any, dt: float, recording: Recording) -> "Gather":
+    def _of(cls, traces: ArrayInput, dt: float, recording: Recording) -> "Gather":
+        """The gather of traces whose headers and delays are those of `recording`."""
         return cls(traces, dt, recording.delay, _recording=recording)
 
     def _with_headers(self, headers: Mapping[Any, Any]) -> Recording:
@@ -91,27 +93,31 @@ class Gather:
         """
         traces, axis = located("traces", self.traces, axis, "time")
         batch = batch_of(traces, axis)
-        count, recording = math.prod(batch), self._recording
+        count = math.prod(batch)
+        recording = self._recording
         if recording.has_headers and recording.n_traces != count:
             raise LaguerreError(
                 f"the gather has {count} traces and {recording.n_traces} trace headers; index the "
                 "gather to keep them in step, or write Gather(traces, dt) for new headers"
             )
         delay = checks.parameter("delay", self.delay, signed=True).ravel()
-        if len(delay) != count and (not len(delay) or (delay != delay[0]).any()):
+        one_for_each = len(delay) == count
+        if not one_for_each and not _all_equal(delay):
             raise LaguerreError(f"the gather has {count} traces and {len(delay)} delays")
         recording = recording.shaped(batch).with_sampling(traces.shape[axis], self.dt)
-        return recording.with_delay(delay.reshape(batch) if len(delay) == count else delay[0])
+        return recording.with_delay(delay.reshape(batch) if one_for_each else delay[0])
 
     def _readable_recording(self) -> Recording:
-        """Headers can be read even where they no longer match the traces."""
+        """The recording to read headers from, even where they no longer match the traces."""
         with suppress(LaguerreError):
             return self._current_recording()
         return self._recording
 
     @property
     def _batch(self) -> tuple[int, ...]:
-        return batch_of(*located("traces", self.traces, None, "time"))
+        """The shape of the traces, without time."""
+        traces, time_axis = located("traces", self.traces, None, "time")
+        return batch_of(traces, time_axis)
 
     @property
     def headers(self) -> Mapping[Any, NDArray[Any]]:
@@ -136,7 +142,8 @@ class Gather:
         traces, axis = located("traces", self.traces, None, "time")
         recording = self._current_recording()
         selected = recording.take(selected_traces(on_host(index), recording.batch))
-        return Gather._of(indexed(traces, axis, index)[0], self.dt, selected)
+        traces, _ = indexed(traces, axis, index)
+        return Gather._of(traces, self.dt, selected)
 
     def __len__(self) -> int:
         if not self._batch:
@@ -146,12 +153,12 @@ class Gather:
     def __bool__(self) -> bool:
         return True
 
-    def __array__(self, dtype: Any = None, copy: bool | None = None) -> NDArray[Any]:
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> NDArray[Any]:
         return np.array(to_host(bare("traces", self.traces)), dtype, copy=copy)
 
     @property
     def text(self) -> str:
-        """A SEG-Y file's text header, as plain lines."""
+        """A SEG-Y file's text header, as plain lines, or "" for traces from elsewhere."""
         envelope = self._recording.envelope
         return envelope.text if envelope else ""
 
@@ -159,6 +166,7 @@ class Gather:
         return vars(self) | {"_recording": pickles.state_of(self._recording)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
+        # Earlier releases kept the recording in the two attributes that are left out here.
         kept = {name: state[name] for name in state if name not in ("_envelope", "_headers")}
         vars(self).update(kept, _recording=pickles.recording_of_gather(state))
 
@@ -166,15 +174,21 @@ class Gather:
         return f"Gather(shape={np.shape(self.traces)}, dt={self.dt:g})"
 
 
+def _all_equal(delays: NDArray[np.float64]) -> bool:
+    """Whether there are delays, and the first can stand for all of them."""
+    return len(delays) > 0 and not (delays != delays[0]).any()
+
+
 def _with_fields(recording: Recording, headers: Mapping[Any, Any]) -> Recording:
     """Set a user's header fields. A delay with a unit is converted, and any other unit refused."""
     if isinstance(headers, TraceHeaders):  # another gather's, which have no units
         return recording.with_fields(headers)
-    fields, delay = {}, None
+    fields = {}
+    delay = None
     for key, values in headers.items():
         if not has_unit(values):
             fields[key] = to_host(plain("a header field", values))
-        elif word_of(key) == h.DELAY and not is_word(key):
+        elif word_of(key) == DELAY and not is_word(key):
             delay = checks.parameter("delay", values, signed=True)
         else:
             raise LaguerreError(

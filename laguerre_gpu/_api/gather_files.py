@@ -1,4 +1,4 @@
-"""Whole gathers from and to files."""
+"""Reading gathers from files into memory, and writing them to files."""
 
 import os
 from collections.abc import Iterator, Sequence
@@ -27,11 +27,16 @@ from .._recording.gathers import Grouping, files_of, gathers_of
 from .._steps.writing import Output
 from .gather import Gather
 
+# A file's path or URL, its content, an open file, or a list of any of these.
 Source = str | os.PathLike[str] | bytes | IO[bytes] | Sequence[Any]
 
+_BYTES_PER_SAMPLE = 8  # as in float64: it sizes the blocks that `write_gather` converts
 
-def checked_reading(dt: Any, n_samples: Any, **options: Any) -> Reading:
-    dt = None if dt is None else checks.positive("dt", dt)
+
+def checked_reading(dt: float | None, n_samples: int | None, **options: Any) -> Reading:
+    """Check what a user says of a file. `options` are the other fields of `Reading`."""
+    if dt is not None:
+        dt = checks.positive("dt", dt)
     if n_samples is not None:
         n_samples = checks.count("n_samples", n_samples, checks.MAX_SAMPLES)
     return Reading(dt=dt, n_samples=n_samples, **options)
@@ -40,10 +45,10 @@ def checked_reading(dt: Any, n_samples: Any, **options: Any) -> Reading:
 def open_source(
     path: Any, reading: Reading, dtype: DTypeLike | None = None
 ) -> tuple[TraceFile, np.dtype[Any]]:
-    """A trace file, and the precision to read it in."""
+    """Open a file of traces. Also return the precision to read it in: `dtype`, or the file's."""
     source = open_traces(path, reading)
-    natural = holding_precision(source.envelope.sample_format)
-    return source, checks.precision(natural if dtype is None else dtype)
+    file_precision = holding_precision(source.envelope.sample_format)
+    return source, checks.precision(file_precision if dtype is None else dtype)
 
 
 def read_gather(
@@ -129,7 +134,7 @@ def read_gathers(
         storage_options=storage_options,
     )
     source, precision = open_source(path, reading, dtype)
-    source.required_dt()
+    source.required_dt()  # refuses a file without a step now, and not at the first gather
     with naming(source.path):
         files = entries_of(source)
         gathers = gathers_of(Recording.of_file(source), field, files)
@@ -143,31 +148,44 @@ def read_traces(
     source: TraceFile,
     numbers: NDArray[np.intp],
     precision: np.dtype[Any],
-    part: Entry | None = None,
+    file: Entry | None = None,
 ) -> Gather:
     """Read the traces with the given numbers, which must be in rising order.
 
-    `part` is the one of the source's files that holds them all, if that is known.
+    If the source is several files, `file` is the one that holds all of these traces, if known.
     """
-    envelope, dt, count = source.envelope, source.required_dt(), len(numbers)
-    kind = value_type(envelope.sample_format, precision)
+    envelope = source.envelope
+    dt = source.required_dt()
+    count = len(numbers)
+    dtype = value_type(envelope.sample_format, precision)
     with naming(source.path):
-        needed = count * (2 * envelope.trace_header_size + envelope.n_samples * kind.itemsize)
-        require_memory(needed, "reading it whole", "stream it with forward_file or read_gathers")
-    traces = np.empty((count, envelope.n_samples), kind)
-    recording, height = Recording.of_file(source), block_height(count, envelope.trace_size)
-    parts: list[Recording] = []
-    done = 0
-    for run in np.split(numbers, np.flatnonzero(np.diff(numbers) != 1) + 1):
-        for start in range(run[0], run[-1] + 1, height):
-            stop = min(start + height, int(run[-1]) + 1)
-            traces[done : done + stop - start], headers, _ = source.read(start, stop, precision)
-            parts.append(recording.span_with_headers(headers, start, stop))
-            done += stop - start
-    for file in source.narrowed(numbers[0], numbers[-1] + 1).files:
-        if isinstance(file.data, Remote):
-            file.data.confirm()
-    return Gather._of(traces, dt, Recording.stacked(parts).from_file(part))
+        # The headers are in memory twice: block by block, and stacked.
+        trace_bytes = 2 * envelope.trace_header_size + envelope.n_samples * dtype.itemsize
+        advice = "stream it with forward_file or read_gathers"
+        require_memory(count * trace_bytes, "reading it whole", advice)
+
+    traces = np.empty((count, envelope.n_samples), dtype)
+    recording = Recording.of_file(source)
+    blocks: list[Recording] = []
+    row = 0
+    for start, stop in _consecutive_spans(numbers, block_height(count, envelope.trace_size)):
+        traces[row : row + stop - start], headers, _ = source.read(start, stop, precision)
+        blocks.append(recording.span_with_headers(headers, start, stop))
+        row += stop - start
+
+    for file_read in source.narrowed(numbers[0], numbers[-1] + 1).files:
+        if isinstance(file_read.data, Remote):
+            file_read.data.confirm()
+    return Gather._of(traces, dt, Recording.stacked(blocks).from_file(file))
+
+
+def _consecutive_spans(numbers: NDArray[np.intp], height: int) -> Iterator[tuple[int, int]]:
+    """Cut rising trace numbers into gapless spans (start, stop) of at most `height` traces."""
+    gaps = np.flatnonzero(np.diff(numbers) != 1) + 1
+    for run in np.split(numbers, gaps):
+        end = int(run[-1]) + 1
+        for start in range(run[0], end, height):
+            yield start, min(start + height, end)
 
 
 def write_gather(
@@ -196,14 +214,17 @@ def write_gather(
     with naming(staging.name):
         traces, axis = located("traces", gather.traces, None, "time")
         traces = np.moveaxis(to_host(bare("traces", traces)), axis, -1)
-        rows, precision = as_rows(traces, traces.ndim - 1), checks.precision_for(traces.dtype)
+        rows = as_rows(traces, traces.ndim - 1)
+        precision = checks.precision_for(traces.dtype)
         checks.require_finite(rows, "sample")
         recording = gather._current_recording()
 
         kind = output_kind(staging.name, format, recording.envelope)
-        dt, held = checks.positive("dt", gather.dt), checks.holding_type(traces.dtype).name
-        conversion = Conversion.to(kind, recording.envelope, traces.shape, dt, held, sample_format)
-        height, warnings = block_height(len(rows), 8 * rows.shape[1]), set()
+        dt = checks.positive("dt", gather.dt)
+        dtype = checks.holding_type(traces.dtype).name
+        conversion = Conversion.to(kind, recording.envelope, traces.shape, dt, dtype, sample_format)
+        height = block_height(len(rows), _BYTES_PER_SAMPLE * rows.shape[1])
+        warnings: set[str] = set()
         with staging.held():
             output = Output.laid_out(
                 staging.name,
@@ -216,9 +237,10 @@ def write_gather(
             )
             output.file.create()
             for start in range(0, len(rows), height):
-                block = rows[start : start + height]
-                warnings.update(
-                    output.write(start, block, recording.span(start, start + height))[1]
+                stop = start + height
+                _, block_warnings = output.write(
+                    start, rows[start:stop], recording.span(start, stop)
                 )
+                warnings.update(block_warnings)
     for warning in sorted(warnings):
         warn(warning)

@@ -1,11 +1,13 @@
 """The reusable transform."""
 
+from collections.abc import Callable
 from dataclasses import asdict
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from numpy.typing import DTypeLike
+from numpy.typing import ArrayLike, DTypeLike
 
+from .._backends.base import Array
 from .._choice.parameters import Settings
 from .._dispatch import checks
 from .._dispatch.base import Axis, Kind, Nested
@@ -115,13 +117,14 @@ class Plan:
             far_end=far_end,
         ).with_method()
         self._engines = self._settings.engines()
-        self._engines.for_host.step("forward")
+        self._engines.for_host.step("forward")  # builds the tables of `forward`
 
     @classmethod
     def _of(cls, settings: Settings, engines: Engines | None = None) -> "Plan":
-        """For settings that are checked, with their method chosen. It builds no table."""
+        """Make a plan, with no tables yet, from checked settings whose method is chosen."""
         plan = cls.__new__(cls)
-        plan._settings, plan._engines = settings, engines or settings.engines()
+        plan._settings = settings
+        plan._engines = engines or settings.engines()
         return plan
 
     def __getstate__(self) -> dict[str, Any]:
@@ -189,16 +192,20 @@ class Plan:
 
     @property
     def nbytes(self) -> int:
-        """The memory of its tables. All but those of `forward` are built on first use."""
+        """The bytes in the plan's tables. All but those of `forward` are built on first use."""
         return self._engines.nbytes
 
     def __repr__(self) -> str:
-        band = f"max_frequency={self.max_frequency:g}, " if self.max_frequency else ""
-        band += f"alpha={self.alpha:g}, " if self.alpha else ""
-        band += f"far_end={end!r}, " if (end := self._settings.far_end) != "bounded" else ""
+        options = ""
+        if self.max_frequency:
+            options += f"max_frequency={self.max_frequency:g}, "
+        if self.alpha:
+            options += f"alpha={self.alpha:g}, "
+        if self._settings.far_end != "bounded":
+            options += f"far_end={self._settings.far_end!r}, "
         return (
             f"Plan(n_samples={self.n_samples}, dt={self.dt:g}, eta={self.eta:g}, "
-            f"n_terms={self.n_terms}, {band}dtype='{self.dtype}', method='{self.method}', "
+            f"n_terms={self.n_terms}, {options}dtype='{self.dtype}', method='{self.method}', "
             f"device='{self.device}', memory={format_bytes(self.nbytes)})"
         )
 
@@ -267,7 +274,7 @@ class Plan:
     def as_linear_operator(self, n_traces: int = 1, *, inverse: bool = False) -> "LinearOperator":
         """`forward` and `adjoint` as a SciPy `LinearOperator`, on `n_traces` traces end to end.
 
-        With `inverse`, it is `inverse` and `inverse_adjoint`.
+        With ``inverse=True``, the operator applies `inverse` and `inverse_adjoint` instead.
 
         Examples
         --------
@@ -279,17 +286,32 @@ class Plan:
         from scipy.sparse.linalg import LinearOperator
 
         n_traces = checks.count("n_traces", n_traces)
-
-        def on_columns(call: Any) -> Any:
-            def multiply(columns: Any) -> Any:
-                stacked = columns.reshape(n_traces, len(columns) // n_traces, -1)
-                return call(stacked, axis=1).reshape(-1, *columns.shape[1:])
-
-            return lambda columns: multiply(checks.number_array("the vector", columns))
-
-        shape = n_traces * self.n_terms, n_traces * self.n_samples
-        forth, back = on_columns(self.forward), on_columns(self.adjoint)
+        n_terms = n_traces * self.n_terms
+        n_samples = n_traces * self.n_samples
         if inverse:
-            shape = shape[::-1]
-            forth, back = on_columns(self.inverse), on_columns(self.inverse_adjoint)
-        return LinearOperator(shape, forth, back, matmat=forth, rmatmat=back, dtype=self.dtype)
+            shape = n_samples, n_terms
+            product = _on_columns(self.inverse, n_traces)
+            adjoint_product = _on_columns(self.inverse_adjoint, n_traces)
+        else:
+            shape = n_terms, n_samples
+            product = _on_columns(self.forward, n_traces)
+            adjoint_product = _on_columns(self.adjoint, n_traces)
+        return LinearOperator(
+            shape,
+            matvec=product,
+            rmatvec=adjoint_product,
+            matmat=product,
+            rmatmat=adjoint_product,
+            dtype=self.dtype,
+        )
+
+
+def _on_columns(method: Callable[..., Array], n_traces: int) -> Callable[[ArrayLike], Array]:
+    """Adapt a plan's method to a vector, or a matrix's columns, of `n_traces` traces end to end."""
+
+    def multiply(operand: ArrayLike) -> Array:
+        columns = checks.number_array("the vector", operand)
+        by_trace = columns.reshape(n_traces, len(columns) // n_traces, -1)
+        return method(by_trace, axis=1).reshape(-1, *columns.shape[1:])
+
+    return multiply

@@ -1,12 +1,13 @@
-"""A whole series to a store, and back."""
+"""Saving a whole series as a store, and loading a store as a series."""
 
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
 from .._backends import selecting, to_host
 from .._dispatch import checks
 from .._dispatch.arrays import as_rows, bare
+from .._dispatch.base import AnyArray
 from .._files.places import Named
 from .._files.staging import staging_for
 from .._files.store.format import StoreHeader
@@ -16,21 +17,26 @@ from .._files.store.writer import Metadata, StoreWriter
 from .._memory import require_memory
 from .._recording import Recording
 
-SeriesType = TypeVar("SeriesType")  # `Series`, which imports this module, or a user's subclass
+if TYPE_CHECKING:
+    from .series import Series  # which imports this module
+
+SeriesType = TypeVar("SeriesType", bound="Series[Any]")  # `Series`, or a user's subclass
 
 
-def save(series: Any, path: Named, overwrite: bool) -> None:
-    a = bare("coefficients", series.coefficients)
-    with selecting(a):
-        rows = as_rows(a, series.axis % a.ndim)
+def save(series: "Series[Any]", path: Named, overwrite: bool) -> None:
+    """Write a series block by block, to a store that appears only when it is whole."""
+    terms = bare("coefficients", series.coefficients)
+    axis = series.axis % terms.ndim
+    with selecting(terms):
+        rows = as_rows(terms, axis)
     header = StoreHeader(
         eta=series.eta,
         dt=series.dt,
         n_samples=series.n_samples,
         n_terms=series.n_terms,
         batch=series._batch,
-        axis=series.axis % a.ndim,
-        dtype=checks.holding_type(a.dtype).name,
+        axis=axis,
+        dtype=checks.holding_type(terms.dtype).name,
         alpha=series.alpha,
         max_frequency=series._max_frequency,
         far_end=series.far_end,
@@ -54,22 +60,29 @@ def save(series: Any, path: Named, overwrite: bool) -> None:
         writer.finish(recording.add_times_to(Metadata(labels=labels)))
 
 
-def load(kind: type[SeriesType], path: Named) -> SeriesType:
+def load(series_class: type[SeriesType], path: Named) -> SeriesType:
+    """Read a whole store, and give its terms the shape and the labels that they were saved with."""
     store = StoreReader(path)
     header = store.header
     size = header.n_traces * header.n_terms * np.dtype(header.dtype).itemsize
     require_memory(size, f"loading {store.path}", "read parts of it with open_store")
-    a = store.read(0, header.n_traces).reshape(*header.batch, header.n_terms)
-    labelled, times = read_labels(store.path, np.moveaxis(a, -1, header.axis))
+    terms = store.read(0, header.n_traces).reshape(*header.batch, header.n_terms)
+    labelled, times = read_labels(store.path, np.moveaxis(terms, -1, header.axis))
     recording = Recording.of_store(store).span(0, header.n_traces).shaped(header.batch)
-    series = series_of(kind, header, labelled, header.axis, recording)
+    series = series_of(series_class, header, labelled, header.axis, recording)
     object.__setattr__(series, "_times", times)
     return series
 
 
-def series_of(kind: Any, header: StoreHeader, terms: Any, axis: int, recording: Recording) -> Any:
-    """A series of the class `kind`, for terms that were read from a store."""
-    return kind(
+def series_of(
+    series_class: type[SeriesType],
+    header: StoreHeader,
+    terms: AnyArray,
+    axis: int,
+    recording: Recording,
+) -> SeriesType:
+    """Make a series of terms that were read from the store with this header."""
+    return series_class(
         terms,
         header.eta,
         header.dt,

@@ -6,10 +6,10 @@ import numbers
 import os
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any, Generic
+from typing import Any, Generic, TypeAlias
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike, DTypeLike, NDArray
 
 from .._arithmetic.products import tensor_beside
 from .._arithmetic.weights import weighted
@@ -31,7 +31,7 @@ from .._dispatch.arrays import (
     untraced,
     value_type,
 )
-from .._dispatch.base import Axis, Kind, Operation
+from .._dispatch.base import AnyArray, Axis, Kind, Operation
 from .._dispatch.cache import cached
 from .._dispatch.directions import Direction
 from .._dispatch.engine import Engines
@@ -47,15 +47,19 @@ from . import functions, saving
 from .gather import Gather
 from .plan import Plan
 
-_INTEGRAL_FADE = 256
+# The name of an xarray's time dimension, and the coordinates along it.
+TimeLabels: TypeAlias = tuple[str, dict[str, Any]]
+
+_INTEGRAL_FADE = 256  # the terms that `Series.integral` adds, to fade out the integral's limit
+_SAME_ETA = 1e-14  # relative: two series whose η differ by no more than this can be combined
 
 
-def _holds_arithmetic(a: Any) -> bool:
+def _holds_arithmetic(terms: AnyArray) -> bool:
     """Whether an array has single or double precision. Integers and halves overflow in a sum."""
-    dtype = value_type(a)
-    return bool(
-        dtype.newbyteorder("=") == checks.holding_type(dtype) and dtype.itemsize == a.dtype.itemsize
-    )
+    dtype = value_type(terms)
+    if dtype.newbyteorder("=") != checks.holding_type(dtype):
+        return False
+    return bool(dtype.itemsize == terms.dtype.itemsize)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -96,7 +100,7 @@ class Series(Generic[Kind]):
     axis: int = -1
     alpha: float = field(default=0.0, kw_only=True)
     _plan: Plan | None = field(default=None, init=False)
-    _times: Any = field(default=None, init=False)
+    _times: TimeLabels | None = field(default=None, init=False)  # for `inverse` to put back
     _max_frequency: float | None = field(default=None, kw_only=True)
     _far_end: str = field(default="bounded", kw_only=True)
     _recording: Recording = field(default=Recording.blank(), kw_only=True)
@@ -105,15 +109,14 @@ class Series(Generic[Kind]):
     __pandas_priority__ = 5000  # and a pandas column times a series: a DataFrame has 4000
 
     def __post_init__(self) -> None:
-        a, axis = located("coefficients", self.coefficients, self.axis, "term")
-        vars(self).update(
-            coefficients=a,
-            eta=checks.positive("eta", self.eta),
-            alpha=checks.alpha(self.alpha),
-            dt=checks.positive("dt", self.dt),
-            n_samples=checks.count("n_samples", self.n_samples, checks.MAX_SAMPLES),
-            axis=axis - a.ndim,
-        )
+        terms, axis = located("coefficients", self.coefficients, self.axis, "term")
+        object.__setattr__(self, "coefficients", terms)
+        object.__setattr__(self, "eta", checks.positive("eta", self.eta))
+        object.__setattr__(self, "alpha", checks.alpha(self.alpha))
+        object.__setattr__(self, "dt", checks.positive("dt", self.dt))
+        n_samples = checks.count("n_samples", self.n_samples, checks.MAX_SAMPLES)
+        object.__setattr__(self, "n_samples", n_samples)
+        object.__setattr__(self, "axis", axis - terms.ndim)  # always from the end
         recording = self._recording
         if recording.batch != self._batch:
             if recording.has_headers or recording.has_delays:
@@ -127,42 +130,57 @@ class Series(Generic[Kind]):
         return vars(self) | {"_recording": pickles.state_of(self._recording)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
+        # Earlier releases kept the recording in the two attributes that are left out here.
         vars(self).update(
             {name: state[name] for name in state if name not in ("_records", "_notes")}
         )
         recording = pickles.recording_of_series(state)
         object.__setattr__(self, "_recording", recording.shaped(self._batch))
-        if "_far_end" not in state:  # an earlier release kept these two in its notes, or its plan
-            notes = state.get("_notes") or (vars(self._plan._settings) if self._plan else {})
+        if "_far_end" not in state:
+            # An earlier release kept the band and the far end in its notes, or in its plan.
+            notes = state.get("_notes")
+            if not notes:
+                notes = vars(self._plan._settings) if self._plan else {}
             object.__setattr__(self, "_max_frequency", notes.get("max_frequency"))
             object.__setattr__(self, "_far_end", notes.get("far_end", "bounded"))
 
     @classmethod
-    def _made_by(
-        cls, plan: Plan, coefficients: Kind, axis: int, recording: Recording, times: Any
+    def _from_plan(
+        cls,
+        plan: Plan,
+        coefficients: Kind,
+        *,
+        axis: int,
+        recording: Recording,
+        time_labels: TimeLabels | None,
     ) -> "Series[Kind]":
-        """The series from parts that are checked already. `axis` counts from the end."""
-        series, settings = cls.__new__(cls), plan._settings
-        vars(series).update(
-            coefficients=coefficients,
-            eta=settings.eta,
-            dt=settings.dt,
-            n_samples=settings.n_samples,
-            axis=axis,
-            alpha=settings.alpha,
-            _plan=plan,
-            _times=times,
-            _max_frequency=settings.max_frequency,
-            _far_end=settings.far_end,
-            _recording=recording,
-        )
+        """Make a series from parts that are checked already. `axis` counts from the end."""
+        settings = plan._settings
+        series = cls.__new__(cls)
+        set_field = object.__setattr__
+        set_field(series, "coefficients", coefficients)
+        set_field(series, "eta", settings.eta)
+        set_field(series, "dt", settings.dt)
+        set_field(series, "n_samples", settings.n_samples)
+        set_field(series, "axis", axis)
+        set_field(series, "alpha", settings.alpha)
+        set_field(series, "_plan", plan)
+        set_field(series, "_times", time_labels)
+        set_field(series, "_max_frequency", settings.max_frequency)
+        set_field(series, "_far_end", settings.far_end)
+        set_field(series, "_recording", recording)
         return series
 
     @untraced
-    def _with(self, coefficients: Any, **changes: Any) -> "Series[Kind]":
+    def _with_terms(self, terms: Kind, **changes: Any) -> "Series[Kind]":
+        """Copy the series with other terms, and with `changes` to its other fields.
+
+        Unless `changes` has a recording, the traces count as changed, and are written as floats.
+        """
         changes.setdefault("_recording", self._recording.with_float_samples())
-        series = replace(self, coefficients=coefficients, **changes)
-        vars(series).update(_plan=self._plan, _times=self._times)
+        series = replace(self, coefficients=terms, **changes)
+        object.__setattr__(series, "_plan", self._plan)  # `replace` skips these two
+        object.__setattr__(series, "_times", self._times)
         return series
 
     def with_coefficients(self, coefficients: Any, *, axis: Axis = None) -> "Series[Any]":
@@ -175,12 +193,6 @@ class Series(Generic[Kind]):
         axis
             The axis of its terms: by default a "term" dimension, or else as in this series.
 
-        Raises
-        ------
-        LaguerreError
-            If the array holds another count of traces. Coordinates for `delay` or a header field
-            that differ from the series' own get a warning.
-
         Examples
         --------
         >>> data = lg.transform(lg.read_gather("shot.sgy"), max_frequency=30)
@@ -190,24 +202,29 @@ class Series(Generic[Kind]):
         """
         if axis is None and "term" not in getattr(coefficients, "dims", ()):
             axis = max(self.axis, -accepted("coefficients", coefficients).ndim)
-        a, number = located("coefficients", coefficients, axis, "term")
-        batch = batch_of(a, number)
-        in_a_row = min(len(batch), len(self._batch)) <= 1
-        if batch != self._batch and not (in_a_row and math.prod(batch) == math.prod(self._batch)):
+        terms, term_axis = located("coefficients", coefficients, axis, "term")
+        batch = batch_of(terms, term_axis)
+        # Traces in one row may take any shape, and traces of any shape may be laid in one row.
+        either_is_flat = min(len(batch), len(self._batch)) <= 1
+        is_reshaped = either_is_flat and math.prod(batch) == math.prod(self._batch)
+        if batch != self._batch and not is_reshaped:
             raise LaguerreError(
                 f"the series has the traces {self._batch}, and these coefficients of shape "
-                f"{tuple(a.shape)} have {batch}, with their terms along axis {number}; give the "
-                "axis of the terms, or index the series to match"
+                f"{tuple(terms.shape)} have {batch}, with their terms along axis {term_axis}; give "
+                "the axis of the terms, or index the series to match"
             )
         recording = self._recording.with_float_samples().shaped(batch)
-        if not recording.is_blank and (name := recording.differing_label(getattr(a, "coords", {}))):
-            warn(
-                f"the coordinate {name!r} of the coefficients differs from the series' own; if "
-                "they are other traces, or in another order, index the series in the same way"
-            )
-        return self._with(a, axis=number, _recording=recording)
+        if not recording.is_blank:
+            name = recording.differing_label(getattr(terms, "coords", {}))
+            if name:
+                warn(
+                    f"the coordinate {name!r} of the coefficients differs from the series' own; if "
+                    "they are other traces, or in another order, index the series in the same way"
+                )
+        return self._with_terms(terms, axis=term_axis, _recording=recording)
 
     def _applied(self, operation: Operation) -> Kind:
+        """Apply an operation along the terms' axis, and return the resulting array."""
         return apply_along(operation, self.coefficients, self.axis % self.coefficients.ndim)
 
     @property
@@ -217,7 +234,7 @@ class Series(Generic[Kind]):
 
     @property
     def plan(self) -> Plan | None:
-        """The plan that `transform` chose, to transform more traces in just the same way."""
+        """The plan that `transform` chose, or None. It transforms more traces in the same way."""
         return self._plan
 
     @property
@@ -239,12 +256,12 @@ class Series(Generic[Kind]):
 
     @property
     def headers(self) -> Mapping[Any, NDArray[Any]]:
-        """As on the `Gather` that it came from, and otherwise empty."""
+        """The trace header fields, as on the `Gather` that gave the series, or else empty."""
         return self._sampled_recording.headers
 
     @property
     def positions(self) -> Mapping[str, NDArray[np.float64]]:
-        """As on a `Gather`."""
+        """The positions of the sources and the receivers, as on a `Gather`."""
         return self._recording.positions
 
     @property
@@ -252,12 +269,13 @@ class Series(Generic[Kind]):
         """The recording of the traces that `to_gather` gives."""
         return self._recording.for_series(self.n_samples, self.dt)
 
-    def __array__(self, dtype: Any = None, copy: bool | None = None) -> NDArray[Any]:
-        a = bare("coefficients", self.coefficients)
-        return np.array(to_host(a), dtype, copy=copy)
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> NDArray[Any]:
+        terms = bare("coefficients", self.coefficients)
+        return np.array(to_host(terms), dtype, copy=copy)
 
     @property
     def _batch(self) -> tuple[int, ...]:
+        """The shape of the traces, without the terms."""
         return batch_of(self.coefficients, self.axis)
 
     def __repr__(self) -> str:
@@ -288,6 +306,7 @@ class Series(Generic[Kind]):
         return traces
 
     def _engines(self, n_samples: int, dt: float) -> Engines:
+        """The engines that sample the series at these times: the plan's, if they fit."""
         plan = self._plan
         if plan and (plan.n_samples, plan.dt, plan.n_terms) == (n_samples, dt, self.n_terms):
             return plan._engines
@@ -297,9 +316,11 @@ class Series(Generic[Kind]):
         )
         settings = replace(settings, gpu_policy="once")
         if plan is not None:
-            made = plan._settings
             settings = replace(
-                settings, device=made.device, workers=made.workers, gpu_policy=made.gpu_policy
+                settings,
+                device=plan._settings.device,
+                workers=plan._settings.workers,
+                gpu_policy=plan._settings.gpu_policy,
             )
         return settings.with_method(math.prod(self._batch)).engines()
 
@@ -315,27 +336,36 @@ class Series(Generic[Kind]):
         array([100, 112, 125])
         """
         recording = self._sampled_recording
-        if not recording.from_shot:  # `inverse` keeps the array's kind and its labels
-            traces: Any = self.inverse()
-            if self.axis != -1 and "time" not in getattr(traces, "dims", ()):
-                if is_tracked(traces):
-                    traces = traces.movedim(self.axis, -1)
-                else:
-                    traces = np.moveaxis(bare("traces", traces), self.axis, -1)
-            return Gather._of(traces, self.dt, recording)
-        with cached(self._engines(time_zero.samples_from_time_zero(recording), self.dt)) as engines:
-            traces = self._at_own_times(recording, engines)
+        if recording.from_shot:
+            traces = self._samples_at_recorded_times(recording)
+        else:
+            traces = self._samples_with_time_last()
         return Gather._of(traces, self.dt, recording)
 
-    def _at_own_times(self, recording: Recording, engines: Engines) -> Any:
-        a: Any = self.coefficients
-        if is_tracked(a):
-            rows = a.movedim(self.axis, -1).reshape(recording.n_traces, self.n_terms)
-            return time_zero.tensor_at_own_times(rows, recording, engines).reshape(*self._batch, -1)
-        a = bare("coefficients", a)
-        with selecting(a):
-            rows = as_rows(np.asarray(a) if is_lazy(a) else a, self.axis % a.ndim)
-            return time_zero.at_own_times(rows, recording, engines).reshape(*self._batch, -1)
+    def _samples_with_time_last(self) -> AnyArray:
+        """The result of `inverse`, which keeps its kind and labels unless an axis has to move."""
+        traces: Any = self.inverse()
+        if self.axis == -1 or "time" in getattr(traces, "dims", ()):
+            return traces
+        if is_tracked(traces):
+            return traces.movedim(self.axis, -1)
+        return np.moveaxis(bare("traces", traces), self.axis, -1)
+
+    def _samples_at_recorded_times(self, recording: Recording) -> AnyArray:
+        """Sample series that count from the shot, each from its trace's delay on."""
+        terms: Any = self.coefficients
+        n_samples = time_zero.samples_from_time_zero(recording)
+        with cached(self._engines(n_samples, self.dt)) as engines:
+            if is_tracked(terms):
+                rows = terms.movedim(self.axis, -1).reshape(recording.n_traces, self.n_terms)
+                traces = time_zero.tensor_at_own_times(rows, recording, engines)
+                return traces.reshape(*self._batch, -1)
+            terms = bare("coefficients", terms)
+            with selecting(terms):
+                if is_lazy(terms):
+                    terms = np.asarray(terms)
+                rows = as_rows(terms, self.axis % terms.ndim)
+                return time_zero.at_own_times(rows, recording, engines).reshape(*self._batch, -1)
 
     def evaluate(self, t: ArrayLike, *, check: bool = True) -> Kind:
         """The values at any times, in seconds from time zero.
@@ -346,7 +376,9 @@ class Series(Generic[Kind]):
         >>> series.evaluate([0, 0.25]).round(3)
         array([1.   , 0.779])
         """
-        return self._through(functions.evaluate, t, check=check)
+        return functions.evaluate(
+            self.coefficients, t, eta=self.eta, axis=self.axis, alpha=self.alpha, check=check
+        )
 
     def spectrum(self, frequencies: ArrayLike) -> Kind:
         """The Fourier transform at any frequencies, in hertz.
@@ -357,10 +389,12 @@ class Series(Generic[Kind]):
         >>> abs(series.spectrum([0, 1])).round(3)
         array([1.   , 0.157])
         """
-        return self._through(functions.spectrum, frequencies)
+        return functions.spectrum(
+            self.coefficients, frequencies, eta=self.eta, axis=self.axis, alpha=self.alpha
+        )
 
     def energy(self) -> Kind:
-        """``∫ f² dt`` of each trace, in float64.
+        """The energy ``∫ f² dt`` of each trace.
 
         Examples
         --------
@@ -373,20 +407,13 @@ class Series(Generic[Kind]):
             return gradients.energy(self.coefficients, self.axis, self.eta)
         return functions.at_points(operations.Energy(self.eta), self.coefficients, self.axis, ())
 
-    def _mapped(self, function: Any, *arguments: Any, **options: Any) -> "Series[Kind]":
-        return self._with(self._through(function, *arguments, **options))
-
-    def _through(self, function: Any, *arguments: Any, **options: Any) -> Kind:
-        options |= {"eta": self.eta, "axis": self.axis, "alpha": self.alpha}
-        return function(self.coefficients, *arguments, **options)
-
     def shift(
         self, tau: ArrayLike, n_terms: int | None = None, *, check: bool = True
     ) -> "Series[Kind]":
-        """Delayed by `tau` seconds, or advanced where that is negative. See `laguerre_gpu.shift`.
+        """The series delayed by `tau` seconds, or advanced where `tau` is negative.
 
         The signal moves within its record, so `delay` stays. What moves before time zero is
-        dropped.
+        dropped. See `laguerre_gpu.shift`.
 
         Examples
         --------
@@ -394,12 +421,21 @@ class Series(Generic[Kind]):
         >>> int(series.shift(0.1).inverse().argmax())
         60
         """
-        return self._mapped(functions.shift, tau, n_terms=n_terms, check=check)
+        terms = functions.shift(
+            self.coefficients,
+            tau,
+            eta=self.eta,
+            n_terms=n_terms,
+            axis=self.axis,
+            alpha=self.alpha,
+            check=check,
+        )
+        return self._with_terms(terms)
 
     def conjugate(
         self, tau: ArrayLike, n_terms: int | None = None, *, check: bool = True
     ) -> "Series[Kind]":
-        """Reversed in time on ``[0, tau]``.
+        """The series reversed in time on ``[0, tau]``. See `laguerre_gpu.conjugate`.
 
         Examples
         --------
@@ -407,12 +443,21 @@ class Series(Generic[Kind]):
         >>> int(series.conjugate(1.2).inverse().argmax())
         70
         """
-        return self._mapped(functions.conjugate, tau, n_terms=n_terms, check=check)
+        terms = functions.conjugate(
+            self.coefficients,
+            tau,
+            eta=self.eta,
+            n_terms=n_terms,
+            axis=self.axis,
+            alpha=self.alpha,
+            check=check,
+        )
+        return self._with_terms(terms)
 
     def truncate(
         self, tau: ArrayLike, n_terms: int | None = None, *, check: bool = True
     ) -> "Series[Kind]":
-        """Set to zero after `tau` seconds.
+        """The series set to zero after `tau` seconds. See `laguerre_gpu.truncate`.
 
         Examples
         --------
@@ -420,7 +465,16 @@ class Series(Generic[Kind]):
         >>> round(float(series.truncate(0.5).energy() / series.energy()), 2)
         0.5
         """
-        return self._mapped(functions.truncate, tau, n_terms=n_terms, check=check)
+        terms = functions.truncate(
+            self.coefficients,
+            tau,
+            eta=self.eta,
+            n_terms=n_terms,
+            axis=self.axis,
+            alpha=self.alpha,
+            check=check,
+        )
+        return self._with_terms(terms)
 
     def derivative(self, initial: ArrayLike | None = None) -> "Series[Kind]":
         """The time derivative. See `laguerre_gpu.derivative`.
@@ -431,7 +485,10 @@ class Series(Generic[Kind]):
         >>> series.derivative().inverse().round(3)
         array([-1.   , -0.607, -0.368])
         """
-        return self._mapped(functions.derivative, initial=initial)
+        terms = functions.derivative(
+            self.coefficients, initial=initial, eta=self.eta, axis=self.axis, alpha=self.alpha
+        )
+        return self._with_terms(terms)
 
     def integral(self) -> "Series[Kind]":
         """The integral from time zero.
@@ -446,13 +503,12 @@ class Series(Generic[Kind]):
         0.5
         """
         operation = operations.Integral(self.eta, _INTEGRAL_FADE, self.alpha)
-        return self._with(self._applied(operation))
+        return self._with_terms(self._applied(operation))
 
     def fade(self, *, check: bool = True) -> "Series[Kind]":
         """The series with its last terms faded out. See `laguerre_gpu.fade`.
 
-        With `check`, it warns if those terms hold part of the record, as they do after `tol`.
-        Unless the terms are enough for any data, that takes three inverses, and waits for a GPU.
+        Unless the terms are enough for any data, `check` takes three inverses, and waits for a GPU.
 
         Examples
         --------
@@ -460,14 +516,15 @@ class Series(Generic[Kind]):
         >>> step.fade().inverse().round(4)
         array([1., 1., 1.])
         """
-        if not check or self.n_terms >= self._enough_terms:
-            return self._with(self._applied(operations.Fade()))
+        if not check or self._holds_any_data:
+            return self._with_terms(self._applied(operations.Fade()))
         with cached(self._engines(self.n_samples, self.dt)) as engines:
-            return self._with(self._applied(CheckedFade(engines)))
+            return self._with_terms(self._applied(CheckedFade(engines)))
 
     @property
-    def _enough_terms(self) -> int:
-        return enough_terms(self.n_samples, self.dt, self.eta, self._max_frequency)
+    def _holds_any_data(self) -> bool:
+        """Whether the terms are enough for any traces of this sampling and band."""
+        return self.n_terms >= enough_terms(self.n_samples, self.dt, self.eta, self._max_frequency)
 
     @untraced
     def convolve(self, other: "Series[Kind]", n_terms: int | None = None) -> "Series[Kind]":
@@ -484,17 +541,17 @@ class Series(Generic[Kind]):
         """
         axis = self._shared_axis(other)
         result = combining.of_convolution(self._sampled_recording, other._sampled_recording)
-        moves = result.lag.any()
+        has_lag = result.lag.any()
         # A negative lag brings later terms forward, so the whole convolution is computed first.
-        wanted = self.n_terms + other.n_terms if moves else n_terms
-        a = functions.convolve(
-            self.coefficients, other.coefficients, n_terms=wanted, axis=axis, alpha=self.alpha
+        n_computed = self.n_terms + other.n_terms if has_lag else n_terms
+        terms = functions.convolve(
+            self.coefficients, other.coefficients, n_terms=n_computed, axis=axis, alpha=self.alpha
         )
-        if moves:
-            kept = self._product_terms(other, n_terms)
-            shift = operations.Timed.shift(result.lag, self.eta, kept, self.alpha)
-            a = apply_along(shift, a, axis % a.ndim)
-        return self._combined(other, a, axis, result)
+        if has_lag:
+            n_kept = self._product_terms(other, n_terms)
+            shift = operations.Timed.shift(result.lag, self.eta, n_kept, self.alpha)
+            terms = apply_along(shift, terms, axis % terms.ndim)
+        return self._combined(other, terms, axis, result)
 
     @untraced
     def correlate(self, other: "Series[Kind]", n_terms: int | None = None) -> "Series[Kind]":
@@ -518,27 +575,32 @@ class Series(Generic[Kind]):
             for_delay = enough_terms(steps, self.dt, self.eta, self._max_frequency)
             n_terms = max(self.n_terms + for_delay, other.n_terms)
         n_terms = self._product_terms(other, n_terms)
-        a = self.coefficients
+        terms = self.coefficients
         if result.lag.any():
             # A delay uncovers negative lags, so it comes first, with all the terms that they need.
-            needed = n_terms + other.n_terms
-            a = self._applied(operations.Timed.shift(result.lag, self.eta, needed, self.alpha))
-        a = functions.correlate(a, other.coefficients, n_terms=n_terms, axis=axis, alpha=self.alpha)
-        correlation = self._combined(other, a, axis, result)
+            n_needed = n_terms + other.n_terms
+            terms = self._applied(
+                operations.Timed.shift(result.lag, self.eta, n_needed, self.alpha)
+            )
+        terms = functions.correlate(
+            terms, other.coefficients, n_terms=n_terms, axis=axis, alpha=self.alpha
+        )
+        correlation = self._combined(other, terms, axis, result)
         object.__setattr__(correlation, "_times", None)  # an xarray's times are not these lags
         return correlation
 
     def _product_terms(self, other: "Series[Kind]", n_terms: int | None) -> int:
+        """The terms in a product: `n_terms`, or as many as the longer factor has."""
         longer = max(self.n_terms, other.n_terms)
         return longer if n_terms is None else checks.count("n_terms", n_terms)
 
     def _combined(
-        self, other: "Series[Kind]", a: Any, axis: Axis, result: combining.Combined
+        self, other: "Series[Kind]", terms: Kind, axis: Axis, result: combining.Combined
     ) -> "Series[Kind]":
-        """The result of two series. The one that gives the times also gives the band."""
+        """Wrap the terms of a sum or a product. The operand that gives the times gives the band."""
         leader = other if result.second_leads else self
-        return self._with(
-            a,
+        return self._with_terms(
+            terms,
             axis=axis,
             _recording=result.recording,
             _max_frequency=leader._max_frequency,
@@ -546,9 +608,10 @@ class Series(Generic[Kind]):
         )
 
     def _shared_axis(self, other: "Series[Kind]") -> int:
+        """Check that two series can be combined, and return the axis of the result's terms."""
         if not isinstance(other, Series):
             raise LaguerreError(f"a Series combines with a Series, not a {type(other).__name__}")
-        if not math.isclose(self.eta, other.eta, rel_tol=1e-14):
+        if not math.isclose(self.eta, other.eta, rel_tol=_SAME_ETA):
             raise LaguerreError(
                 f"the series have different eta ({self.eta!r} and {other.eta!r}); transform both "
                 "with the same eta"
@@ -566,37 +629,43 @@ class Series(Generic[Kind]):
     def __add__(self, other: "Series[Kind]") -> "Series[Kind]":
         if not isinstance(other, Series):
             return NotImplemented
-        axis, n_terms = self._shared_axis(other), max(self.n_terms, other.n_terms)
+        axis = self._shared_axis(other)
+        n_terms = max(self.n_terms, other.n_terms)
         result = combining.of_sum(self._recording, other._recording)
 
-        def aligned(series: "Series[Kind]") -> Any:
-            a: Any = series.coefficients
-            if series.n_terms < n_terms or not _holds_arithmetic(a):
-                a = series._applied(operations.Resize(n_terms))
-            if series.axis == axis or not hasattr(a, "reshape"):  # labelled arrays align by name
-                return a
-            return a.reshape((-1,) + (1,) * (-1 - axis))
-
-        first, second = aligned(self), aligned(other)
+        first = self._summand(n_terms, axis)
+        second = other._summand(n_terms, axis)
         if is_tracked(first) or (is_tensor(first) and not adapter_of(second)):
             second = tensor_beside(first, second)
         elif is_tracked(second) or (is_tensor(second) and not adapter_of(first)):
             first = tensor_beside(second, first)
         with selecting(first):
-            total = first + second
-        found = self._combined(other, total, "term" if hasattr(total, "dims") else axis, result)
-        if math.prod(found._batch) != result.recording.n_traces:
+            terms = first + second
+
+        total = self._combined(other, terms, "term" if hasattr(terms, "dims") else axis, result)
+        if math.prod(total._batch) != result.recording.n_traces:
             warn(
-                f"the two series label their traces differently, so xarray made {found._batch} of "
+                f"the two series label their traces differently, so xarray made {total._batch} of "
                 f"{self._batch} and {other._batch}; align them first"
             )
-        bands = self._max_frequency, other._max_frequency
-        if bands[0] and bands[1]:
-            object.__setattr__(found, "_max_frequency", max(bands[0], bands[1]))
-        return found
+        if self._max_frequency and other._max_frequency:
+            wider_band = max(self._max_frequency, other._max_frequency)
+            object.__setattr__(total, "_max_frequency", wider_band)
+        return total
+
+    def _summand(self, n_terms: int, axis: int) -> Any:
+        """The coefficients ready for a sum: as floats, padded to `n_terms`, and along `axis`."""
+        terms: Any = self.coefficients
+        if self.n_terms < n_terms or not _holds_arithmetic(terms):
+            terms = self._applied(operations.Resize(n_terms))
+        if self.axis == axis or not hasattr(terms, "reshape"):  # labelled arrays align by name
+            return terms
+        # Only a single trace can have another axis. It broadcasts over the axes after `axis`.
+        n_later_axes = -1 - axis
+        return terms.reshape((-1,) + (1,) * n_later_axes)
 
     def __radd__(self, start: int) -> "Series[Kind]":
-        """Only for `sum`, which starts from zero."""
+        """Let `sum` add series, which it does starting from the number zero."""
         return self if isinstance(start, int) and start == 0 else NotImplemented
 
     def __mul__(self, factor: ArrayLike) -> "Series[Kind]":
@@ -608,22 +677,26 @@ class Series(Generic[Kind]):
         return self._scaled(divisor, divides=True)
 
     @untraced
-    def _scaled(self, by: Any, divides: bool) -> Any:
+    def _scaled(self, factor: ArrayLike, divides: bool) -> Any:
         """The series times or over a number or weights, or NotImplemented for anything else."""
-        a: Any = self.coefficients
-        if isinstance(by, numbers.Complex):
-            number = float(by) if isinstance(by, numbers.Real) else complex(by)
-            if divides and number == 0:
-                raise LaguerreError("a series cannot be divided by zero")
-            if not cmath.isfinite(number):
-                raise LaguerreError(f"a series can be scaled only by a finite number, not {number}")
-            if value_type(a).kind in "fc" and not _holds_arithmetic(a):
-                a = self._applied(operations.Resize(self.n_terms))
-            with selecting(a):
-                return self._with(a / number if divides else a * number)
-        if isinstance(by, list | tuple) or hasattr(by, "shape"):
-            return self._with(weighted(a, self.axis % a.ndim, by, divides))
+        if isinstance(factor, numbers.Complex):
+            number = float(factor) if isinstance(factor, numbers.Real) else complex(factor)
+            return self._scaled_by_number(number, divides)
+        if isinstance(factor, list | tuple) or hasattr(factor, "shape"):
+            axis = self.axis % self.coefficients.ndim
+            return self._with_terms(weighted(self.coefficients, axis, factor, divides))
         return NotImplemented
+
+    def _scaled_by_number(self, number: complex, divides: bool) -> "Series[Kind]":
+        if divides and number == 0:
+            raise LaguerreError("a series cannot be divided by zero")
+        if not cmath.isfinite(number):
+            raise LaguerreError(f"a series can be scaled only by a finite number, not {number}")
+        terms: Any = self.coefficients
+        if value_type(terms).kind in "fc" and not _holds_arithmetic(terms):
+            terms = self._applied(operations.Resize(self.n_terms))  # only for its change of type
+        with selecting(terms):
+            return self._with_terms(terms / number if divides else terms * number)
 
     def __neg__(self) -> "Series[Kind]":
         return self * -1
@@ -634,8 +707,8 @@ class Series(Generic[Kind]):
     def __getitem__(self, index: Any) -> "Series[Kind]":
         """Select traces. The index applies to the axes other than the terms', one by one."""
         recording = self._recording.take(selected_traces(on_host(index), self._batch))
-        a, axis = indexed(self.coefficients, self.axis % self.coefficients.ndim, index)
-        return self._with(a, axis=axis, _recording=recording)
+        terms, axis = indexed(self.coefficients, self.axis % self.coefficients.ndim, index)
+        return self._with_terms(terms, axis=axis, _recording=recording)
 
     def __len__(self) -> int:
         if not self._batch:
@@ -655,7 +728,7 @@ class Series(Generic[Kind]):
         overwrite: bool = False,
         storage_options: StorageOptions = None,
     ) -> None:
-        """Write the values to a Zarr store, as `forward` does, with any headers and labels.
+        """Write the series to a Zarr store, as `forward_file` does, with any headers and labels.
 
         Examples
         --------

@@ -4,11 +4,11 @@ import operator
 import os
 import uuid
 from collections.abc import Iterator, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
-from numpy.typing import NDArray
+from numpy.typing import DTypeLike, NDArray
 
 from .._dispatch.arrays import on_host
 from .._errors import LaguerreError, ReadOnlyError, warn
@@ -24,16 +24,25 @@ from .._recording.selection import selected_traces, spans
 from .saving import series_of
 from .series import Series
 
-_LARGEST_CACHE_BYTES = 256 << 20
+_LARGEST_CACHE_BYTES = 256 << 20  # the most that a store keeps of its headers, and of its terms
+
+
+class _CachedTerms(NamedTuple):
+    """The neighbouring terms that `Store.term` read last."""
+
+    first_term: int
+    traces: range
+    values: NDArray[Any]  # of shape (trace, term)
 
 
 class Store:
-    """``store[index]`` is the `Series` of those traces, and ``store.term(m)`` one term of all.
+    """A store of coefficients that is read in parts. Get one from `open_store`.
 
-    The index is a number, a slice, a list or a mask.
+    ``store[index]`` is the `Series` of the traces that a number, a slice, a list or a mask selects,
+    and ``store.term(m)`` is one term of all traces. A read touches only the chunks that it needs,
+    and checks them.
 
-    Get one from `open_store`. A read touches only the chunks that it needs, and checks them. It has
-    the attributes `n_traces`, `n_terms`, `n_samples`, `eta`, `dt`, `dtype`, `alpha` and
+    A store has the attributes `n_traces`, `n_terms`, `n_samples`, `eta`, `dt`, `dtype`, `alpha` and
     `max_frequency`.
 
     Examples
@@ -46,21 +55,28 @@ class Store:
     def __init__(
         self, path: str | os.PathLike[str], storage_options: StorageOptions = None
     ) -> None:
-        self._reader = reader = StoreReader(named(path, storage_options))
-        header = reader.header
-        self.eta, self.dt, self.n_samples = header.eta, header.dt, header.n_samples
-        self.n_traces, self.n_terms = header.n_traces, header.n_terms
+        self._reader = StoreReader(named(path, storage_options))
+        header = self._reader.header
+        self.eta = header.eta
+        self.dt = header.dt
+        self.n_samples = header.n_samples
+        self.n_traces = header.n_traces
+        self.n_terms = header.n_terms
         self.max_frequency: float | None = header.max_frequency
-        self.dtype, self.alpha = np.dtype(header.dtype), header.alpha
-        self._recording = Recording.of_store(reader)
-        self._cache: tuple[tuple[int, range], NDArray[Any]] | None = None
+        self.dtype = np.dtype(header.dtype)
+        self.alpha = header.alpha
+        self._recording = Recording.of_store(self._reader)
+        self._cache: _CachedTerms | None = None
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[type["Store"], tuple[object, ...]]:
+        """Pickle only where the store is, so that loading opens it again."""
         path = self._reader.path
-        return Store, (path.url.whole, path.options) if isinstance(path, Remote) else (str(path),)
+        if isinstance(path, Remote):
+            return Store, (path.url.whole, path.options)
+        return Store, (str(path),)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """The first release pickled the store's attributes."""
+        """Open the store again from a pickle of the first release, which held its attributes."""
         Store.__init__(self, state["_reader"].path)
 
     def __repr__(self) -> str:
@@ -73,10 +89,11 @@ class Store:
         return self.n_traces
 
     def __getitem__(self, traces: Any) -> Series[NDArray[Any]]:
+        """Read the traces that a number, a slice, a list or a mask selects."""
         return self._series(selected_traces(on_host(traces), (self.n_traces,)))
 
     def _series(self, numbers: NDArray[np.intp], file: Entry | None = None) -> Series[NDArray[Any]]:
-        """The series of these traces. `file` is the one that they all came from, if known."""
+        """Read the traces with the given numbers. `file` is where they all came from, if known."""
         rows = self._rows(numbers.ravel(), slice(0, self.n_terms)).reshape(*numbers.shape, -1)
         recording = self._recording.take(numbers).from_file(file)
         return series_of(Series, self._reader.header, rows, -1, recording)
@@ -90,12 +107,12 @@ class Store:
 
     @property
     def headers(self) -> Mapping[Any, NDArray[Any]]:
-        """As on a `Gather`. No coefficient is read for them."""
+        """The trace header fields, as on a `Gather`. No coefficient is read for them."""
         return self._recording_at_hand().headers
 
     @property
     def positions(self) -> Mapping[str, NDArray[np.float64]]:
-        """As on a `Gather`."""
+        """The positions of the sources and the receivers, as on a `Gather`."""
         return self._recording_at_hand().positions
 
     @property
@@ -122,8 +139,7 @@ class Store:
     ) -> Iterator[tuple[Any, Series[NDArray[Any]]]]:
         """Each gather with its key, in order of first appearance.
 
-        The store need not be sorted, and one gather is in memory at a time. It warns if the traces
-        of one `FieldRecord` come from different sources or files.
+        The store need not be sorted, and one gather is in memory at a time.
 
         Parameters
         ----------
@@ -156,10 +172,9 @@ class Store:
         return files
 
     def to_xarray(self) -> Any:
-        """A lazy `DataArray` of (trace, term), with coordinates for each trace.
+        """The coefficients as a lazy xarray `DataArray`, with coordinates for each trace.
 
-        Those are the header fields, the positions and `delay`, in seconds. It needs xarray and
-        Dask.
+        The coordinates are the header fields, the positions and `delay`, in seconds.
 
         Examples
         --------
@@ -172,25 +187,27 @@ class Store:
             import xarray
         except ImportError as error:
             raise LaguerreError(f"to_xarray needs xarray and dask; install {error.name}") from None
-        reader, coords = self._reader, dict(self.positions)
+        per_trace = dict(self.positions)
         for name, values in self.headers.items():  # most are the same on all traces
-            same = (values == values[0]).all()
-            coords[name] = np.broadcast_to(values[0], len(values)) if same else values
+            is_constant = (values == values[0]).all()
+            per_trace[name] = np.broadcast_to(values[0], len(values)) if is_constant else values
+        coords: dict[str, object] = {name: ("trace", values) for name, values in per_trace.items()}
+        coords["delay"] = "trace", self._recording.delay, {"units": "s"}
+
         chunks = dask.array.core.normalize_chunks(
-            (reader.chunks[0], -1), (self.n_traces, self.n_terms)
+            (self._reader.chunks[0], -1), (self.n_traces, self.n_terms)
         )
-        meta = np.empty((0, 0), self.dtype)
-        lazy = dask.array.map_blocks(
-            _Chunks(reader),
+        terms = dask.array.map_blocks(
+            _Chunks(self._reader),
             chunks=chunks,
             dtype=self.dtype,
-            meta=meta,
+            meta=np.empty((0, 0), self.dtype),
             name=f"terms-{uuid.uuid4()}",
         )
-        facts = {name: getattr(self, name) for name in ("eta", "dt", "n_samples", "alpha")}
-        coordinates: dict[str, Any] = {name: ("trace", values) for name, values in coords.items()}
-        coordinates["delay"] = "trace", self._recording.delay, {"units": "s"}
-        return xarray.DataArray(lazy, coordinates, ("trace", "term"), "coefficients", facts)
+        attrs = {"eta": self.eta, "dt": self.dt, "n_samples": self.n_samples, "alpha": self.alpha}
+        return xarray.DataArray(
+            terms, coords=coords, dims=("trace", "term"), name="coefficients", attrs=attrs
+        )
 
     def term(self, m: int, traces: slice = slice(None)) -> NDArray[Any]:
         """Term `m` of the traces. The terms stored beside it are cached, up to 256 MB.
@@ -203,17 +220,23 @@ class Store:
         """
         if not -self.n_terms <= operator.index(m) < self.n_terms:
             raise IndexError(f"term {m} is not among the store's {self.n_terms}")
-        m, span, width = m % self.n_terms, range(self.n_traces)[traces], self._reader.chunks[1]
-        fitting = _LARGEST_CACHE_BYTES // (max(1, len(span)) * self.dtype.itemsize)
-        width = max(1, min(width, fitting))
-        first, cache = m - m % width, self._cache
-        if cache is None or cache[0] != (first, span):
+        m = m % self.n_terms
+        selected = range(self.n_traces)[traces]
+
+        # The terms are read in groups as wide as a chunk, or as the cache has room for.
+        term_bytes = max(1, len(selected)) * self.dtype.itemsize
+        width = max(1, min(self._reader.chunks[1], _LARGEST_CACHE_BYTES // term_bytes))
+        first_term = m - m % width
+        cache = self._cache
+        if cache is None or cache.first_term != first_term or cache.traces != selected:
             self._cache = None
-            terms = slice(first, min(first + width, self.n_terms))
-            self._cache = cache = (first, span), self._rows(np.array(span, int), terms)
-        return cache[1][:, m - first].copy()
+            terms = slice(first_term, min(first_term + width, self.n_terms))
+            cache = _CachedTerms(first_term, selected, self._rows(np.array(selected, int), terms))
+            self._cache = cache
+        return cache.values[:, m - first_term].copy()
 
     def _rows(self, numbers: NDArray[np.intp], terms: slice) -> NDArray[Any]:
+        """Read a slice of the terms of the traces with the given numbers, one trace in each row."""
         shape = len(numbers), terms.stop - terms.start
         size = shape[0] * shape[1] * self.dtype.itemsize
         require_memory(size, f"reading {len(numbers):,} traces", "read fewer at a time")
@@ -247,10 +270,10 @@ class _Delays(NDArrayOperatorsMixin):
         delays.flags.writeable = False
         return delays
 
-    def __array__(self, dtype: Any = None, copy: bool | None = None) -> NDArray[Any]:
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> NDArray[Any]:
         return np.asarray(self._recording.delay, dtype)
 
-    def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **options: Any) -> Any:
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: object, **options: Any) -> Any:
         if any(isinstance(out, _Delays) for out in options.get("out", ())):
             raise ReadOnlyError("a store's delays are read-only")
         arrays = (np.asarray(x) if isinstance(x, _Delays) else x for x in inputs)
@@ -272,13 +295,15 @@ class _Delays(NDArrayOperatorsMixin):
 
 
 class _Chunks:
-    """Reads each block of a Dask array."""
+    """The function that reads each block of `Store.to_xarray`. Dask graphs pickle it."""
 
     def __init__(self, reader: StoreReader) -> None:
         self._reader = reader
 
     def __call__(self, block_info: Any = None) -> NDArray[Any]:
-        return self._reader.read(*block_info[None]["array-location"][0])
+        # Under the key None, Dask describes the block that is to be made.
+        start, stop = block_info[None]["array-location"][0]
+        return self._reader.read(start, stop)
 
 
 def open_store(path: str | os.PathLike[str], *, storage_options: StorageOptions = None) -> Store:

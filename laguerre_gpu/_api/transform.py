@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from .._backends import device_of, selecting, to_host
+from .._backends.base import Array
 from .._choice.accuracy import Reviewed
 from .._choice.parameters import Settings
 from .._choice.tolerance import fitted
@@ -21,7 +22,7 @@ from .._dispatch.arrays import (
     located,
     untraced,
 )
-from .._dispatch.base import Axis, Kind, Nested
+from .._dispatch.base import ArrayInput, Axis, Kind, Nested
 from .._dispatch.cache import cached
 from .._dispatch.directions import Direction
 from .._dispatch.wrappers import real_rows
@@ -35,7 +36,9 @@ from .._steps.dead import dead_warning, zeroed_where_dead
 from .._steps.options import ForwardOptions
 from .gather import Gather
 from .plan import Plan
-from .series import Series
+from .series import Series, TimeLabels
+
+_SAME_STEP = 1e-6  # relative: a `dt` this near to the traces' recorded step gets no warning
 
 
 @untraced
@@ -70,7 +73,7 @@ def transform(
         A NumPy, CuPy, Torch, Dask or xarray array of any shape, real or complex. Time zero is the
         first sample. Or a `Gather`, or an ObsPy `Stream` or `Trace`.
     dt
-        The step in seconds. Those three bring their own, and so does a time coordinate.
+        The step in seconds. A `Gather`, a `Stream`, a `Trace` and a time coordinate each give one.
     tol
         A bound on the relative L2 round-trip error of every trace, verified on the data. It
         chooses `eta` and the fewest terms, with which a `Plan` meets it too. This reads a Dask
@@ -82,7 +85,7 @@ def transform(
     axis
         The time axis: by default the last, or a "time" dimension.
     dim
-        The same, by name.
+        The time axis, by its dimension's name.
     dtype
         The least precision to work in. By default, the one that holds the samples.
     method
@@ -148,63 +151,84 @@ class _Traces:
     values: Any  # an array of any kind
     axis: int  # of time, from 0
     recording: Recording
-    time_labels: Any  # an xarray's, to be put back by the inverse
+    time_labels: TimeLabels | None  # to be put back by the inverse
 
     @classmethod
-    def of(cls, data: Any, dt: Any, axis: Axis, dim: str | None, from_shot: bool) -> "_Traces":
+    def of(
+        cls,
+        data: ArrayInput | Gather,
+        dt: float | None,
+        axis: Axis,
+        dim: str | None,
+        from_shot: bool,
+    ) -> "_Traces":
+        """Check the arguments of `transform` that describe the traces."""
         if dim is not None and axis is not None:
             raise LaguerreError("give the time axis once: as axis or as dim")
         if axis is None and dim is None:
             warn_if_time_runs_down(data)
-        values, dt = _values_and_step(data, dt)
-        values, number = located("traces", values, axis if dim is None else dim, "time")
+        samples, dt = _samples_and_step(data, dt)
+        values, time_axis = located("traces", samples, axis if dim is None else dim, "time")
+
         adapter = adapter_of(values)
-        dt, labels = adapter.times(values, number, dt) if adapter else (dt, None)
+        time_labels = None
+        if adapter:
+            dt, time_labels = adapter.times(values, time_axis, dt)
         if dt is None:
             raise LaguerreError("dt is missing; pass the step between samples, in seconds")
         dt = checks.positive("dt", dt)
-        is_gather = isinstance(data, Gather)
-        if from_shot and (not is_gather or adapter or number != values.ndim - 1):
+
+        if from_shot and (not isinstance(data, Gather) or adapter or time_axis != values.ndim - 1):
             raise LaguerreError(
                 "from_shot takes a Gather of NumPy or CuPy traces with time last, for its delays"
             )
-        recording = Recording.blank(batch_of(values, number), values.shape[number], dt)
-        if is_gather:
+        recording = Recording.blank(batch_of(values, time_axis), values.shape[time_axis], dt)
+        if isinstance(data, Gather):
             try:
-                recorded = data._current_recording(number)
+                recorded = data._current_recording(time_axis)
                 recording = recorded.with_sampling(recorded.n_samples, dt).with_origin(from_shot)
             except LaguerreError as error:
                 if from_shot:
                     raise
                 warn(f"the series has no headers or delays, since {error}")
-        return cls(values, number, recording, labels)
+        return cls(values, time_axis, recording, time_labels)
 
 
-def _values_and_step(data: Any, dt: float | None) -> tuple[Any, float | None]:
-    """The samples of a `Gather` or of ObsPy's traces, and `dt` or else their own step."""
+def _samples_and_step(
+    data: ArrayInput | Gather, dt: float | None
+) -> tuple[ArrayInput, float | None]:
+    """Unwrap a `Gather` or ObsPy's traces. The step is `dt`, or else the one that they record."""
     if isinstance(data, Gather):
-        values, steps = data.traces, [data.dt]
+        samples = data.traces
+        recorded_steps = [data.dt]
     else:
-        values, steps = from_obspy(data, dt_given=dt is not None)
-    if dt is None or not steps:
-        return values, steps[0] if steps else dt
+        samples, recorded_steps = from_obspy(data, dt_given=dt is not None)
+    if not recorded_steps:
+        return samples, dt
+    if dt is None:
+        return samples, recorded_steps[0]
     dt = checks.positive("dt", dt)
-    if others := [step for step in steps if abs(step - dt) > 1e-6 * dt]:
-        warn(f"dt={dt:g} is used, but the traces say that theirs is {others[0]:g} s")
-    return values, dt
+    differing = [step for step in recorded_steps if abs(step - dt) > _SAME_STEP * dt]
+    if differing:
+        warn(f"dt={dt:g} is used, but the traces say that theirs is {differing[0]:g} s")
+    return samples, dt
 
 
 def _without_dead(source: _Traces) -> _Traces:
+    """Set the traces that hold NaN or infinity to zero, with a warning that names them."""
     values, dead = zeroed_where_dead(source.values, source.axis)
     if dead.any():
-        places = [tuple(place) for place in np.argwhere(dead).tolist()]
-        warn(dead_warning(places if dead.ndim > 1 else np.flatnonzero(dead).tolist()))
+        if dead.ndim > 1:
+            warn(dead_warning([tuple(place) for place in np.argwhere(dead).tolist()]))
+        else:
+            warn(dead_warning(np.flatnonzero(dead).tolist()))
     return replace(source, values=values)
 
 
 def _from_the_shot(source: _Traces, check: bool) -> _Traces:
     """The traces on one grid of samples that starts at the shot."""
-    rows, recording = as_rows(source.values, source.axis), source.recording
+    rows = as_rows(source.values, source.axis)
+    recording = source.recording
     with selecting(rows):
         if check or device_of(rows) == "cpu":
             checks.require_finite(rows, "sample")
@@ -224,24 +248,30 @@ def _settings_for(source: _Traces, options: ForwardOptions, dtype: DTypeLike | N
     settings = options.settings(array.shape[axis], source.recording.dt, precision)
     settings = replace(settings, gpu_policy="once" if options.check else "unmeasured")
 
-    looks = options.check and not is_lazy(array)
+    inspects = options.check and not is_lazy(array)
     with selecting(array):
-        if looks and device_of(array) != "cpu":  # on the CPU, the forward map itself looks
-            checks.require_finite(as_rows(array, axis), "sample")
-            if warning := Direction(settings.engines(), "forward").underflow_warning(
-                as_rows(array, axis)
-            ):
-                warn(warning)
-        may_choose = looks and options.continuation == "auto" and precision == np.float64
-        smooth = may_choose and _starts_smoothly(array, axis)
-        if search := options.search(settings):
-            settings = fitted(search, as_rows(array, axis), smooth)
-        elif smooth:
+        if inspects and device_of(array) != "cpu":  # on the CPU, the forward map itself looks
+            _inspect_on_gpu(as_rows(array, axis), settings)
+        may_choose = inspects and options.continuation == "auto" and precision == np.float64
+        is_smooth = may_choose and _starts_smoothly(array, axis)
+        search = options.search(settings)
+        if search:
+            settings = fitted(search, as_rows(array, axis), is_smooth)
+        elif is_smooth:
             settings = replace(settings, continuation="smooth")
-    return settings.with_method(array.size // settings.n_samples)
+    n_traces = array.size // settings.n_samples
+    return settings.with_method(n_traces)
 
 
-def _starts_smoothly(array: Any, axis: int) -> bool:
+def _inspect_on_gpu(rows: Array, settings: Settings) -> None:
+    """Refuse samples that are not finite, and warn of a trace so small that it loses digits."""
+    checks.require_finite(rows, "sample")
+    warning = Direction(settings.engines(), "forward").underflow_warning(rows)
+    if warning:
+        warn(warning)
+
+
+def _starts_smoothly(array: Array, axis: int) -> bool:
     """Whether the first samples of all traces show that the smooth continuation is safe."""
     if array.shape[axis] < HEAD:
         return False
@@ -250,7 +280,9 @@ def _starts_smoothly(array: Any, axis: int) -> bool:
 
 
 def _series_of(source: _Traces, settings: Settings, options: ForwardOptions) -> Series[Any]:
-    recording, is_lossless = source.recording, settings.holds_any_data
+    """Run the forward map, and wrap its terms with their plan and their recording."""
+    recording = source.recording
+    is_lossless = settings.holds_any_data
     with cached(settings.engines()) as engines:
         operation = Direction(engines, "forward")
         if options.check and options.tol is None and (settings.alpha or not is_lossless):
@@ -261,5 +293,10 @@ def _series_of(source: _Traces, settings: Settings, options: ForwardOptions) -> 
         terms = rows.reshape(terms.shape)
     if settings.max_frequency or not is_lossless:
         recording = recording.with_float_samples()
-    plan, axis = Plan._of(settings, engines), source.axis - source.values.ndim
-    return Series._made_by(plan, terms, axis, recording, source.time_labels)
+    return Series._from_plan(
+        Plan._of(settings, engines),
+        terms,
+        axis=source.axis - source.values.ndim,
+        recording=recording,
+        time_labels=source.time_labels,
+    )

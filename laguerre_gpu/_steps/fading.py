@@ -14,15 +14,16 @@ from .._dispatch.engine import Engines
 from .._dispatch.operations import Fade, energies
 from .._errors import warn
 
-_TOLERATED_LOSS = 1e-3  # relative to a trace
+_TOLERATED_LOSS = 1e-3  # the relative L2 change of a trace up to which a fade gets no warning
 # An abrupt end rings with about the energy of its last few terms. A loss counts only if it is
 # many times that.
-_LAST_TERMS, _RINGING_MARGIN = 4, 20
+_LAST_TERMS = 4
+_RINGING_MARGIN = 20
 
 
 @dataclass
 class CheckedFade(Fade):
-    """The fade of series whose samples the engines give, with a warning if it changes those.
+    """A fade that warns if it changes the recorded samples, which `engines` compute.
 
     A fade is meant to remove what lands after the record. But a series with few terms, such as
     `tol` leaves, has part of the record itself in its last ones.
@@ -31,11 +32,15 @@ class CheckedFade(Fade):
     engines: Engines
 
     def review(self, rows: Array, results: Array, batch: tuple[int, ...]) -> None:
-        if warning := self.loss(rows, results):
+        warning = self.loss(rows, results)
+        if warning:
             warn(warning)
 
     def loss(self, series: Array, faded: Array, first_trace: int = 0) -> str:
-        """A warning, if the fade has removed part of some trace's record."""
+        """Return a warning if the fade has removed part of some trace's record, and otherwise "".
+
+        The warning numbers the rows from `first_trace`.
+        """
         height = block_height(self.engines)
         blocks = (slice(start, start + height) for start in range(0, len(series), height))
         shares = np.concatenate([self._shares_lost(series[rows], faded[rows]) for rows in blocks])
@@ -58,13 +63,15 @@ class CheckedFade(Fade):
         removed = series - faded
         last_term = np.zeros_like(faded[:1].real)
         last_term[:, -1] = 1
-        ringing = self._energies(last_term) * to_host(energies(removed[:, -_LAST_TERMS:]))
-        in_full = self._energies(removed)
-        at_least = self._energies(apply_along(Fade(), removed, 1))
-        lost = np.where(in_full > _RINGING_MARGIN * ringing, in_full, at_least)
-        whole = np.maximum(self._energies(series), lost)
-        return np.sqrt(lost / np.where(whole > 0, whole, 1))
+        energy_of_last_terms = to_host(energies(removed[:, -_LAST_TERMS:]))
+        ringing = self._sample_energies(last_term) * energy_of_last_terms
 
-    def _energies(self, series: Array) -> NDArray[np.float64]:
+        full_loss = self._sample_energies(removed)
+        least_loss = self._sample_energies(apply_along(Fade(), removed, 1))
+        loss = np.where(full_loss > _RINGING_MARGIN * ringing, full_loss, least_loss)
+        total = np.maximum(self._sample_energies(series), loss)
+        return np.sqrt(loss / np.where(total > 0, total, 1))
+
+    def _sample_energies(self, series: Array) -> NDArray[np.float64]:
         """The sum of the squared samples of each series, on the host."""
         return to_host(energies(run_rows(self.engines, "inverse", series)))

@@ -12,9 +12,10 @@ from .._errors import LaguerreError
 
 @dataclass(frozen=True, kw_only=True)
 class ForwardOptions:
-    """The options of `transform` and `forward_file`, which the first describes.
+    """The options of `transform` and `forward_file`. The docstring of `transform` describes them.
 
-    Those whose range depends on the traces are checked by `settings` and `search`.
+    Only `nan_policy` is checked at once. The methods `settings` and `search` check the numbers,
+    whose ranges depend on the traces.
     """
 
     tol: float | None
@@ -34,10 +35,11 @@ class ForwardOptions:
     check: bool = True
 
     def __post_init__(self) -> None:
-        zeroes_dead(self.nan_policy)
+        zeroes_dead(self.nan_policy)  # refuses an unknown policy
 
     @property
     def zeroes_dead(self) -> bool:
+        """Whether traces that hold NaN or infinity are set to zero, instead of refused."""
         return zeroes_dead(self.nan_policy)
 
     def settings(self, n_samples: int, dt: float, precision: np.dtype[Any]) -> Settings:
@@ -60,7 +62,7 @@ class ForwardOptions:
         )
 
     def search(self, settings: Settings) -> Search | None:
-        """The search for the fewest terms that meet `tol`, if there is one."""
+        """The search for the fewest terms that meet `tol`, or None without a `tol`."""
         if self.tol is None:
             return None
         return Search(

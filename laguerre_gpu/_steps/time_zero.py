@@ -1,4 +1,4 @@
-"""Between each trace's own samples and the time of its series.
+"""Converting between the times of a trace's samples and the time of its series.
 
 Where time zero is the first sample, the two are the same, and these steps do nothing.
 
@@ -8,7 +8,7 @@ which is made up by advancing its series. Unlike a delay, an advance needs no mo
 """
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -24,8 +24,10 @@ from .._memory import require_memory
 from .._recording import Recording
 from .._recording.tables import Seconds
 
+Tensor: TypeAlias = Any  # Torch's, which is never imported for its types
+
 EARLY_SAMPLES_DROPPED = "samples before the shot are dropped, and not all of them are zero"
-_ON_THE_GRID = 1e-6  # of a step: a delay that is this near to a whole number of steps is one
+_ON_THE_GRID = 1e-6  # of a step: a delay that is this near to a point of the grid lies on it
 _MOST_STEPS = 2e9  # past any length that is allowed, and still within an integer
 
 
@@ -33,16 +35,23 @@ _MOST_STEPS = 2e9  # past any length that is allowed, and still within an intege
 class _Places:
     """Where the first sample of each trace goes on the shot's grid."""
 
-    steps: NDArray[np.int64]
-    late: Seconds  # by how much that place is later than the sample's true time
+    steps: NDArray[np.int64]  # from the shot to that place
+    lateness: Seconds  # by how much that place is later than the sample's true time
     dt: float
 
     @classmethod
     def of(cls, recording: Recording) -> "_Places":
-        delays, dt = recording.delay.ravel(), recording.dt
+        delays = recording.delay.ravel()
+        dt = recording.dt
         steps = np.ceil(np.clip(delays / dt, -_MOST_STEPS, _MOST_STEPS) - _ON_THE_GRID)
-        late = steps * dt - delays
-        return cls(steps.astype(np.int64), np.where(late > _ON_THE_GRID * dt, late, 0.0), dt)
+        lateness = steps * dt - delays
+        lateness = np.where(lateness > _ON_THE_GRID * dt, lateness, 0.0)
+        return cls(steps.astype(np.int64), lateness, dt)
+
+    @property
+    def steps_rounded_down(self) -> NDArray[np.int64]:
+        """The steps from the shot to the last place that is not after each first sample."""
+        return np.where(self.lateness > 0, self.steps - 1, self.steps)
 
     def way_back(self) -> tuple[Seconds, NDArray[np.int64]]:
         """The advance of each series, and the steps that its samples then move, to its own times.
@@ -50,8 +59,8 @@ class _Places:
         A delay between two places was rounded up on the way forward. Here it is rounded down, so
         that the correction is again an advance.
         """
-        between = self.late > 0
-        return np.where(between, self.dt - self.late, 0.0), between.astype(int) - self.steps
+        advance = np.where(self.lateness > 0, self.dt - self.lateness, 0.0)
+        return advance, -self.steps_rounded_down
 
 
 def samples_from_time_zero(recording: Recording) -> int:
@@ -64,52 +73,54 @@ def samples_from_time_zero(recording: Recording) -> int:
 
 
 def drops_early_samples(rows: Array, recording: Recording) -> bool:
-    """Whether a sample before time zero is not zero."""
+    """Whether any sample before time zero, which the transform drops, is not zero."""
     if not recording.from_shot:
         return False
-    places = _Places.of(recording)
     # A trace that went to a later place has one more sample that was really before the shot.
-    n_early = (places.late > 0).astype(int) - places.steps
+    n_early = -_Places.of(recording).steps_rounded_down
     counts = np.unique(n_early[n_early > 0]).tolist()
     return any(rows[np.flatnonzero(n_early == count), :count].any() for count in counts)
 
 
 def placed_on_grid(rows: Array, recording: Recording, n_samples: int) -> Array:
-    """The traces as `n_samples` from time zero, which `samples_from_time_zero` gives."""
+    """Lay the traces on a grid from time zero. `samples_from_time_zero` gives `n_samples`."""
     if not recording.from_shot:
         return rows
     return _moved(rows, _Places.of(recording).steps, n_samples)
 
 
 def without_lateness(series: Array, recording: Recording, engines: Engines) -> Array:
-    """The true series: the terms of what `placed_on_grid` gave, advanced by their lateness."""
+    """Advance the series of traces that were `placed_on_grid` to their true times."""
     if not recording.from_shot:
         return series
-    return _advanced(series, _Places.of(recording).late, engines)
+    return _advanced(series, _Places.of(recording).lateness, engines)
 
 
 def at_own_times(series: Array, recording: Recording, engines: Engines) -> Array:
-    """Each series at the times of its trace's samples. The engines sample from time zero."""
+    """Sum each series at the times of its trace's samples. The engines sample from time zero."""
     if not recording.from_shot:
         return run_rows(engines, "inverse", series)
-    tau, steps = _Places.of(recording).way_back()
-    on_grid = run_rows(engines, "inverse", _advanced(series, tau, engines))
+    advance, steps = _Places.of(recording).way_back()
+    on_grid = run_rows(engines, "inverse", _advanced(series, advance, engines))
     return _moved(on_grid, steps, recording.n_samples)
 
 
-def tensor_at_own_times(series: Any, recording: Recording, engines: Engines) -> Any:
+def tensor_at_own_times(series: Tensor, recording: Recording, engines: Engines) -> Tensor:
     """`at_own_times` for rows of a tensor that count from the shot, with their gradients."""
-    (tau, steps), problem = _Places.of(recording).way_back(), engines.problem
-    if tau.any():
-        series = apply_along(Timed.shift(-tau, problem.eta, None, problem.alpha), series, 1)
+    advance, steps = _Places.of(recording).way_back()
+    if advance.any():
+        series = apply_along(_advance_by(advance, engines), series, 1)
     on_grid = apply_along(Direction(engines, "inverse"), series, 1)
+
+    # Pick each sample from its place on the grid. A sample whose place is off the grid is zero.
+    rows = np.arange(len(steps))[:, None]
     places = np.arange(recording.n_samples) - steps[:, None]
-    inside = places.clip(0, problem.sampling.n_samples - 1)
-    return zeroed(on_grid[np.arange(len(steps))[:, None], inside], places != inside)
+    nearest_places = places.clip(0, engines.problem.sampling.n_samples - 1)
+    return zeroed(on_grid[rows, nearest_places], places != nearest_places)
 
 
 def _moved(rows: Array, steps: NDArray[np.int64], length: int) -> Array:
-    """Rows of `length` zeros, with each of `rows` put in from its number of steps on."""
+    """Move each row later by its number of steps, and cut it or pad it with zeros to `length`."""
     if device_of(rows) == "cpu":
         what = f"{len(rows):,} traces of {length:,} samples"
         require_memory(len(rows) * length * rows.itemsize, what, "check their delays")
@@ -123,13 +134,18 @@ def _moved(rows: Array, steps: NDArray[np.int64], length: int) -> Array:
     return moved
 
 
-def _advanced(series: Array, tau: Seconds, engines: Engines) -> Array:
-    """Rows of terms, each advanced by its own time. One that does not move keeps its bits."""
-    moving, problem = np.flatnonzero(tau), engines.problem
+def _advanced(series: Array, advance: Seconds, engines: Engines) -> Array:
+    """Advance each row of terms by its time. A row that does not move keeps its bits."""
+    moving = np.flatnonzero(advance)
     if not len(moving):
         return series
-    advance = Timed.shift(-tau[moving], problem.eta, None, problem.alpha)
+    operation = _advance_by(advance[moving], engines)
     with selecting(series):
         series = series.copy()
-        series[moving] = apply_along(advance, series[moving], 1)
+        series[moving] = apply_along(operation, series[moving], 1)
     return series
+
+
+def _advance_by(advance: Seconds, engines: Engines) -> Timed:
+    problem = engines.problem
+    return Timed.shift(-advance, problem.eta, n_terms=None, alpha=problem.alpha)

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from .._files.conversion import Conversion, unfit_time
 from .._files.places import Named
 from .._files.ragged import dropped, file_to_write
-from .._files.segy import headers as h
+from .._files.segy.headers import set_delays
 from .._files.segy.samples import Bytes
 from .._files.traces import Piece, TraceFile, naming
 from .._recording import Recording
@@ -20,7 +20,7 @@ from .._recording import Recording
 class Output:
     """One file of traces that is being written."""
 
-    name: Named  # for messages; the file grows under another
+    name: Named  # the final name, for messages; until it is whole, the file has a temporary name
     file: TraceFile
     conversion: Conversion
     first: int  # the number of its first trace among all that are written
@@ -43,13 +43,22 @@ class Output:
     ) -> "Output":
         """The output for traces of the shape `batch`, which start at trace `first` of a recording.
 
-        The recording is written in blocks of `height` traces, counted from its own start.
+        The file is written at `path`, and messages call it `name`. The recording is written in
+        blocks of `height` traces, counted from its trace 0.
         """
-        last = first + math.prod(batch)
-        cuts = [first, *range(first - first % height + height, last, height), last]
-        blocks = (recording.span(*cut).in_layout_of(conversion.source) for cut in pairwise(cuts))
-        file = file_to_write(path, conversion.target, batch, (b.header_bytes for b in blocks))
-        return cls(name, file, conversion, first, slack, rounds_delays)
+        stop = first + math.prod(batch)
+        second_block = first - first % height + height
+        cuts = [first, *range(second_block, stop, height), stop]
+        blocks = (recording.span(*span).in_layout_of(conversion.source) for span in pairwise(cuts))
+        headers = (block.header_bytes for block in blocks)
+        return cls(
+            name=name,
+            file=file_to_write(path, conversion.target, batch, headers),
+            conversion=conversion,
+            first=first,
+            slack=slack,
+            rounds_delays=rounds_delays,
+        )
 
     @property
     def n_traces(self) -> int:
@@ -74,13 +83,16 @@ class Output:
             if headers is not None and recording.table.has_separate_delays:
                 warnings += self._set_delays(headers, recording)
             values = traces[:, : target.n_samples]
-            written = self.file.write(start, values, headers, self.slack, edges)
+            checksum = self.file.write(start, values, headers, self.slack, edges)
             warnings.append(dropped(traces, headers, target, self.slack))
-        return written, [f"{self.name}: {warning}" for warning in warnings if warning]
+        return checksum, [f"{self.name}: {warning}" for warning in warnings if warning]
 
     def _set_delays(self, headers: Bytes, recording: Recording) -> list[str]:
-        target, delays = self.conversion.target, recording.delay
-        exact = h.set_delays(headers, delays, target.byte_order, target.kind == "su")
+        """Write the recording's delays into the trace headers, and return any warning."""
+        target = self.conversion.target
+        delays = recording.delay
+        is_su = target.kind == "su"
+        exact = set_delays(headers, delays, target.byte_order, is_su)
         if exact.all():
             return []
         if not self.rounds_delays:
