@@ -1,4 +1,9 @@
-"""Seismic gathers to Laguerre coefficients and back, on a GPU or a CPU."""
+"""Seismic gathers to Laguerre coefficients and back, on a GPU or a CPU.
+
+Where a function refuses samples or coefficients that are not finite, that holds for arrays on the
+host. A Dask array is refused when it is computed. An array on a GPU is searched only by `transform`
+with `check`, and when it is written to a file.
+"""
 
 from . import _interop, _released
 from ._api.formulas import from_function, invert_laplace

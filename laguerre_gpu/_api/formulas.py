@@ -43,6 +43,22 @@ def from_function(
     alpha
         As for `Plan`.
 
+    Returns
+    -------
+    Series
+        One trace, with coefficients of shape ``(n_terms,)``. They are complex if `f` is.
+
+    Raises
+    ------
+    LaguerreError
+        If an argument is invalid, `f` returns NaN or infinity, or `tol` cannot be met, as for a
+        jump.
+
+    Warns
+    -----
+    LaguerreWarning
+        If the `n_terms` that were given do not meet `tol`.
+
     Examples
     --------
     >>> series = lg.from_function(lambda t: np.cos(40 * t), 2.0)
@@ -89,6 +105,17 @@ def invert_laplace(
     sigma
         `F` must have no singularity whose real part is larger. Raise it for a signal that grows
         exponentially.
+
+    Returns
+    -------
+    ndarray
+        The values of `f`, with the batch's shape and then that of `t`. They are real if `f` is.
+
+    Raises
+    ------
+    LaguerreError
+        If `t` is empty or negative, `F` returns NaN or infinity, ``exp(sigma·t)`` is too large, or
+        the error estimate cannot meet `tol`, as for a jump or a singularity.
 
     Examples
     --------

@@ -35,6 +35,17 @@ def laguerre_functions(n_terms: int, x: ArrayLike, *, alpha: float = 0.0) -> NDA
     With `alpha` they are ``√(m!/Γ(m+α+1)) x^(α/2) exp(-x/2) L_m^α(x)``.
     The absolute error is below 1e-12 at any order. NaN gives NaN.
 
+    Returns
+    -------
+    ndarray
+        In float64, of shape ``x.shape + (n_terms,)``.
+
+    Raises
+    ------
+    LaguerreError
+        If `x` is negative, `n_terms` or `alpha` is out of range, or the table does not fit in
+        memory.
+
     Examples
     --------
     >>> lg.laguerre_functions(3, 2.0).round(3)
@@ -91,6 +102,17 @@ def evaluate(
         Whether to refuse a negative time that lives on a GPU, which waits for it. Unchecked, such
         a time gives NaN.
 
+    Returns
+    -------
+    array
+        Of the kind of `a` and on its device, with the shape of `t` in place of the terms' axis.
+
+    Raises
+    ------
+    LaguerreError
+        If a coefficient is not finite, or `t` is empty or negative. For an xarray, also if `t` has
+        several axes.
+
     Examples
     --------
     >>> lg.evaluate([0.5], [0, 1], eta=2).round(3)  # exp(−t)
@@ -108,6 +130,17 @@ def spectrum(
     """The series' Fourier transform ``∫ f(t) exp(-2πiνt) dt`` at any frequencies ν, in hertz.
 
     The other arguments are those of `evaluate`.
+
+    Returns
+    -------
+    array
+        Complex and of the kind of `a`, with the shape of `frequencies` in place of the terms' axis.
+
+    Raises
+    ------
+    LaguerreError
+        If a coefficient or a frequency is not finite, or there is no frequency. For an xarray, also
+        if `frequencies` has several axes.
 
     Examples
     --------
@@ -193,6 +226,22 @@ def shift(
     `check` turns on the warnings about the result, and the refusal of a `tau` on a GPU that is not
     finite. Both wait for the GPU.
 
+    Returns
+    -------
+    array
+        Of the kind and the shape of `a`, with `n_terms` along `axis` if that is given.
+
+    Raises
+    ------
+    LaguerreError
+        If a coefficient or `tau` is not finite, or `tau` does not match the traces.
+
+    Warns
+    -----
+    LaguerreWarning
+        With `check`, if energy is pushed past the last term, or if an advance with `alpha` above 0
+        does not start from rest. Always, if an xarray `tau` labels the traces differently from `a`.
+
     Examples
     --------
     >>> a = lg.transform(np.hanning(101), 0.01, eta=600).coefficients  # a bump on [0, 1]
@@ -225,6 +274,22 @@ def conjugate(
     The options are those of `shift`, but `tau` must not be negative. `check` looks only at a `tau`
     on a GPU: nothing warns of energy past the last term, so ask for the terms that reach `tau`.
 
+    Returns
+    -------
+    array
+        Of the kind and the shape of `a`, with `n_terms` along `axis` if that is given.
+
+    Raises
+    ------
+    LaguerreError
+        If a coefficient is not finite, `alpha` is not 0, or `tau` is negative, not finite or does
+        not match the traces.
+
+    Warns
+    -----
+    LaguerreWarning
+        If an xarray `tau` labels the traces differently from `a`.
+
     Examples
     --------
     >>> a = lg.transform(np.hanning(101), 0.01, eta=600).coefficients  # a bump on [0, 1]
@@ -251,6 +316,22 @@ def truncate(
 
     The options are those of `conjugate`.
 
+    Returns
+    -------
+    array
+        Of the kind and the shape of `a`, with `n_terms` along `axis` if that is given.
+
+    Raises
+    ------
+    LaguerreError
+        If a coefficient is not finite, `alpha` is not 0, or `tau` is negative, not finite or does
+        not match the traces.
+
+    Warns
+    -----
+    LaguerreWarning
+        If an xarray `tau` labels the traces differently from `a`.
+
     Examples
     --------
     >>> lg.truncate([0.5], 1.0, eta=2).round(3)  # ∫ exp(−2t) dt up to 1
@@ -274,6 +355,22 @@ def derivative(
 
     `initial` is ``f(0)``: one number, or one for each trace. By default it is the series' value at
     time zero.
+
+    Returns
+    -------
+    array
+        Of the kind and the shape of `a`.
+
+    Raises
+    ------
+    LaguerreError
+        If a coefficient or `initial` is not finite, or if `initial` does not match the traces, is
+        complex for real coefficients, or is not zero with `alpha` above 0.
+
+    Warns
+    -----
+    LaguerreWarning
+        If an xarray `initial` labels the traces differently from `a`.
 
     Examples
     --------
@@ -311,6 +408,16 @@ def integral(a: Kind | Nested, *, eta: float, axis: Axis = None, alpha: float = 
     Every term is exact, but unless the whole integral is zero the terms never decay, and their
     sum converges slowly. `Series.integral` adds a faded tail, which cures that.
 
+    Returns
+    -------
+    array
+        Of the kind and the shape of `a`.
+
+    Raises
+    ------
+    LaguerreError
+        If a coefficient is not finite, or `eta` or `alpha` is out of range.
+
     Examples
     --------
     >>> lg.integral([0.5, 0, 0], eta=2)  # 1 − exp(−t)
@@ -326,6 +433,16 @@ def fade(a: Kind | Nested, *, axis: Axis = None, alpha: float = 0.0) -> Kind:
     A solver's waves go on after the record ends, so its terms do not decay, and an abrupt last term
     rings through the whole trace. Fading removes only the latest times. In a series with few
     terms those are part of the record, which `Series.fade` can tell and this function cannot.
+
+    Returns
+    -------
+    array
+        Of the kind and the shape of `a`.
+
+    Raises
+    ------
+    LaguerreError
+        If a coefficient is not finite, or `alpha` is out of range.
 
     Examples
     --------
@@ -350,6 +467,18 @@ def convolve(
     One of the two may be a single series, or have a batch shape that broadcasts to the other's.
     For ``alpha=0``, ``n_a + n_b`` terms hold all of the result.
 
+    Returns
+    -------
+    array
+        Of the kind and the batch shape of the factor with more traces. Along `axis` it has
+        `n_terms`, by default as many as the longer factor.
+
+    Raises
+    ------
+    LaguerreError
+        If a coefficient is not finite, neither batch shape broadcasts to the other, or two xarrays
+        label their traces differently.
+
     Examples
     --------
     >>> lg.convolve([0.5], [0.5], n_terms=2).round(3)  # t·exp(−t)
@@ -372,6 +501,23 @@ def correlate(
     `a` and `b` are the series of ``f`` and ``g``, and the options are those of `convolve`. As many
     terms as `a` has hold all of the result. For ``alpha=0`` it is the transpose of `convolve` in
     its first factor.
+
+    Returns
+    -------
+    array
+        Of the kind and the batch shape of the factor with more traces. Along `axis` it has
+        `n_terms`, by default as many as the longer factor.
+
+    Raises
+    ------
+    LaguerreError
+        If a coefficient is not finite, neither batch shape broadcasts to the other, or two xarrays
+        label their traces differently.
+
+    Warns
+    -----
+    LaguerreWarning
+        If `alpha` is above 0 and the result does not start from rest.
 
     Notes
     -----

@@ -29,6 +29,18 @@ class Gather:
     names, to one number or one for each trace. Indexing selects traces with their headers.
     ``dataclasses.replace`` changes `traces`, `dt`, `delay` or some `headers`, and keeps the rest.
 
+    Raises
+    ------
+    LaguerreError
+        If `headers` has an unknown name, or values that do not fit their field or the traces, or if
+        its delay differs from a `delay` that is not zero. Without `headers`, the traces, `dt` and
+        `delay` are checked when they are used.
+
+    Warns
+    -----
+    LaguerreWarning
+        If ``replace`` changes both `delay` and the header's delay, and they differ.
+
     Examples
     --------
     >>> gather = lg.Gather(np.zeros((24, 500)), dt=0.004, headers={"offset": 25 * np.arange(24)})
@@ -138,7 +150,20 @@ class Gather:
         return self._readable_recording().positions
 
     def __getitem__(self, index: Any) -> "Gather":
-        """Select traces by a number, a slice, a list or a mask."""
+        """Select traces by a number, a slice, a list or a mask.
+
+        Returns
+        -------
+        Gather
+            The selected traces, with their headers and delays. A number drops its axis.
+
+        Raises
+        ------
+        LaguerreError
+            If the index selects no trace, or the headers or delays do not match the traces.
+        IndexError
+            If it is out of range, or has more axes than the traces.
+        """
         traces, axis = located("traces", self.traces, None, "time")
         recording = self._current_recording()
         selected = recording.take(selected_traces(on_host(index), recording.batch))
@@ -158,7 +183,7 @@ class Gather:
 
     @property
     def text(self) -> str:
-        """A SEG-Y file's text header, as plain lines, or "" for traces from elsewhere."""
+        """A SEG-Y file's text header, as plain lines, or "" if the gather has none."""
         envelope = self._recording.envelope
         return envelope.text if envelope else ""
 

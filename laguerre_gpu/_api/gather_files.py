@@ -84,6 +84,25 @@ def read_gather(
     storage_options
         For a URL: fsspec's options, such as credentials.
 
+    Returns
+    -------
+    Gather
+        NumPy traces of shape ``(n_traces, n_samples)``, with the file's headers and delays.
+
+    Raises
+    ------
+    LaguerreError
+        If the file is of no known format, is cut short or does not fit in memory, or if neither it
+        nor `dt` gives a step.
+    OSError
+        If the file cannot be opened.
+
+    Warns
+    -----
+    LaguerreWarning
+        If `allow_truncated` leaves out part of a trace, the samples look mislabelled, the layout
+        or the step is in doubt, or traces of different lengths are padded.
+
     Examples
     --------
     >>> gather = lg.read_gather("shot.sgy")
@@ -118,6 +137,25 @@ def read_gathers(
 
     `field` says which traces belong together, as for `Store.gathers`. The file need not be sorted,
     and one gather is in memory at a time. The options are those of `read_gather`.
+
+    Yields
+    ------
+    tuple
+        The key, and a `Gather` with traces of shape ``(n_traces, n_samples)``.
+
+    Raises
+    ------
+    LaguerreError
+        As for `read_gather`, and if `field` names no header field of the file or has a wrong number
+        of labels.
+    OSError
+        If the file cannot be opened.
+
+    Warns
+    -----
+    LaguerreWarning
+        As for `read_gather`, and if the traces of one `FieldRecord` come from different sources or
+        files.
 
     Examples
     --------
@@ -201,6 +239,25 @@ def write_gather(
 
     A gather read from that format keeps its sample format and, byte for byte, its headers. Others
     are written as float32, or in their own precision to .npy.
+
+    Returns
+    -------
+    None
+        The file appears only when it is whole.
+
+    Raises
+    ------
+    LaguerreError
+        If the file exists and `overwrite` is not set, a sample is not finite, or the format cannot
+        hold a sample or a delay.
+    OSError
+        If the file cannot be written.
+
+    Warns
+    -----
+    LaguerreWarning
+        If other programs may misread the file: for example, if only SEG-Y revision 2 holds its
+        step.
 
     Examples
     --------

@@ -23,7 +23,7 @@ class Plan:
     """The Laguerre transform of traces of one length, with its tables kept for reuse.
 
     A plan is linear, immutable, picklable, safe to share between threads, and takes batches of any
-    shape. It never looks at the data, so it does not warn of too few terms.
+    shape. It never tests a round trip on the data, so it does not warn of too few terms.
 
     Parameters
     ----------
@@ -64,6 +64,12 @@ class Plan:
     far_end
         How the signal is taken to go on after the last sample: "bounded", or the `far_end` of a
         series for which `transform` chose one.
+
+    Raises
+    ------
+    LaguerreError
+        If a setting is out of range or conflicts with another, the GPU that `device` names cannot
+        be used, or the tables do not fit in memory.
 
     Notes
     -----
@@ -221,6 +227,24 @@ class Plan:
         out
             A NumPy or CuPy array to fill and return.
 
+        Returns
+        -------
+        array
+            Of the kind and the shape of `traces`, with `n_terms` along `axis`. It is `out`, if that
+            is given.
+
+        Raises
+        ------
+        LaguerreError
+            If the traces have another length, a sample is not finite or would overflow, `out` does
+            not match the result, or a time coordinate states another step.
+
+        Warns
+        -----
+        LaguerreWarning
+            If `alpha` is above 4 in float32, a time coordinate without units has another step, or a
+            trace is so small that a GPU loses digits.
+
         Examples
         --------
         >>> lg.Plan(100, 0.004, n_terms=900).forward(np.ones((3, 100))).shape
@@ -233,6 +257,18 @@ class Plan:
     ) -> Kind:
         """The series at the samples' times, for any coefficients. See `forward` for the options.
 
+        Returns
+        -------
+        array
+            Of the kind and the shape of `coefficients`, with `n_samples` along `axis`. It is `out`,
+            if that is given.
+
+        Raises
+        ------
+        LaguerreError
+            If there are not `n_terms` terms, a term is not finite or would overflow, or `out` does
+            not match the result.
+
         Examples
         --------
         >>> lg.Plan(3, 0.5, eta=2, n_terms=1).inverse([1.0]).round(3)  # 2·exp(−t)
@@ -244,6 +280,17 @@ class Plan:
         self, coefficients: Kind | Nested, axis: Axis = None, out: Kind | None = None
     ) -> Kind:
         """The exact conjugate transpose of `forward`, with the same options.
+
+        Returns
+        -------
+        array
+            Of the kind and the shape of `coefficients`, with `n_samples` along `axis`. It is `out`,
+            if that is given.
+
+        Raises
+        ------
+        LaguerreError
+            As for `inverse`, and if the plan has `padding`.
 
         Examples
         --------
@@ -262,6 +309,22 @@ class Plan:
         It takes a misfit on the samples back to the terms, and does not undo `inverse`. The options
         are those of `forward`.
 
+        Returns
+        -------
+        array
+            Of the kind and the shape of `traces`, with `n_terms` along `axis`. It is `out`, if that
+            is given.
+
+        Raises
+        ------
+        LaguerreError
+            As for `forward`.
+
+        Warns
+        -----
+        LaguerreWarning
+            If a time coordinate without units has another step.
+
         Examples
         --------
         >>> plan = lg.Plan(50, 0.004)
@@ -275,6 +338,17 @@ class Plan:
         """`forward` and `adjoint` as a SciPy `LinearOperator`, on `n_traces` traces end to end.
 
         With ``inverse=True``, the operator applies `inverse` and `inverse_adjoint` instead.
+
+        Returns
+        -------
+        LinearOperator
+            Of shape ``(n_traces * n_terms, n_traces * n_samples)``, or the reverse with
+            ``inverse=True``.
+
+        Raises
+        ------
+        LaguerreError
+            If `n_traces` is not a whole number of at least 1.
 
         Examples
         --------

@@ -86,6 +86,18 @@ class Series(Generic[Kind]):
     alpha
         The order of the generalised functions. `conjugate`, `truncate` and `energy` need 0.
 
+    Raises
+    ------
+    LaguerreError
+        If the coefficients are empty or have no such axis, or a number is out of range. In
+        arithmetic, if two series differ in `eta` or `alpha`, weights do not match the traces or are
+        not finite, or a divisor is zero.
+
+    Warns
+    -----
+    LaguerreWarning
+        If two series with different delays or labels are added.
+
     Examples
     --------
     >>> series = lg.Series(np.eye(3), eta=2, dt=0.1, n_samples=50)
@@ -193,6 +205,22 @@ class Series(Generic[Kind]):
         axis
             The axis of its terms: by default a "term" dimension, or else as in this series.
 
+        Returns
+        -------
+        Series
+            It holds `coefficients`, in the shape that they have.
+
+        Raises
+        ------
+        LaguerreError
+            If the array holds another count of traces.
+
+        Warns
+        -----
+        LaguerreWarning
+            If the array's coordinates for `delay` or a header field differ from those of the
+            series.
+
         Examples
         --------
         >>> data = lg.transform(lg.read_gather("shot.sgy"), max_frequency=30)
@@ -291,6 +319,16 @@ class Series(Generic[Kind]):
 
         Another `dt` covers the same duration, unless `n_samples` is given. Nothing is filtered.
 
+        Returns
+        -------
+        array
+            Of the coefficients' kind and shape, with the samples in place of the terms.
+
+        Raises
+        ------
+        LaguerreError
+            If a coefficient is not finite, or `n_samples` or `dt` is out of range.
+
         Examples
         --------
         >>> series = lg.Series([0.5], eta=2, dt=0.5, n_samples=3)  # exp(−t)
@@ -329,6 +367,17 @@ class Series(Generic[Kind]):
         """The samples, with the headers and the delays, and each trace at its own times again.
 
         With `from_shot`, each trace lasts as long as it was recorded, whatever `n_samples` is.
+
+        Returns
+        -------
+        Gather
+            Its traces have the shape of the series' traces, and then the samples. An xarray keeps
+            the order of its dimensions.
+
+        Raises
+        ------
+        LaguerreError
+            If a coefficient is not finite.
 
         Examples
         --------
@@ -370,6 +419,16 @@ class Series(Generic[Kind]):
     def evaluate(self, t: ArrayLike, *, check: bool = True) -> Kind:
         """The values at any times, in seconds from time zero.
 
+        Returns
+        -------
+        array
+            Of the coefficients' kind, with the shape of `t` in place of the terms' axis.
+
+        Raises
+        ------
+        LaguerreError
+            As for `laguerre_gpu.evaluate`.
+
         Examples
         --------
         >>> series = lg.Series([0.5], eta=2, dt=0.5, n_samples=3)  # exp(−t)
@@ -383,6 +442,17 @@ class Series(Generic[Kind]):
     def spectrum(self, frequencies: ArrayLike) -> Kind:
         """The Fourier transform at any frequencies, in hertz.
 
+        Returns
+        -------
+        array
+            Complex and of the coefficients' kind, with the shape of `frequencies` in place of the
+            terms' axis.
+
+        Raises
+        ------
+        LaguerreError
+            As for `laguerre_gpu.spectrum`.
+
         Examples
         --------
         >>> series = lg.Series([0.5], eta=2, dt=0.5, n_samples=3)  # exp(−t)
@@ -395,6 +465,16 @@ class Series(Generic[Kind]):
 
     def energy(self) -> Kind:
         """The energy ``∫ f² dt`` of each trace.
+
+        Returns
+        -------
+        array
+            In float64, of the coefficients' kind and shape without the terms' axis.
+
+        Raises
+        ------
+        LaguerreError
+            If a coefficient is not finite, or `alpha` is not 0.
 
         Examples
         --------
@@ -414,6 +494,21 @@ class Series(Generic[Kind]):
 
         The signal moves within its record, so `delay` stays. What moves before time zero is
         dropped. See `laguerre_gpu.shift`.
+
+        Returns
+        -------
+        Series
+            The same traces, with `n_terms` terms or else as many as before.
+
+        Raises
+        ------
+        LaguerreError
+            As for `laguerre_gpu.shift`.
+
+        Warns
+        -----
+        LaguerreWarning
+            As for `laguerre_gpu.shift`.
 
         Examples
         --------
@@ -437,6 +532,21 @@ class Series(Generic[Kind]):
     ) -> "Series[Kind]":
         """The series reversed in time on ``[0, tau]``. See `laguerre_gpu.conjugate`.
 
+        Returns
+        -------
+        Series
+            The same traces, with `n_terms` terms or else as many as before.
+
+        Raises
+        ------
+        LaguerreError
+            As for `laguerre_gpu.conjugate`.
+
+        Warns
+        -----
+        LaguerreWarning
+            As for `laguerre_gpu.conjugate`.
+
         Examples
         --------
         >>> series = lg.transform(np.hanning(101), 0.01)  # a bump on [0, 1]
@@ -459,6 +569,21 @@ class Series(Generic[Kind]):
     ) -> "Series[Kind]":
         """The series set to zero after `tau` seconds. See `laguerre_gpu.truncate`.
 
+        Returns
+        -------
+        Series
+            The same traces, with `n_terms` terms or else as many as before.
+
+        Raises
+        ------
+        LaguerreError
+            As for `laguerre_gpu.truncate`.
+
+        Warns
+        -----
+        LaguerreWarning
+            As for `laguerre_gpu.truncate`.
+
         Examples
         --------
         >>> series = lg.transform(np.hanning(101), 0.01)  # a bump on [0, 1]
@@ -479,6 +604,21 @@ class Series(Generic[Kind]):
     def derivative(self, initial: ArrayLike | None = None) -> "Series[Kind]":
         """The time derivative. See `laguerre_gpu.derivative`.
 
+        Returns
+        -------
+        Series
+            The same traces, with as many terms.
+
+        Raises
+        ------
+        LaguerreError
+            As for `laguerre_gpu.derivative`.
+
+        Warns
+        -----
+        LaguerreWarning
+            As for `laguerre_gpu.derivative`.
+
         Examples
         --------
         >>> series = lg.Series([0.5], eta=2, dt=0.5, n_samples=3)  # exp(−t)
@@ -496,6 +636,16 @@ class Series(Generic[Kind]):
         The exact terms are followed by 256 that fade out the integral's constant limit, long
         after the last sample. Without them the sum would ring.
 
+        Returns
+        -------
+        Series
+            The same traces, with ``n_terms + 256`` terms.
+
+        Raises
+        ------
+        LaguerreError
+            If a coefficient is not finite.
+
         Examples
         --------
         >>> series = lg.transform(np.hanning(101), 0.01)  # a bump on [0, 1]
@@ -509,6 +659,21 @@ class Series(Generic[Kind]):
         """The series with its last terms faded out. See `laguerre_gpu.fade`.
 
         Unless the terms are enough for any data, `check` takes three inverses, and waits for a GPU.
+
+        Returns
+        -------
+        Series
+            The same traces, with as many terms.
+
+        Raises
+        ------
+        LaguerreError
+            If a coefficient is not finite.
+
+        Warns
+        -----
+        LaguerreWarning
+            With `check`, if the faded terms hold part of the record, as they can after `tol`.
 
         Examples
         --------
@@ -532,6 +697,18 @@ class Series(Generic[Kind]):
 
         The delays of two series that count from their first samples add. If the series that gives
         the traces counts from the shot, so does the result, and what falls before that is dropped.
+
+        Returns
+        -------
+        Series
+            The traces of the factor that has more, with `n_terms` terms or else as many as the
+            longer factor.
+
+        Raises
+        ------
+        LaguerreError
+            If `other` is not a `Series` with the same `eta`, `alpha` and axis of terms. Also as for
+            `laguerre_gpu.convolve`.
 
         Examples
         --------
@@ -561,6 +738,23 @@ class Series(Generic[Kind]):
         traces counts from the shot, `inverse` starts at lag zero whatever the delays are, and
         `to_gather` cuts the lags to each trace's recorded times. If that delays the terms, there
         are by default as many more as it takes.
+
+        Returns
+        -------
+        Series
+            The traces of the factor that has more, with `n_terms` terms or else at least as many as
+            the longer factor.
+
+        Raises
+        ------
+        LaguerreError
+            If `other` is not a `Series` with the same `eta`, `alpha` and axis of terms. Also as for
+            `laguerre_gpu.correlate`.
+
+        Warns
+        -----
+        LaguerreWarning
+            As for `laguerre_gpu.correlate`.
 
         Examples
         --------
@@ -705,7 +899,20 @@ class Series(Generic[Kind]):
         return self + -other if isinstance(other, Series) else NotImplemented
 
     def __getitem__(self, index: Any) -> "Series[Kind]":
-        """Select traces. The index applies to the axes other than the terms', one by one."""
+        """Select traces. The index applies to the axes other than the terms', one by one.
+
+        Returns
+        -------
+        Series
+            The selected traces, with all their terms. A number drops its axis.
+
+        Raises
+        ------
+        LaguerreError
+            If the index selects no trace.
+        IndexError
+            If it is out of range, or has more axes than the traces.
+        """
         recording = self._recording.take(selected_traces(on_host(index), self._batch))
         terms, axis = indexed(self.coefficients, self.axis % self.coefficients.ndim, index)
         return self._with_terms(terms, axis=axis, _recording=recording)
@@ -730,6 +937,24 @@ class Series(Generic[Kind]):
     ) -> None:
         """Write the series to a Zarr store, as `forward_file` does, with any headers and labels.
 
+        Returns
+        -------
+        None
+            The store appears only when it is whole.
+
+        Raises
+        ------
+        LaguerreError
+            If `path` exists and `overwrite` is not set, its folder does not exist, or a coefficient
+            is not finite.
+        OSError
+            If the store cannot be written.
+
+        Warns
+        -----
+        LaguerreWarning
+            If an xarray's attribute can be saved only as text.
+
         Examples
         --------
         >>> series = lg.Series([0.5], eta=2, dt=0.5, n_samples=3)  # exp(−t)
@@ -742,6 +967,24 @@ class Series(Generic[Kind]):
         cls, path: str | os.PathLike[str], *, storage_options: StorageOptions = None
     ) -> "Series[Any]":
         """Read a whole store into memory. `open_store` reads parts of one.
+
+        Returns
+        -------
+        Series
+            With NumPy coefficients in the shape that was saved, within an xarray if labels were
+            saved too.
+
+        Raises
+        ------
+        LaguerreError
+            If `path` is not a store, is damaged, or does not fit in memory.
+        FileNotFoundError
+            If nothing is at `path`.
+
+        Warns
+        -----
+        LaguerreWarning
+            If the labels are left out, as they are without xarray or from a web server.
 
         Examples
         --------

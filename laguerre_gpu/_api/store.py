@@ -45,6 +45,11 @@ class Store:
     A store has the attributes `n_traces`, `n_terms`, `n_samples`, `eta`, `dt`, `dtype`, `alpha` and
     `max_frequency`.
 
+    Raises
+    ------
+    LaguerreError
+        If a read finds a damaged chunk, or does not fit in memory.
+
     Examples
     --------
     >>> store = lg.open_store("shot.zarr")
@@ -89,7 +94,20 @@ class Store:
         return self.n_traces
 
     def __getitem__(self, traces: Any) -> Series[NDArray[Any]]:
-        """Read the traces that a number, a slice, a list or a mask selects."""
+        """Read the traces that a number, a slice, a list or a mask selects.
+
+        Returns
+        -------
+        Series
+            With coefficients of shape ``(n_selected, n_terms)``, or ``(n_terms,)`` for a number.
+
+        Raises
+        ------
+        LaguerreError
+            If the index selects no trace, or a chunk is damaged.
+        IndexError
+            If it is out of range, or has more axes than the traces.
+        """
         return self._series(selected_traces(on_host(traces), (self.n_traces,)))
 
     def _series(self, numbers: NDArray[np.intp], file: Entry | None = None) -> Series[NDArray[Any]]:
@@ -148,6 +166,24 @@ class Store:
             and "file" the name of the input file. A list of those gives a tuple. An array with one
             label for each trace gives the label.
 
+        Yields
+        ------
+        tuple
+            The key, and a `Series` with coefficients of shape ``(n_traces, n_terms)`` for the
+            gather's traces.
+
+        Raises
+        ------
+        LaguerreError
+            If `field` names no header field of the store or has a wrong number of labels, or if a
+            chunk is damaged.
+
+        Warns
+        -----
+        LaguerreWarning
+            If the traces of one `FieldRecord` come from different sources or files, or if "file" is
+            asked of a store that names none.
+
         Examples
         --------
         >>> [len(series) for shot, series in lg.open_store("shot.zarr").gathers("FieldRecord")]
@@ -175,6 +211,22 @@ class Store:
         """The coefficients as a lazy xarray `DataArray`, with coordinates for each trace.
 
         The coordinates are the header fields, the positions and `delay`, in seconds.
+
+        Returns
+        -------
+        DataArray
+            Of shape ``(n_traces, n_terms)``, with the dimensions "trace" and "term", and the
+            attributes `eta`, `dt`, `n_samples` and `alpha`.
+
+        Raises
+        ------
+        LaguerreError
+            If xarray or Dask is not installed.
+
+        Warns
+        -----
+        LaguerreWarning
+            As for `Gather.positions`.
 
         Examples
         --------
@@ -211,6 +263,19 @@ class Store:
 
     def term(self, m: int, traces: slice = slice(None)) -> NDArray[Any]:
         """Term `m` of the traces. The terms stored beside it are cached, up to 256 MB.
+
+        Returns
+        -------
+        ndarray
+            A new array of shape ``(n_traces,)``, or with one value for each trace of the slice
+            `traces`.
+
+        Raises
+        ------
+        LaguerreError
+            If a chunk is damaged.
+        IndexError
+            If the store has no term `m`. A negative `m` counts from the last term.
 
         Examples
         --------
@@ -310,6 +375,18 @@ def open_store(path: str | os.PathLike[str], *, storage_options: StorageOptions 
     """Open a store that `forward_file` or `Series.save` wrote, without reading its coefficients.
 
     `path` may be a URL, with `storage_options` for fsspec.
+
+    Returns
+    -------
+    Store
+        It stands for coefficients of shape ``(n_traces, n_terms)``.
+
+    Raises
+    ------
+    LaguerreError
+        If `path` is not a store, or its metadata is damaged.
+    FileNotFoundError
+        If nothing is at `path`.
 
     Examples
     --------

@@ -109,6 +109,25 @@ def transform(
         "zero" sets each trace that holds NaN or infinity to zero, with a warning. This reads a
         Dask array at once.
 
+    Returns
+    -------
+    Series
+        Its coefficients have the kind and the shape of the traces, with `n_terms` in place of the
+        samples. ObsPy's traces give a NumPy array.
+
+    Raises
+    ------
+    LaguerreError
+        If `dt` is missing, an option is invalid, a sample is not finite, `tol` cannot be met, or
+        the GPU that `device` names cannot be used.
+
+    Warns
+    -----
+    LaguerreWarning
+        If the series does not give the traces back; if traces are set to zero, or samples before
+        the shot or a gather's headers are dropped; or if the step or the time axis is in doubt.
+        Also as for `Plan.forward`.
+
     Examples
     --------
     >>> t = 0.004 * np.arange(500)
