@@ -294,7 +294,7 @@ class Store:
         first_term = m - m % width
         cache = self._cache
         if cache is None or cache.first_term != first_term or cache.traces != selected:
-            self._cache = None
+            self._cache = cache = None  # so that two groups are never held at once
             terms = slice(first_term, min(first_term + width, self.n_terms))
             cache = _CachedTerms(first_term, selected, self._rows(np.array(selected, int), terms))
             self._cache = cache

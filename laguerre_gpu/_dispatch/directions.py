@@ -41,8 +41,8 @@ class Direction(Operation):
     direction: str
 
     def __post_init__(self) -> None:
-        to_terms = self.direction in _TO_TERMS
-        self.source, self.target = ("time", "term") if to_terms else ("term", "time")
+        self.source = "term" if self.direction in ("inverse", "adjoint") else "time"
+        self.target = "term" if self.direction in _TO_TERMS else "time"
         self._problem = problem = self.engines.problem
         self.dt = problem.sampling.dt
         self.gain = self.dt if self.direction in ("forward", "adjoint") else problem.eta

@@ -16,7 +16,7 @@ def never_direct(monkeypatch):
     def fast(backend, n_terms, *sizes):
         return evaluation.AnyTimes(backend, n_terms, sizes[-1])
 
-    monkeypatch.setattr("laguerre_gpu._dispatch.operations.evaluator", fast)
+    monkeypatch.setattr("laguerre_gpu._dispatch.operations.points.evaluator", fast)
 
 
 def awkward_times(n_terms, eta, rng):

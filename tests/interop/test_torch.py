@@ -91,7 +91,12 @@ def test_under_torch_compile():
     assert torch.allclose(x.grad, torch.tensor(3.0), atol=1e-4)
     assert torch.allclose(shifted, plan.forward(2 * x), atol=1e-6)
     series = series_of(normal(3, 9))
-    weigh = torch.compile(lambda w: (series * w + series).coefficients, backend="eager")
+
+    @torch.compile(backend="eager")
+    def weigh(weights):
+        weighted = series.with_coefficients(weights[:, None] * series.coefficients)
+        return (weighted + series).coefficients
+
     assert torch.allclose(weigh(torch.ones(3)), 2 * series.coefficients)
 
 

@@ -5,9 +5,10 @@ from pathlib import Path
 
 import pytest
 import servers
-from small_survey import BLOCK, SEGY
 
 from laguerre_gpu._files.remote import requests
+
+from .small_survey import BLOCK, SEGY
 
 
 @pytest.fixture(scope="module")

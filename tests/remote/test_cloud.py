@@ -18,11 +18,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 from references import ROOT, error
 from servers import SECRET
-from small_survey import BLOCK, OTHER, SEGY, TERMS, TRACES, interrupted, names, on_disk, run, terms
 
 import laguerre_gpu as lg
 from laguerre_gpu._files.remote import s3 as s3_calls
 from laguerre_gpu._files.remote.ranges import Handle
+
+from .small_survey import BLOCK, OTHER, SEGY, TERMS, TRACES, interrupted, names, on_disk, run, terms
 
 pytestmark = pytest.mark.xdist_group("cloud")
 

@@ -9,12 +9,13 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from small_survey import OTHER, TERMS, TRACES, interrupted, names, on_disk, terms
 
 import laguerre_gpu as lg
 from laguerre_gpu._files.places import named
 from laguerre_gpu._files.remote import requests
 from laguerre_gpu._files.remote.objects import Remote
+
+from .small_survey import OTHER, TERMS, TRACES, interrupted, names, on_disk, terms
 
 pytestmark = pytest.mark.xdist_group("cloud")
 

@@ -17,13 +17,14 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from small_survey import SEGY, TERMS, TRACES, interrupted, on_disk, run, terms
 from werkzeug.utils import redirect
 from werkzeug.wrappers import Response
 
 import laguerre_gpu as lg
 from laguerre_gpu._files.remote import requests
 from laguerre_gpu._files.remote.url import Url, as_sent
+
+from .small_survey import SEGY, TERMS, TRACES, interrupted, on_disk, run, terms
 
 pytestmark = pytest.mark.xdist_group("cloud")
 
