@@ -5,12 +5,12 @@ over the host harness.
 """
 
 import os
-from pathlib import Path
 
 import harness
 import numpy as np
 import pytest
 from hypothesis import HealthCheck, settings
+from public_data.folder import DataFolder, chosen_folder
 
 os.environ["MPLBACKEND"] = "Agg"
 os.environ["CUPY_PYLOPS"] = "0"
@@ -20,7 +20,7 @@ NO_CUDA = None if REAL_GPU else harness.unavailable()
 if not REAL_GPU and not NO_CUDA:
     harness.install()
 
-DATA = Path(__file__).parents[2] / "shared" / "data"
+DATA = chosen_folder()
 
 settings.register_profile(
     "seeded",
@@ -95,9 +95,10 @@ def rng():
 
 @pytest.fixture
 def data():
+    """The folder of seismic files. Asking it for an absent file ends the test."""
     if not DATA.is_dir():
-        unavailable("the public seismic files are not in ../shared/data")
-    return DATA
+        unavailable(f"the public seismic files are not in {DATA}: run `make data`")
+    return DataFolder(DATA)
 
 
 @pytest.fixture

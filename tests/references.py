@@ -6,6 +6,7 @@ from functools import cache
 from pathlib import Path
 
 import numpy as np
+from public_data.folder import chosen_folder
 from scipy.special import roots_legendre
 
 ROOT = Path(__file__).parents[1]
@@ -16,7 +17,7 @@ AGREEMENT = {"float32": 3e-6, "float64": 1e-11}
 
 def expected_of(folder):
     """The entries of a folder of public files as test cases, or one that skips."""
-    path = ROOT.parent / "shared" / "data" / folder / "expected.json"
+    path = chosen_folder() / folder / "expected.json"
     return json.loads(path.read_text("utf-8")) if path.exists() else {"absent": {}}
 
 
