@@ -15,13 +15,12 @@ jobs:
     timeout-minutes: 40
     steps:
       - uses: actions/checkout@v4
-        with: { path: project, fetch-depth: 0 }
-      # The tests read public seismic files from ../shared/data, and fail in CI without them.
-      - uses: actions/checkout@v4
-        with: { repository: "${{ vars.TEST_DATA_REPOSITORY }}", path: shared/data }
+        with: { fetch-depth: 0 }
       - uses: actions/setup-python@v5
         with: { python-version: "3.11" }
-      - run: bash project/.ci/run
+      # The tests read public seismic files, and fail in CI without them.
+      - run: make data
+      - run: bash .ci/run
 
   wheels:
     if: startsWith(github.ref, 'refs/tags/')
