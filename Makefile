@@ -29,6 +29,9 @@ test: .venv/test-$(TEST_CUDA).ready
 thorough: .venv/thorough-$(TEST_CUDA).ready
 	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist load -m thorough
 
+data:
+	$(PYTHON) tests/public_data/download.py
+
 lint: .venv/lint.ready
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
