@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import cast
 
 import numpy as np
 
@@ -23,25 +23,28 @@ from .._dispatch.arrays import (
     operand_for,
     value_type,
 )
-from .._dispatch.base import Axis, Operation
+from .._dispatch.base import AnyArray, ArrayInput, Axis, Kind, Nested, Operation
 from .._dispatch.operations import AlphaScales, Product, warn_unless_at_rest
 from .._errors import LaguerreError
 from .._interop import gradients
-from .._interop.tensor_values import is_tensor
+from .._interop.tensor_values import Tensor, is_tensor
 
 _FLOAT64 = np.dtype(np.float64)
 
 
 @dataclass(frozen=True)
 class _Factor:
-    terms: Any  # an array of any kind
+    """A factor of a product: coefficients of any kind, and the axis of their terms."""
+
+    terms: AnyArray
     axis: int
 
     @classmethod
-    def of(cls, terms: Any, axis: Axis) -> "_Factor":
-        """A single series has only one axis, whichever the other factor's terms run along."""
-        single = accepted("coefficients", terms).ndim == 1
-        return cls(*located("coefficients", terms, None if single else axis, "term"))
+    def of(cls, terms: ArrayInput, axis: Axis) -> "_Factor":
+        """Check a user's factor. A single series has only one axis, so it ignores `axis`."""
+        is_single = accepted("coefficients", terms).ndim == 1
+        array, axis = located("coefficients", terms, None if is_single else axis, "term")
+        return cls(array, axis)
 
     @property
     def n_terms(self) -> int:
@@ -51,8 +54,8 @@ class _Factor:
     def n_traces(self) -> int:
         return math.prod(batch_of(self.terms, self.axis))
 
-    def gives_the_traces(self, other: "_Factor") -> bool:
-        """Whether it is the larger, so that the other one must broadcast to it."""
+    def is_larger_than(self, other: "_Factor") -> bool:
+        """Whether this factor has more traces, or else more axes, so `other` broadcasts to it."""
         return (self.n_traces, self.terms.ndim) > (other.n_traces, other.terms.ndim)
 
     def mapped(self, operation: Operation) -> "_Factor":
@@ -60,46 +63,70 @@ class _Factor:
 
 
 class _ScalesFromRest(AlphaScales):
-    """The last step of a correlation with α, which warns if that does not start from rest."""
+    """The last step of a correlation with α, which warns unless the result starts from rest."""
 
     def review(self, rows: Array, results: Array, batch: tuple[int, ...]) -> None:
         warn_unless_at_rest("the correlation", rows)
 
 
-def product(form: Form, a: Any, b: Any, n_terms: int | None, axis: Axis, alpha: float) -> Any:
-    """a convolved with b in the "plain" form, and correlated with it in the "transposed" one."""
+def product(
+    form: Form,
+    a: Kind | Nested | complex,
+    b: ArrayInput,
+    n_terms: int | None,
+    axis: Axis,
+    alpha: float,
+) -> Kind:
+    """Convolve a with b in the "plain" form, or correlate them in the "transposed" form."""
     first, second = _Factor.of(a, axis), _Factor.of(b, axis)
     n_terms = n_terms or max(first.n_terms, second.n_terms)
-    if not alpha:
-        return _product(form, first, second, n_terms).terms
+    if alpha:
+        result = _product_with_alpha(form, first, second, n_terms, alpha)
+    else:
+        result = _product(form, first, second, n_terms)
+    return cast(Kind, result.terms)
 
-    # Unscaled, the terms for α are those for α = 0 of a filtered signal. The product must have that
-    # filter once, so the second factor loses it. The first one's terms are then large beside the
-    # product's, which takes float64.
+
+def _product_with_alpha(
+    form: Form, first: _Factor, second: _Factor, n_terms: int, alpha: float
+) -> _Factor:
+    """The product for α > 0, by way of the product for α = 0.
+
+    Unscaled, the terms for α are those for α = 0 of a filtered signal. The product must have that
+    filter once, so the second factor loses it. The first factor's terms are then large beside the
+    product's, so the work is done in float64.
+    """
     precision = np.result_type(
-        *(checks.precision_for(value_type(x.terms)) for x in (first, second))
+        checks.precision_for(value_type(first.terms)),
+        checks.precision_for(value_type(second.terms)),
     )
-    if form == "plain" and second.gives_the_traces(first):
+    if form == "plain" and second.is_larger_than(first):
         first, second = second, first
-    unscale = AlphaScales(alpha, -1, _FLOAT64)
     n_reached = n_terms if form == "plain" else first.n_terms  # of the second factor's terms
+    unscale = AlphaScales(alpha, -1, _FLOAT64)
     unfilter = Product("plain", alpha_remover(alpha, n_reached), n_reached)
-    result = _product(form, first.mapped(unscale), second.mapped(unscale).mapped(unfilter), n_terms)
-    rescale = AlphaScales if form == "plain" else _ScalesFromRest
-    return result.mapped(rescale(alpha, 1, precision)).terms
+    rescaling = AlphaScales if form == "plain" else _ScalesFromRest
+
+    first = first.mapped(unscale)
+    second = second.mapped(unscale).mapped(unfilter)
+    result = _product(form, first, second, n_terms)
+    return result.mapped(rescaling(alpha, 1, precision))
 
 
 def _product(form: Form, rows: _Factor, other: _Factor, n_terms: int) -> _Factor:
-    """For α = 0. The result has the kind and the layout of the factor with more traces."""
-    if other.gives_the_traces(rows):
-        rows, other, form = other, rows, SWAPPED_FORM[form]
+    """The product for α = 0, in the kind and the layout of the factor with more traces."""
+    if other.is_larger_than(rows):
+        rows, other = other, rows
+        form = SWAPPED_FORM[form]
     if mismatch := label_mismatch(other.terms, other.axis, rows.terms, rows.axis):
         raise LaguerreError(mismatch)
     if is_tracked(other.terms):
         return replace(rows, terms=_with_gradients_in_both(form, rows, other, n_terms))
 
     values = bare("coefficients", other.terms)
-    values = np.moveaxis(np.asarray(values) if is_lazy(values) else values, other.axis, -1)
+    if is_lazy(values):
+        values = np.asarray(values)
+    values = np.moveaxis(values, other.axis, -1)
     if device_of(values) == "cpu":
         checks.require_finite(values.reshape(-1, values.shape[-1]), "term")
     if adapter_of(rows.terms):  # a backward pass or a lazy array must not see later writes to them
@@ -108,9 +135,11 @@ def _product(form: Form, rows: _Factor, other: _Factor, n_terms: int) -> _Factor
     return rows.mapped(Product(form, values, n_terms))
 
 
-def _with_gradients_in_both(form: Form, rows: _Factor, other: _Factor, n_terms: int) -> Any:
-    tensor = tensor_beside(other.terms, rows.terms)
-    factor = other.terms.movedim(other.axis, -1)
+def _with_gradients_in_both(form: Form, rows: _Factor, other: _Factor, n_terms: int) -> Tensor:
+    """The product for α = 0 where `other` is a tracked tensor, and so cannot be a constant."""
+    tracked: Tensor = other.terms
+    tensor = tensor_beside(tracked, rows.terms)
+    factor = tracked.movedim(other.axis, -1)
     if other.n_traces == 1:
         factor = factor.reshape(other.n_terms)
     if tensor.is_cuda:
@@ -118,8 +147,11 @@ def _with_gradients_in_both(form: Form, rows: _Factor, other: _Factor, n_terms: 
     return gradients.product(form, tensor, rows.axis, factor, n_terms, inspects=True)
 
 
-def tensor_beside(tracked: Any, data: Any) -> Any:
-    """An operand of a tracked tensor as a tensor, which the result must be."""
+def tensor_beside(tracked: Tensor, data: AnyArray) -> Tensor:
+    """Convert `data` to a tensor that can be combined with a tracked tensor.
+
+    The result of the two must be a tensor, so an array of another adapter is refused.
+    """
     if is_tensor(data):
         return data
     if adapter_of(data):
@@ -128,4 +160,4 @@ def tensor_beside(tracked: Any, data: Any) -> Any:
             f"a gradient cannot pass through an array of {library}; give its values as a NumPy "
             "array or a tensor"
         )
-    return operand_for(tracked, data)
+    return operand_for(tracked, cast(Array, data))

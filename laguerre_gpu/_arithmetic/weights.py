@@ -18,16 +18,17 @@ from .._dispatch.arrays import (
     untraced,
     value_type,
 )
+from .._dispatch.base import AnyArray, Kind
 from .._dispatch.units import plain
 from .._errors import LaguerreError
-from .._interop.tensor_values import array_of, torch
+from .._interop.tensor_values import Tensor, array_of, torch
 from .._math.fourier import complex_type
 from .products import tensor_beside
 
 
 @untraced
-def weighted(terms: Any, axis: int, weights: Any, divides: bool) -> Any:
-    """The terms along `axis`, times or over their weights. They keep their precision."""
+def weighted(terms: Kind, axis: int, weights: object, divides: bool) -> Kind:
+    """Multiply or divide the terms along `axis` by a user's weights, in the terms' precision."""
     if mismatch := label_mismatch(weights, None, terms, axis):
         raise LaguerreError(mismatch)
     weights = accepted("weights", plain("weights", weights))
@@ -36,15 +37,17 @@ def weighted(terms: Any, axis: int, weights: Any, divides: bool) -> Any:
     if value_type(weights).kind == "c":
         dtype = complex_type(dtype)
 
+    operand: Any = terms  # every kind of array has the operators, but `AnyArray` lists none
     if is_tracked(weights):
+        tracked: Tensor = weights
         if not torch().jit.is_tracing():
-            _checked(array_of(weights), dtype, divides)
-        terms = tensor_beside(weights, terms)
-        factors = weights.to(terms.device, getattr(torch(), dtype.name)).reshape(shape)
+            _checked_weights(array_of(tracked), dtype, divides)
+        operand = tensor_beside(tracked, terms)
+        factors = tracked.to(operand.device, getattr(torch(), dtype.name)).reshape(shape)
     else:
-        factors = operand_for(terms, _checked(weights, dtype, divides).reshape(shape))
-    with selecting(terms):
-        return terms / factors if divides else terms * factors
+        factors = operand_for(terms, _checked_weights(weights, dtype, divides).reshape(shape))
+    with selecting(operand):
+        return operand / factors if divides else operand * factors
 
 
 def _aligned_shape(shape: tuple[int, ...], batch: tuple[int, ...], axis: int) -> tuple[int, ...]:
@@ -58,19 +61,25 @@ def _aligned_shape(shape: tuple[int, ...], batch: tuple[int, ...], axis: int) ->
     return (*padded[:axis], 1, *padded[axis:])
 
 
-def _checked(weights: Any, dtype: np.dtype[Any], divides: bool) -> Array:
-    """The values in `dtype`. Those on a GPU are not looked at, which would wait for it."""
-    given = bare("weights", weights)
-    given = np.asarray(given) if is_lazy(given) else given
-    with selecting(given), np.errstate(over="ignore"):
-        values: Array = given.astype(dtype)
+def _checked_weights(weights: AnyArray, dtype: np.dtype[Any], divides: bool) -> Array:
+    """The weights as a NumPy or CuPy array of `dtype`. They must be finite, and divisors nonzero.
+
+    Weights on a GPU are not looked at, since that would wait for the GPU.
+    """
+    original = bare("weights", weights)
+    if is_lazy(original):
+        original = np.asarray(original)
+    with selecting(original), np.errstate(over="ignore"):
+        values: Array = original.astype(dtype)
     if device_of(values) != "cpu":
         return values
-    wrong = ~np.isfinite(values) | (divides & (values == 0))
+    wrong = ~np.isfinite(values)
+    if divides:
+        wrong |= values == 0
     if wrong.any():
         needed = "finite and not zero" if divides else "finite"
         raise LaguerreError(
             f"weights must be {needed} in {dtype}, and weight {wrong.argmax()} (counting from 0) "
-            f"is {given.flat[wrong.argmax()]}"
+            f"is {original.flat[wrong.argmax()]}"
         )
     return values

@@ -1,7 +1,8 @@
 """What can be applied along an axis, and the kinds of array that it can be applied to."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
+from types import ModuleType
 from typing import TYPE_CHECKING, Any, Protocol, TypeAlias
 
 import numpy as np
@@ -12,7 +13,13 @@ from .._backends.base import Array, Backend, Step
 from .._math.fourier import complex_type
 from . import checks
 
+# An axis by its number or by its name. None asks for the default.
 Axis: TypeAlias = int | str | None
+# The name of a labelled array's time dimension, and the coordinates along that dimension by name.
+TimeLabels: TypeAlias = tuple[Hashable, dict[Hashable, object]]
+
+# The share of the largest float that an input may reach. The rest is room for sums along a row.
+_LARGEST_SHARE = 1e-8
 
 
 class AnyArray(Protocol):
@@ -25,10 +32,13 @@ class AnyArray(Protocol):
     def ndim(self) -> int: ...
 
     @property
-    def dtype(self) -> Any: ...
+    def dtype(self) -> Any: ...  # Torch's types are not NumPy's
+
+    def __getitem__(self, index: Any, /) -> Any: ...
 
 
-# A result is of the same kind as the array given, and a NumPy array for a list.
+# A result is of the same kind as the array given, and a NumPy array for a list. Signatures say
+# that as `Kind | Nested -> Kind`, in which a list leaves `Kind` at its default.
 if TYPE_CHECKING:
     from typing_extensions import TypeVar
 
@@ -53,54 +63,61 @@ class Operation(ABC):
     target = "term"  # what the results run over: "time", "term" or "frequency"
     dt: float | None = None  # the step that a time coordinate must have
     per_trace = False  # whether it holds a parameter for each trace
-    waits = True  # whether its first use may wait for a GPU
+    waits = True  # whether the first use may wait for a GPU
     inspects = True  # whether it refuses input that is not finite, where it can see that
     gain = 1.0  # a bound on how it scales amplitudes, apart from sums along a row
 
     @property
     def name(self) -> str:
+        """What messages call the input."""
         return "traces" if self.source == "time" else "coefficients"
 
     @abstractmethod
     def n_out(self, n_in: int) -> int:
-        """The length of a result. It refuses a wrong `n_in`."""
+        """The length of the result for a row of `n_in` values. A wrong `n_in` is refused."""
 
     @abstractmethod
-    def step(self, backend: Backend, dtype: Any, batch: tuple[int, ...], n_in: int) -> Step:
-        """The work from rows of `n_in` values to their results, in the real precision `dtype`."""
+    def step(
+        self, backend: Backend, dtype: np.dtype[Any], batch: tuple[int, ...], n_in: int
+    ) -> Step:
+        """The work from rows of `n_in` values to their results, in the real precision `dtype`.
+
+        `batch` is the shape of the traces, to which a parameter for each trace must broadcast.
+        """
 
     @abstractmethod
     def transposed_step(
-        self, backend: Backend, dtype: Any, batch: tuple[int, ...], n_in: int
+        self, backend: Backend, dtype: np.dtype[Any], batch: tuple[int, ...], n_in: int
     ) -> Step:
-        """The conjugate transpose of that step: from rows of `n_out(n_in)` values to `n_in`.
+        """The conjugate transpose of `step`: from rows of `n_out(n_in)` values to `n_in`.
 
         `n_in` is the same as for `step`: the length of the operation's own input.
         """
 
     def linear_part(self) -> "Operation":
-        """The operation without any constant that it adds. One that is not linear refuses."""
+        """The operation without any constant that it adds. A nonlinear operation refuses."""
         return self
 
     def transposed(self, n_in: int) -> "Operation":
         """The transpose of the linear part, for rows of `n_in`. It carries gradients back."""
         return Transposed(self.linear_part(), n_in)
 
-    def dtype(self, given: np.dtype[Any]) -> np.dtype[Any]:
+    def dtype(self, input_type: np.dtype[Any]) -> np.dtype[Any]:
         """The type of the result for real input."""
-        return checks.precision_for(given)
+        return checks.precision_for(input_type)
 
-    def result_type(self, given: np.dtype[Any]) -> np.dtype[Any]:
-        if given.kind != "c":
-            return self.dtype(given)
-        return complex_type(self.dtype(checks.precision_for(given)))
+    def result_type(self, input_type: np.dtype[Any]) -> np.dtype[Any]:
+        """The type of the result for real or complex input."""
+        if input_type.kind != "c":
+            return self.dtype(input_type)
+        return complex_type(self.dtype(checks.precision_for(input_type)))
 
     def of_part(self, imaginary: bool) -> "Operation":
-        """What is done to one part of complex input."""
+        """The operation to apply to the real or to the imaginary part of complex input."""
         return self
 
     def join(self, real: Array, imaginary: Array, out: Array) -> None:
-        """The result for complex input, from those for its parts."""
+        """Fill `out` with the result for complex input, from the results for the two parts."""
         if real.dtype.kind == "c":
             out[...] = real + 1j * imaginary
         else:
@@ -108,7 +125,7 @@ class Operation(ABC):
 
     def limit(self, dtype: np.dtype[Any]) -> float:
         """The largest input that cannot overflow on its way through."""
-        return float(np.finfo(dtype).max) * 1e-8 / max(1.0, self.gain)
+        return float(np.finfo(dtype).max) * _LARGEST_SHARE / max(1.0, self.gain)
 
     def backend(self, device: str, dtype: np.dtype[Any]) -> Backend:
         """Where to compute, for an array that lives on `device`."""
@@ -128,68 +145,88 @@ class Transposed(Operation):
     inspects = False  # loss scaling counts on an infinite gradient to pass
 
     def __init__(self, operation: Operation, length: int) -> None:
-        self._operation, self._length = operation, length
+        self._operation = operation
+        self._length = length
         self.source, self.target = operation.target, operation.source
-        self.per_trace, self.gain = operation.per_trace, operation.gain
+        self.per_trace = operation.per_trace
+        self.gain = operation.gain
 
     def n_out(self, n_in: int) -> int:
         assert n_in == self._operation.n_out(self._length)
         return self._length
 
-    def step(self, backend: Backend, dtype: Any, batch: tuple[int, ...], n_in: int) -> Step:
+    def step(
+        self, backend: Backend, dtype: np.dtype[Any], batch: tuple[int, ...], n_in: int
+    ) -> Step:
         return self._operation.transposed_step(backend, dtype, batch, self._length)
 
     def transposed_step(
-        self, backend: Backend, dtype: Any, batch: tuple[int, ...], n_in: int
+        self, backend: Backend, dtype: np.dtype[Any], batch: tuple[int, ...], n_in: int
     ) -> Step:
         return self._operation.step(backend, dtype, batch, self._length)
 
-    def dtype(self, given: np.dtype[Any]) -> np.dtype[Any]:
-        return self._operation.dtype(given)
+    def dtype(self, input_type: np.dtype[Any]) -> np.dtype[Any]:
+        return self._operation.dtype(input_type)
 
     def backend(self, device: str, dtype: np.dtype[Any]) -> Backend:
         return self._operation.backend(device, dtype)
 
 
 class Adapter(ABC):
-    """Lets another library's arrays in and out. It never imports that library first."""
+    """Lets another library's arrays in and out, without being the first to import that library.
+
+    In every method but `owns`, `data` is an array that the adapter owns.
+    """
 
     @abstractmethod
-    def owns(self, data: Any) -> bool: ...
+    def owns(self, data: object) -> bool:
+        """Whether `data` is an array of this adapter's library."""
 
     @abstractmethod
-    def unwrap(self, data: Any) -> Any:
+    def unwrap(self, data: AnyArray) -> AnyArray:
         """The array inside: NumPy, CuPy, Dask or another adapter's."""
 
     @abstractmethod
-    def apply(self, operation: Operation, data: Any, axis: int) -> Any: ...
+    def apply(self, operation: Operation, data: Kind, axis: int) -> Kind:
+        """Apply the operation along an axis, and return an array of the same library."""
 
-    def value_type(self, data: Any) -> np.dtype[Any] | None:
+    def value_type(self, data: AnyArray) -> np.dtype[Any] | None:
         """The type of the array inside, if that is to be had without unwrapping it."""
         return None
 
-    def tracks(self, data: Any) -> bool:
+    def tracks(self, data: AnyArray) -> bool:
         """Whether the library follows `data` for a derivative, so that its values would not do."""
         return False
 
-    def label_mismatch(self, data: Any, axis: int | None, other: Any, other_axis: int) -> str:
-        """A message, if the two label their traces differently. Each axis is that of any terms."""
+    def label_mismatch(
+        self, data: AnyArray, axis: int | None, other: AnyArray, other_axis: int
+    ) -> str:
+        """An error message if two arrays label their traces differently, and otherwise "".
+
+        Each array's axis is that of its terms, or None if it has one value for each trace.
+        """
         return ""
 
-    def operand(self, data: Any, array: Array) -> Any:
-        """A NumPy or CuPy array, as one that `data` can be added to or multiplied by."""
-        space = data.__array_namespace__() if hasattr(data, "__array_namespace__") else np
-        return space.asarray(to_host(array))
+    def operand(self, data: AnyArray, array: Array) -> AnyArray:
+        """Convert a NumPy or CuPy array, so that `data` can be added to it or multiplied by it."""
+        return _namespace(data).asarray(to_host(array))
 
-    def times(self, data: Any, axis: int, dt: float | None) -> tuple[float | None, Any]:
-        """`dt`, or else the step of the data's time coordinate; and that coordinate's labels."""
+    def zeroed(self, data: Kind, where: NDArray[np.bool_]) -> Kind:
+        """A copy of `data` with zeros where a mask is true. The mask is on the host."""
+        xp = _namespace(data)
+        return xp.where(xp.asarray(where), 0, data)
+
+    def times(
+        self, data: AnyArray, axis: int, dt: float | None
+    ) -> tuple[float | None, TimeLabels | None]:
+        """The step and the labels of the time axis. A `dt` wins over the coordinate's step."""
         return dt, None
 
-    def zeroed(self, data: Any, where: NDArray[np.bool_]) -> Any:
-        """A copy with zeros at a mask on the host, which broadcasts to it."""
-        space = data.__array_namespace__() if hasattr(data, "__array_namespace__") else np
-        return space.where(space.asarray(where), 0, data)
-
-    def with_times(self, data: Any, axis: int, labels: Any) -> Any:
-        """Put such labels back."""
+    def with_times(self, data: Kind, axis: int, labels: TimeLabels) -> Kind:
+        """Label the time axis of `data` with the labels that `times` took from the traces."""
         return data
+
+
+def _namespace(data: AnyArray) -> ModuleType:
+    """The module of functions for an array, by the array API standard, or else NumPy."""
+    return data.__array_namespace__() if hasattr(data, "__array_namespace__") else np

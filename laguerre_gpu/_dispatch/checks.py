@@ -1,11 +1,14 @@
-"""Checks of arguments, each with the one message that a user gets."""
+"""Checks of arguments, each with the one message that a user gets.
+
+`name` is always what the message calls the argument. Most checks return the value in plain form.
+"""
 
 import math
 import numbers
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import DTypeLike, NDArray
 
 from .._backends import device_of, selecting, to_host
 from .._backends.base import Array
@@ -16,16 +19,18 @@ from .units import plain
 
 MAX_SAMPLES = 1 << 27
 MAX_TERMS = 1 << 29  # keeps every FFT's length within a 32-bit integer
+_MAX_ALPHA = 8
 
 
-def _scalar(name: str, value: Any) -> Any:
+def _scalar(name: str, value: object) -> object:
+    """The value without a unit, and out of any array of no dimensions. A gradient is refused."""
     value = plain(name, value)
     if getattr(value, "requires_grad", False):
         raise LaguerreError(f"{name} must be a constant, which no gradient reaches; pass a number")
     return value[()] if isinstance(value, np.ndarray) and value.ndim == 0 else value
 
 
-def positive(name: str, value: Any) -> float:
+def positive(name: str, value: object) -> float:
     value = _scalar(name, value)
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise LaguerreError(f"{name} must be a positive, finite number, not {value!r}")
@@ -34,7 +39,8 @@ def positive(name: str, value: Any) -> float:
     return float(value)
 
 
-def count(name: str, value: Any, most: int = MAX_TERMS) -> int:
+def count(name: str, value: object, most: int = MAX_TERMS) -> int:
+    """A whole number from 1 to `most`."""
     value = _scalar(name, value)
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or value < 1:
         raise LaguerreError(f"{name} must be a whole number of at least 1, not {value!r}")
@@ -43,21 +49,26 @@ def count(name: str, value: Any, most: int = MAX_TERMS) -> int:
     return int(value)
 
 
-def alpha(value: Any) -> float:
+def alpha(value: object) -> float:
     value = _scalar("alpha", value)
-    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not 0 <= float(value) <= 8:
-        raise LaguerreError(f"alpha must be a number from 0 to 8, not {value!r}")
+    if (
+        isinstance(value, bool)
+        or not isinstance(value, numbers.Real)
+        or not 0 <= float(value) <= _MAX_ALPHA
+    ):
+        raise LaguerreError(f"alpha must be a number from 0 to {_MAX_ALPHA}, not {value!r}")
     return float(value)
 
 
-def tolerance(tol: Any) -> float:
+def tolerance(tol: object) -> float:
     value = positive("tol", tol)
     if value >= 1:
         raise LaguerreError(f"tol is a relative error, so it must be below 1, not {value:g}")
     return value
 
 
-def precision(dtype: Any) -> np.dtype[Any]:
+def precision(dtype: DTypeLike | None) -> np.dtype[Any]:
+    """The float32 or float64 that a user's `dtype` asks for. A complex type gives its parts'."""
     try:
         if dtype is not None and np.dtype(dtype).isnative and np.dtype(dtype).char in "fdFD":
             return np.finfo(dtype).dtype
@@ -72,11 +83,11 @@ def precision_for(dtype: np.dtype[Any]) -> np.dtype[Any]:
 
 
 def holding_type(dtype: np.dtype[Any]) -> np.dtype[Any]:
-    """`precision_for`, and complex if `dtype` is."""
+    """The type that holds values of `dtype`: of its `precision_for`, and complex if it is."""
     return complex_type(precision_for(dtype)) if dtype.kind == "c" else precision_for(dtype)
 
 
-def number_array(name: str, values: Any) -> Array:
+def number_array(name: str, values: object) -> Array:
     """A NumPy or CuPy array of numbers, with no copy if it is one already."""
     if hasattr(values, "coefficients"):  # its η would go unchecked
         raise LaguerreError(f"{name} is a Series; use its own methods, or pass its .coefficients")
@@ -86,11 +97,13 @@ def number_array(name: str, values: Any) -> Array:
         raise LaguerreError(f"{name} has masked values; fill them first, with .filled(0) say")
     if device_of(values) == "cpu":
         try:
-            values = np.asarray(values)
+            array = np.asarray(values)
         except (TypeError, ValueError) as error:
             raise LaguerreError(f"{name} cannot be read as an array: {error}") from None
-    require_numbers(name, values.dtype)
-    return values
+    else:
+        array = cast(Array, values)
+    require_numbers(name, array.dtype)
+    return array
 
 
 def require_numbers(name: str, dtype: np.dtype[Any]) -> None:
@@ -98,15 +111,21 @@ def require_numbers(name: str, dtype: np.dtype[Any]) -> None:
         raise LaguerreError(f"{name} must hold complex or real numbers, not {dtype}")
 
 
-def _real(name: str, values: Array) -> Array:
+def _require_real(name: str, values: Array) -> None:
     if values.dtype.kind == "c":
         raise LaguerreError(f"{name} must be real, not complex ({values.dtype})")
-    return values
 
 
-def parameter(name: str, values: Any, *, signed: bool = False, nan: bool = False) -> NDArray[Any]:
-    """Times, arguments or frequencies, as float64 on the host."""
-    array = to_host(_real(name, number_array(name, plain(name, values)))).astype(float)
+def parameter(
+    name: str, values: object, *, signed: bool = False, nan: bool = False
+) -> NDArray[np.float64]:
+    """A copy of times, arguments or frequencies, as float64 on the host.
+
+    Negative values pass only if `signed`, and values that are not finite only with `nan`.
+    """
+    array = number_array(name, plain(name, values))
+    _require_real(name, array)
+    array = to_host(array).astype(float)
     if not nan and not np.isfinite(array).all():
         raise LaguerreError(f"{name} must be finite, but holds {array[~np.isfinite(array)][0]}")
     if not signed and (array < 0).any():
@@ -117,43 +136,66 @@ def parameter(name: str, values: Any, *, signed: bool = False, nan: bool = False
 def times(
     name: str, values: Array, *, signed: bool = False, nan: bool = False, check: bool = True
 ) -> Array:
-    """A copy of times or arguments, where they live. Checking those on a GPU waits for it."""
+    """A copy of times or arguments on the device where they live, checked as by `parameter`.
+
+    Looking at values on a GPU waits for the GPU, so without `check` only their type is checked.
+    """
     if device_of(values) == "cpu":
         return parameter(name, values, signed=signed, nan=nan)
     with selecting(values):
-        _real(name, values)
+        _require_real(name, values)
         if check:
             sizes = abs(values) if signed else values
-            if (sizes < 0 if nan else ~((sizes >= 0) & (sizes < math.inf))).any():
-                parameter(name, values, signed=signed, nan=nan)  # names the value
+            wrong = sizes < 0 if nan else ~((sizes >= 0) & (sizes < math.inf))
+            if wrong.any():
+                parameter(name, values, signed=signed, nan=nan)  # raises, and names the value
         return values.copy()
 
 
-def _reals(rows: Array) -> Array:
+def _as_reals(rows: Array) -> Array:
+    """Real rows as they are, and complex rows with the two parts of each value side by side."""
     if rows.dtype.kind != "c":
         return rows
-    return (rows if rows.strides[1] == rows.itemsize else rows.copy()).view(rows.real.dtype)
+    if rows.strides[1] != rows.itemsize:
+        rows = rows.copy()
+    return rows.view(rows.real.dtype)
+
+
+def _peak(rows: Array) -> float:
+    """The largest magnitude of any real or imaginary part, or NaN if there is a NaN."""
+    if rows.strides[0] == rows.itemsize and len(rows) > 1:
+        rows = rows.T  # read the values in the order in which they lie
+    reals = _as_reals(rows)
+    magnitudes = peaks(reals) if isinstance(reals, np.ndarray) else abs(reals)
+    return float(magnitudes.max())
 
 
 def require_finite(
     rows: Array, unit: str, first: int = 0, batch: tuple[int, ...] = (), limit: float = math.inf
 ) -> None:
-    """Refuse NaN, infinity, and values past `limit`. `first` is the number of the first row."""
-    if rows.dtype.kind not in "fc":
+    """Refuse NaN, infinity, and values past `limit`, and say where the first such value stands.
+
+    For that message, `unit` is "sample" or "term", `first` is the number of the first row, and
+    `batch` is the shape of all the traces.
+    """
+    if rows.dtype.kind not in "fc" or _peak(rows) < limit:
         return
-    lying = rows.T if rows.strides[0] == rows.itemsize and len(rows) > 1 else rows
-    if float((peaks if isinstance(rows, np.ndarray) else abs)(_reals(lying)).max()) < limit:
-        return
-    rows, parts = to_host(_reals(rows)), 1 + (rows.dtype.kind == "c")
+
+    reals = to_host(_as_reals(rows))
     with np.errstate(over="ignore"):
-        row, column = divmod(int(np.argmin(np.abs(rows.astype(float)) < limit)), rows.shape[1])
-    value, trace = rows[row, column], first + row
-    index = tuple(map(int, np.unravel_index(trace, batch))) if len(batch) > 1 else trace
-    where = f"trace {index}, {unit} {column // parts} (counting from 0)"
+        first_wrong = int(np.argmin(np.abs(reals.astype(float)) < limit))
+    row, column = divmod(first_wrong, reals.shape[1])
+    value = reals[row, column]
+    trace = first + row
+    trace_index = tuple(map(int, np.unravel_index(trace, batch))) if len(batch) > 1 else trace
+    position = column // 2 if rows.dtype.kind == "c" else column
+    where = f"trace {trace_index}, {unit} {position} (counting from 0)"
     if np.isfinite(value):
         raise LaguerreError(
             f"{where} is {value:.3g}, which would overflow; scale the data down, or use float64"
         )
-    kind = "NaN" if np.isnan(value) else f"infinite ({value})"
-    option = ', as --nan-policy zero does, or nan_policy="zero" in transform' * (unit == "sample")
-    raise LaguerreError(f"{where} is {kind}; repair it or set it to zero{option}")
+    fault = "NaN" if np.isnan(value) else f"infinite ({value})"
+    advice = "repair it or set it to zero"
+    if unit == "sample":
+        advice += ', as --nan-policy zero does, or nan_policy="zero" in transform'
+    raise LaguerreError(f"{where} is {fault}; {advice}")

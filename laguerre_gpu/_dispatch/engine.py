@@ -1,82 +1,109 @@
 """The tables of one problem on each device, built on first use."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 
 from .._algorithms.methods import METHODS
 from .._algorithms.problem import LowPass, Problem
 from .._algorithms.synthesis import DirectSum, fast_synthesis
-from .._backends import create_backend, resolve_device
+from .._backends import GpuPolicy, create_backend, resolve_device
 from .._backends.base import Array, Backend, Fused, Step
 from .._memory import refusing_exhaustion
 from .._threads import Lock
 
+# The maps of an engine. "adjoint" is the transpose of "forward", and "inverse_adjoint" that of
+# "inverse". "filtered" leads from traces to traces, through the low-pass filter of `max_frequency`.
+DirectionName: TypeAlias = Literal["forward", "adjoint", "inverse", "inverse_adjoint", "filtered"]
+
 
 class Engine:
-    """On one device, in one precision."""
+    """The tables of one problem on one device and in one precision, and the steps that use them."""
 
     def __init__(self, problem: Problem, method: str, backend: Backend) -> None:
         self.backend = backend
-        self._problem, self._method = problem, method
-        self._parts: dict[Callable[..., Any], Any] = {}
-        self.steps: dict[str, Step] = {}
+        self.steps: dict[DirectionName, Step] = {}
+        self._problem = problem
+        self._method = method
+        self._algorithms: dict[Callable[[Problem, Backend], object], object] = {}
         self._lock = Lock()
 
-    def step(self, direction: str) -> Step:
-        """The work for "forward", "adjoint", "inverse", "inverse_adjoint" or "filtered"."""
+    def step(self, direction: DirectionName) -> Step:
+        """The work on one block of rows in a direction. The first call builds the tables."""
         if direction not in self.steps:
             with self._lock, self.backend.selected(), refusing_exhaustion():
                 if direction not in self.steps:
                     self.steps[direction] = self._build(direction)
         return self.steps[direction]
 
-    def _build(self, direction: str) -> Step:
-        if direction == "filtered":
-            part = self._part(LowPass)
-        elif direction in ("inverse", "inverse_adjoint"):
-            part = self._part(DirectSum if self._method == "matrix" else fast_synthesis)
-        else:
-            part = self._part(METHODS[self._method])
-            if direction == "adjoint" and not hasattr(part, "prepare_transpose"):
-                part = self._part(METHODS["fast"])  # one linear map, so one transpose
+    def _build(self, direction: DirectionName) -> Step:
+        algorithm = self._algorithm_for(direction)
         if direction in ("adjoint", "inverse_adjoint"):
-            part.prepare_transpose()
-        # No reference back to the engine: its tables must go at once when the plan does.
-        work, stage, name = (
-            getattr(part, direction),
-            self.backend.stage,
-            f"{self._method} {direction}",
-        )
+            algorithm.prepare_transpose()
+        # `run` must not refer back to the engine, whose tables must go at once when the plan does.
+        work = getattr(algorithm, direction)
+        stage = self.backend.stage
+        stage_name = f"{self._method} {direction}"
 
         def run(block: Array, out: Array, place: slice) -> None:
-            with stage(name):
+            with stage(stage_name):
                 work(block, out)
 
-        row_bytes = getattr(work, "row_bytes", part.row_bytes)
+        row_bytes = getattr(work, "row_bytes", algorithm.row_bytes)
         fused = work if isinstance(work, Fused) else None
-        strided = bool(fused) and self.backend.strided
-        return Step(run, row_bytes, gemm=part.gemm, fused=fused, strided=strided, pairs=strided)
+        strided = fused is not None and self.backend.strided
+        return Step(
+            run, row_bytes, gemm=algorithm.gemm, fused=fused, strided=strided, pairs=strided
+        )
 
-    def _part(self, build: Callable[[Problem, Backend], Any]) -> Any:
-        if build not in self._parts:
-            self._parts[build] = build(self._problem, self.backend)
-        return self._parts[build]
+    def _algorithm_for(self, direction: DirectionName) -> Any:
+        """The `Method`, `Synthesis` or `LowPass` that has an attribute named for the direction."""
+        if direction == "filtered":
+            return self._built_once(LowPass)
+        if direction in ("inverse", "inverse_adjoint"):
+            return self._built_once(DirectSum if self._method == "matrix" else fast_synthesis)
+        method = self._built_once(METHODS[self._method])
+        if direction == "adjoint" and not hasattr(method, "prepare_transpose"):
+            return self._built_once(METHODS["fast"])  # one linear map, so one transpose
+        return method
+
+    def _built_once(self, build: Callable[[Problem, Backend], object]) -> object:
+        """The algorithm that `build` makes. A map and its transpose share it, and so its tables."""
+        if build not in self._algorithms:
+            self._algorithms[build] = build(self._problem, self.backend)
+        return self._algorithms[build]
 
 
 class Engines:
     """An `Engine` for each device and precision that arrays have come in."""
 
-    def __init__(self, problem: Problem, method: str, asked: str, *options: Any) -> None:
-        """`asked` is the device of host arrays, and `options` follow it in `create_backend`."""
-        self.problem, self.method, self.asked, self._options = problem, method, asked, options
-        self.recipe = problem, method, asked, *options
+    def __init__(
+        self,
+        problem: Problem,
+        method: str,
+        asked: str,
+        workers: int | None = None,
+        policy: GpuPolicy = "measured",
+        fused: bool | None = None,
+    ) -> None:
+        """`asked` is the device that the user asked for, on which host arrays are computed.
+
+        The arguments after it go to `create_backend`. Pickles give all of them by position.
+        """
+        self.problem = problem
+        self.method = method
+        self.asked = asked
+        self._workers = workers
+        self._policy = policy
+        self._fused = fused
+        # Equal recipes make equal engines, so this is both the pickle and the key in the cache.
+        self.recipe = problem, method, asked, workers, policy, fused
         self._device: str | None = None
         self._engines: dict[tuple[str, str], Engine] = {}
         self._lock = Lock()
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[type["Engines"], tuple[object, ...]]:
         return Engines, self.recipe
 
     @property
@@ -88,22 +115,25 @@ class Engines:
 
     @property
     def for_host(self) -> Engine:
-        """The one for host arrays of the problem's own precision."""
+        """The engine for host arrays of the problem's own precision."""
         return self.on(self.device, self.problem.dtype)
 
     @property
     def nbytes(self) -> int:
         return sum(engine.backend.table_bytes for engine in list(self._engines.values()))
 
-    def built_step(self, direction: str) -> Step | None:
-        """That of `for_host`, if an earlier call has built it."""
+    def built_step(self, direction: DirectionName) -> Step | None:
+        """The step of `for_host`, if an earlier call has built it. This takes no lock."""
         engine = self._engines.get((self._device or "", self.problem.dtype.char))
         return engine.steps.get(direction) if engine else None
 
     def on(self, device: str, dtype: np.dtype[Any]) -> Engine:
+        """The engine for a device and a precision, created on first use."""
         with self._lock:
             key = device, dtype.char
             if key not in self._engines:
-                backend = create_backend(resolve_device(device), *self._options)
+                backend = create_backend(
+                    resolve_device(device), self._workers, self._policy, self._fused
+                )
                 self._engines[key] = Engine(self.problem.with_dtype(dtype), self.method, backend)
             return self._engines[key]

@@ -15,8 +15,9 @@ from .cache import kept
 
 
 def real_rows(rows: NDArray[Any]) -> NDArray[np.float64]:
-    """A float64 copy, with the parts of complex rows as rows of their own."""
-    return np.concatenate([rows.real, rows.imag] if rows.dtype.kind == "c" else [rows], dtype=float)
+    """A float64 copy of the rows, in which each part of a complex row is a separate row."""
+    parts = [rows.real, rows.imag] if rows.dtype.kind == "c" else [rows]
+    return np.concatenate(parts, dtype=float)
 
 
 def map_rows(
@@ -27,59 +28,92 @@ def map_rows(
     batch: tuple[int, ...] = (),
     inspect: Inspect | None = None,
 ) -> None:
-    """Apply the operation to each row. A step without `pairs` sees one part at a time."""
-    real, n_in = np.finfo(out.dtype).dtype, rows.shape[1]
-    is_complex = rows.dtype.kind == "c"
-    parts = (operation.of_part(False), operation.of_part(True)) if is_complex else (operation,) * 2
-    first = parts[0].step(backend, real, batch, n_in)
-    if not is_complex or (first.pairs and parts[1] is parts[0]):
-        backend.map_rows(replace(first, inspect=inspect) if inspect else first, rows, out)
-        return
+    """Fill each row of `out` with the operation's result for that row of `rows`.
 
-    steps = first, first if parts[1] is parts[0] else parts[1].step(backend, real, batch, n_in)
-    rows = rows if rows.flags.c_contiguous and rows.dtype.isnative else _plain(rows)
-    given, result = rows.dtype, operation.dtype(rows.real.dtype)
+    `inspect` sees each block of rows that is on the host.
+    """
+    precision = np.finfo(out.dtype).dtype
+    n_in = rows.shape[1]
+    if rows.dtype.kind != "c":
+        step = operation.step(backend, precision, batch, n_in)
+    else:
+        on_real, on_imaginary = operation.of_part(False), operation.of_part(True)
+        step = on_real.step(backend, precision, batch, n_in)
+        if on_imaginary is not on_real:
+            imaginary_step = on_imaginary.step(backend, precision, batch, n_in)
+            _map_parts(operation, (step, imaginary_step), backend, rows, out, inspect)
+            return
+        if not step.pairs:
+            _map_parts(operation, (step, step), backend, rows, out, inspect)
+            return
+    if inspect:
+        step = replace(step, inspect=inspect)
+    backend.map_rows(step, rows, out)
+
+
+def _map_parts(
+    operation: Operation,
+    steps: tuple[Step, Step],
+    backend: Backend,
+    rows: Array,
+    out: Array,
+    inspect: Inspect | None,
+) -> None:
+    """Map complex rows by a step for their real parts and a step for their imaginary parts.
+
+    The back end sees real rows of twice the length, in which each value is a pair.
+    """
+    if not (rows.flags.c_contiguous and rows.dtype.isnative):
+        rows = rows.astype(complex_type(rows.dtype), order="C")
+    n_in, n_out = rows.shape[1], out.shape[1]
+    precision = np.finfo(out.dtype).dtype
+    input_type = rows.dtype
+    part_result_type = operation.dtype(rows.real.dtype)
 
     def run(pairs: Array, joined: Array, place: slice) -> None:
-        part, results = backend.empty((len(pairs), n_in), real), []
-        for index, step in enumerate(steps):
-            part[...] = pairs[:, index::2]
-            results.append(backend.empty(joined.shape, result))
-            step.run(part, results[-1], place)
+        part = backend.empty((len(pairs), n_in), precision)
+        results = []
+        for offset, step in enumerate(steps):
+            part[...] = pairs[:, offset::2]
+            result = backend.empty(joined.shape, part_result_type)
+            step.run(part, result, place)
+            results.append(result)
         operation.join(results[0], results[1], joined)
 
     def inspect_pairs(pairs: Array, place: slice) -> None:
         if inspect:
-            inspect(pairs.view(given), place)
+            inspect(pairs.view(input_type), place)
 
-    row_bytes = 2 * first.row_bytes + real.itemsize * n_in + 2 * result.itemsize * out.shape[1]
-    step = replace(
-        first, run=run, row_bytes=row_bytes, fused=None, strided=False, inspect=inspect_pairs
+    part_bytes = precision.itemsize * n_in
+    result_bytes = part_result_type.itemsize * n_out
+    row_bytes = 2 * steps[0].row_bytes + part_bytes + 2 * result_bytes
+    both_parts = replace(
+        steps[0], run=run, row_bytes=row_bytes, fused=None, strided=False, inspect=inspect_pairs
     )
-    backend.map_rows(step, rows.view(rows.real.dtype), out)
-
-
-def _plain(rows: Array) -> Array:
-    return rows.astype(complex_type(rows.dtype), order="C")
+    backend.map_rows(both_parts, rows.view(rows.real.dtype), out)
 
 
 def with_alpha(
     step: Step, backend: Backend, alpha: float, n_in: int, n_out: int, transposed: bool = False
 ) -> Step:
-    """For a step that is the same at all times, and so commutes with α's filter.
+    """The step for any α, from the step for α = 0.
 
-    The terms are unscaled before it and scaled after it. Around a `transposed` step, it is the
-    other way round.
+    The step must be the same at all times, and so commute with α's filter. The terms are then
+    unscaled before it and scaled after it. Around a `transposed` step, it is the other way round.
     """
     if not alpha:
         return step
-    n, power = max(n_in, n_out), -1 if transposed else 1
+    n_terms = max(n_in, n_out)
+    power = -1 if transposed else 1
     scales = kept(
-        ("scales", n, alpha, power), backend, lambda: backend.upload(term_scales(n, alpha) ** power)
+        ("scales", n_terms, alpha, power),
+        backend,
+        lambda: backend.upload(term_scales(n_terms, alpha) ** power),
     )
 
     def run(block: Array, out: Array, place: slice) -> None:
-        step.run((block / scales[:n_in]).astype(block.dtype, copy=False), out, place)
+        unscaled = (block / scales[:n_in]).astype(block.dtype, copy=False)
+        step.run(unscaled, out, place)
         out *= scales[:n_out]
 
     return replace(step, run=run, row_bytes=step.row_bytes + 16 * n_in)

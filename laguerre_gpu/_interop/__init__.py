@@ -8,4 +8,8 @@ from .tensors import TorchAdapter
 
 
 def register() -> None:
+    """Give `_dispatch` the adapters, in the order in which it asks them.
+
+    DLPack comes last, since a tensor on a GPU speaks it too.
+    """
     ADAPTERS[:] = [XarrayAdapter(), DaskAdapter(), TorchAdapter(), DlpackAdapter()]

@@ -1,9 +1,10 @@
-"""The values inside a Torch tensor, and an operation on those alone."""
+"""The values inside a Torch tensor, and an operation on those values alone."""
 
 import sys
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
-from typing import Any
+from types import ModuleType
+from typing import Any, TypeAlias
 
 from .._backends import resolve_device
 from .._backends.base import Array
@@ -12,23 +13,27 @@ from .._dispatch.base import Operation
 from .._errors import LaguerreError
 from .dlpack import DlpackAdapter
 
+# Torch is never imported here, so its objects have no types.
+Tensor: TypeAlias = Any
+TorchDtype: TypeAlias = Any
 
-def torch() -> Any:
-    """The module. Whoever holds a tensor has imported it."""
+
+def torch() -> ModuleType:
+    """The module `torch`. Whoever holds a tensor has imported it."""
     return sys.modules["torch"]
 
 
-def is_tensor(data: Any) -> bool:
+def is_tensor(data: object) -> bool:
     return isinstance(data, getattr(sys.modules.get("torch"), "Tensor", ()))
 
 
-def is_wrapped(tensor: Any) -> bool:
+def is_wrapped(tensor: Tensor) -> bool:
     """Whether one of `torch.func`'s transforms has wrapped the tensor."""
     return bool(torch()._C._functorch.is_functorch_wrapped_tensor(tensor))
 
 
-def array_of(tensor: Any) -> Array:
-    """The NumPy or CuPy array inside, with the axes that `vmap` hides in front."""
+def array_of(tensor: Tensor) -> Array:
+    """The NumPy or CuPy array inside a tensor, with the axes that `vmap` hides in front."""
     _refuse_graph_capture()
     with _outside_transforms():
         tensor = _unwrapped(tensor)
@@ -46,26 +51,28 @@ def array_of(tensor: Any) -> Array:
         return tensor.numpy()
 
 
-def widened(dtype: Any) -> Any:
+def widened(dtype: TorchDtype) -> TorchDtype:
     """The type that a tensor's values are read in: floats of half precision become single."""
     if dtype.is_floating_point and dtype.itemsize < 4:
         return torch().float32
-    return torch().complex64 if dtype.is_complex and dtype.itemsize < 8 else dtype
+    if dtype.is_complex and dtype.itemsize < 8:
+        return torch().complex64
+    return dtype
 
 
-def applied(operation: Operation, tensor: Any, axis: int) -> Any:
+def applied(operation: Operation, tensor: Tensor, axis: int) -> Tensor:
     """The operation on a tensor's values, as a tensor that has no history."""
     with on_its_stream(tensor), _outside_transforms():
         return torch().from_dlpack(apply(operation, array_of(tensor), axis))
 
 
 @contextmanager
-def on_its_stream(tensor: Any) -> Iterator[None]:
+def on_its_stream(tensor: Tensor) -> Iterator[None]:
     """Queue our work on Torch's current stream, so that neither library waits for the other."""
     if not tensor.is_cuda:
         yield
         return
-    resolve_device(str(tensor.device))
+    resolve_device(str(tensor.device))  # refuses in plain words if CuPy or the GPU is unusable
     from .._backends.cuda import gpus
 
     stream = torch().cuda.current_stream(tensor.device)
@@ -77,10 +84,10 @@ def on_its_stream(tensor: Any) -> Iterator[None]:
 
 
 def _refuse_graph_capture() -> None:
-    """`make_fx` records only Torch's own operators, and would keep our result as a constant.
+    """Refuse to run under `make_fx`, which would keep our result as a constant.
 
-    A custom operator would be recorded. But it takes only tensors, numbers and strings, so a graph
-    could name a plan and not hold it.
+    `make_fx` records only Torch's operators. A custom operator would be recorded too. But that
+    takes only tensors, numbers and strings, so a graph could name a plan and not hold it.
     """
     proxies = sys.modules.get("torch.fx.experimental.proxy_tensor")
     if proxies is None:
@@ -94,12 +101,13 @@ def _refuse_graph_capture() -> None:
         )
 
 
-def _outside_transforms() -> AbstractContextManager[Any]:
-    """Within one of `torch.func`'s transforms, even the `detach` of a plain tensor is wrapped."""
+def _outside_transforms() -> AbstractContextManager[object]:
+    """Suspend `torch.func`'s transforms, which would wrap even the `detach` of a plain tensor."""
     return torch()._C._DisableFuncTorch()
 
 
-def _unwrapped(tensor: Any) -> Any:
+def _unwrapped(tensor: Tensor) -> Tensor:
+    """The plain tensor under `torch.func`'s wrappers, with the axes that `vmap` hides in front."""
     if not is_wrapped(tensor):
         return tensor
     functorch = torch()._C._functorch

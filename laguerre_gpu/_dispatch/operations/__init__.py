@@ -1,4 +1,4 @@
-"""The operations on coefficients, each beside its transpose. `_api/functions.py` is their face."""
+"""The operations on coefficients, each beside its transpose. `_api/functions.py` exposes them."""
 
 from .calculus import Derivative, Integral, Product
 from .points import Evaluate, Spectrum

@@ -21,8 +21,10 @@ from .parameters import for_each_trace, of_block, strided_step
 
 @dataclass
 class Derivative(Operation):
+    """The derivative with respect to time, which depends on the value at time zero."""
+
     eta: float
-    initial: NDArray[Any] | None  # f(0). With None it is each series' own
+    initial: NDArray[Any] | None  # f(0), for all traces or each. None takes it from the terms
     alpha: float = 0.0
 
     def __post_init__(self) -> None:
@@ -32,7 +34,9 @@ class Derivative(Operation):
     def n_out(self, n_in: int) -> int:
         return n_in
 
-    def step(self, backend: Backend, dtype: Any, batch: tuple[int, ...], n_in: int) -> Step:
+    def step(
+        self, backend: Backend, dtype: np.dtype[Any], batch: tuple[int, ...], n_in: int
+    ) -> Step:
         starts = None
         if self.initial is not None:
             if self.initial.dtype.kind == "c":
@@ -42,10 +46,12 @@ class Derivative(Operation):
         return with_alpha(step, backend, self.alpha, n_in, n_in)
 
     def transposed_step(
-        self, backend: Backend, dtype: Any, batch: tuple[int, ...], n_in: int
+        self, backend: Backend, dtype: np.dtype[Any], batch: tuple[int, ...], n_in: int
     ) -> Step:
-        """By parts, the derivatives from rest and from the series' own f(0) are each other's
-        transposes, negated.
+        """The transpose, by integration by parts.
+
+        The derivative from rest and the derivative from the f(0) that the terms sum to are each
+        other's transposes, negated.
         """
         starts = np.zeros(1) if self.initial is None else None
         step = self._sums(backend, n_in, -self.eta, starts)
@@ -53,6 +59,7 @@ class Derivative(Operation):
 
     @staticmethod
     def _sums(backend: Backend, n_terms: int, eta: float, starts: NDArray[Any] | None) -> Step:
+        """The step for α = 0, which is a running sum. `starts` holds each trace's f(0)."""
         uploaded = None if starts is None else backend.upload(starts)
         work = kept(
             ("derivative", n_terms, eta),
@@ -61,9 +68,10 @@ class Derivative(Operation):
         )
 
         def run(block: Array, out: Array, place: slice) -> None:
-            work(block, out, None if uploaded is None else of_block(uploaded, place))
+            block_starts = None if uploaded is None else of_block(uploaded, place)
+            work(block, out, block_starts)
 
-        return strided_step(run, 40 * n_terms, backend)
+        return strided_step(run, backend, row_bytes=40 * n_terms)
 
     def linear_part(self) -> Operation:
         return self if self.initial is None else replace(self, initial=np.zeros(()))
@@ -76,8 +84,10 @@ class Derivative(Operation):
 
 @dataclass
 class Integral(Operation):
+    """The integral over time, from time zero."""
+
     eta: float
-    fade: int  # the terms that are added, to fade out the integral's limit
+    fade: int  # how many terms are added, to fade out the integral's limit
     alpha: float = 0.0
 
     def __post_init__(self) -> None:
@@ -86,21 +96,30 @@ class Integral(Operation):
     def n_out(self, n_in: int) -> int:
         return n_in + self.fade
 
-    def step(self, backend: Backend, dtype: Any, batch: tuple[int, ...], n_in: int) -> Step:
-        work, n_out = self._work(backend, n_in), self.n_out(n_in)
-        step = strided_step(lambda block, out, place: work(block, out), 48 * n_out, backend)
+    def step(
+        self, backend: Backend, dtype: np.dtype[Any], batch: tuple[int, ...], n_in: int
+    ) -> Step:
+        work = self._work(backend, n_in)
+        n_out = self.n_out(n_in)
+        step = strided_step(
+            lambda block, out, place: work(block, out), backend, row_bytes=48 * n_out
+        )
         return with_alpha(step, backend, self.alpha, n_in, n_out)
 
     def transposed_step(
-        self, backend: Backend, dtype: Any, batch: tuple[int, ...], n_in: int
+        self, backend: Backend, dtype: np.dtype[Any], batch: tuple[int, ...], n_in: int
     ) -> Step:
-        work, n_out = self._work(backend, n_in), self.n_out(n_in)
-        step = Step(lambda block, out, place: work.transposed(block, out), 64 * n_out)
+        work = self._work(backend, n_in)
+        n_out = self.n_out(n_in)
+        step = Step(lambda block, out, place: work.transposed(block, out), row_bytes=64 * n_out)
         return with_alpha(step, backend, self.alpha, n_out, n_in, transposed=True)
 
     def _work(self, backend: Backend, n_in: int) -> calculus.Integral:
-        sizes = n_in, self.fade, self.eta
-        return kept(("integral", *sizes), backend, lambda: calculus.Integral(*sizes, backend))
+        return kept(
+            ("integral", n_in, self.fade, self.eta),
+            backend,
+            lambda: calculus.Integral(n_in, self.fade, self.eta, backend),
+        )
 
 
 @dataclass
@@ -120,54 +139,63 @@ class Product(Operation):
     def n_out(self, n_in: int) -> int:
         return self.n_terms
 
-    def dtype(self, given: np.dtype[Any]) -> np.dtype[Any]:
-        return np.result_type(checks.precision_for(given), checks.holding_type(self.other.dtype))
+    def dtype(self, input_type: np.dtype[Any]) -> np.dtype[Any]:
+        return np.result_type(
+            checks.precision_for(input_type), checks.holding_type(self.other.dtype)
+        )
 
-    def step(self, backend: Backend, dtype: Any, batch: tuple[int, ...], n_in: int) -> Step:
+    def step(
+        self, backend: Backend, dtype: np.dtype[Any], batch: tuple[int, ...], n_in: int
+    ) -> Step:
         device = device_of(self.other)
         if device not in ("cpu", backend.name):
             raise LaguerreError(f"the two series are on {backend.name} and {device}; move one")
-        sizes = n_in, self.other.shape[-1], self.n_terms, dtype
         if self.per_trace or self.other.dtype.kind == "c" or device != "cpu":
-            return self._block_by_block(backend, batch, sizes)
-        b = self.other.ravel().astype(float)
-        work = kept(
-            ("product", self.form, b.tobytes(), *sizes),
-            backend,
-            lambda: calculus.Product(self.form, b, *sizes, backend),
+            return self._block_by_block(backend, dtype, batch, n_in)
+        work = self._work(backend, dtype, n_in, table=self.other.ravel().astype(float))
+        return strided_step(
+            lambda block, out, place: work(block, out), backend, row_bytes=work.row_bytes
         )
-        return strided_step(lambda block, out, place: work(block, out), work.row_bytes, backend)
 
     def transposed_step(
-        self, backend: Backend, dtype: Any, batch: tuple[int, ...], n_in: int
+        self, backend: Backend, dtype: np.dtype[Any], batch: tuple[int, ...], n_in: int
     ) -> Step:
         transposed = Product(TRANSPOSED_FORM[self.form], self.other.conj(), n_in)
         return transposed.step(backend, dtype, batch, self.n_terms)
 
+    def _work(
+        self, backend: Backend, dtype: np.dtype[Any], n_in: int, table: NDArray[Any] | None
+    ) -> calculus.Product:
+        """The algorithm, with the other factor built in as a `table`, or left to each call."""
+        n_other = self.other.shape[-1]
+        table_key = None if table is None else table.tobytes()
+        return kept(
+            ("product", self.form, table_key, n_in, n_other, self.n_terms, dtype),
+            backend,
+            lambda: calculus.Product(self.form, table, n_in, n_other, self.n_terms, dtype, backend),
+        )
+
     def _block_by_block(
-        self, backend: Backend, batch: tuple[int, ...], sizes: tuple[int, int, int, Any]
+        self, backend: Backend, dtype: np.dtype[Any], batch: tuple[int, ...], n_in: int
     ) -> Step:
-        """The other factor is no table: it comes with each block, one part at a time."""
+        """The step in which the other factor comes with each block, one part at a time."""
         other = for_each_trace(
             "the other series", backend.xp.asarray(self.other), batch, backend.xp
         )
-        work = kept(
-            ("product", self.form, *sizes),
-            backend,
-            lambda: calculus.Product(self.form, None, *sizes, backend),
-        )
+        work = self._work(backend, dtype, n_in, table=None)
 
-        def real_product(block: Array, second: Array, out: Array) -> None:
-            direct = backend.strided or out.flags.c_contiguous
-            result = out if direct else backend.empty(out.shape, out.dtype)
-            work(block, result, second)
-            if not direct:
-                out[...] = result
+        def real_product(block: Array, factor: Array, out: Array) -> None:
+            if backend.strided or out.flags.c_contiguous:
+                work(block, out, factor)
+            else:
+                contiguous = backend.empty(out.shape, out.dtype)
+                work(block, contiguous, factor)
+                out[...] = contiguous
 
         def run(block: Array, out: Array, place: slice) -> None:
-            second = of_block(other, place)
-            real_product(block, second.real, out.real)
-            if second.dtype.kind == "c":
-                real_product(block, second.imag, out.imag)
+            factor = of_block(other, place)
+            real_product(block, factor.real, out.real)
+            if factor.dtype.kind == "c":
+                real_product(block, factor.imag, out.imag)
 
-        return strided_step(run, work.row_bytes, backend, pairs=False)
+        return strided_step(run, backend, row_bytes=work.row_bytes, pairs=False)

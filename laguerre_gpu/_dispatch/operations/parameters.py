@@ -1,7 +1,7 @@
 """The parameters of an operation, on their way to each block of rows."""
 
 from collections.abc import Callable
-from typing import Any
+from types import ModuleType
 
 import numpy as np
 
@@ -10,8 +10,8 @@ from ..._backends.base import Array, Backend, Step
 from ..._errors import LaguerreError
 
 
-def for_each_trace(name: str, values: Array, batch: tuple[int, ...], xp: Any = np) -> Array:
-    """`values` of shape (..., n) as one row for all traces, or one row for each."""
+def for_each_trace(name: str, values: Array, batch: tuple[int, ...], xp: ModuleType = np) -> Array:
+    """Lay a parameter of shape (..., n) out as one row for all traces, or one row for each."""
     width = values.shape[-1]
     if values.size == width:
         return values.reshape(1, width)
@@ -31,12 +31,20 @@ def of_block(values: Array, place: slice) -> Array:
 
 def placed(values: Array, backend: Backend) -> Array:
     """A parameter in float64 on the back end's device. It is not moved if it lives there."""
-    here = device_of(values) == backend.name
-    return backend.xp.asarray(values if here else to_host(values), np.float64)
+    if device_of(values) != backend.name:
+        values = to_host(values)
+    return backend.xp.asarray(values, np.float64)
 
 
 def strided_step(
-    run: Callable[[Array, Array, slice], None], row_bytes: int, backend: Backend, pairs: bool = True
+    run: Callable[[Array, Array, slice], None],
+    backend: Backend,
+    *,
+    row_bytes: int,
+    pairs: bool = True,
 ) -> Step:
-    """The step for work that takes rows in any layout that the back end's maps and sums take."""
+    """The step for work that takes rows in any layout that the back end's maps and sums take.
+
+    With `pairs`, the work takes complex rows too, wherever the back end does.
+    """
     return Step(run, row_bytes, strided=backend.strided, pairs=backend.strided and pairs)

@@ -21,6 +21,8 @@ from .parameters import placed, strided_step
 
 @dataclass
 class Evaluate(Operation):
+    """The values of each series at any `times`, in seconds."""
+
     times: Array
     eta: float
     alpha: float = 0.0
@@ -35,7 +37,9 @@ class Evaluate(Operation):
     def coordinate(self) -> NDArray[Any]:
         return to_host(self.times).astype(float).ravel()
 
-    def step(self, backend: Backend, dtype: Any, batch: tuple[int, ...], n_in: int) -> Step:
+    def step(
+        self, backend: Backend, dtype: np.dtype[Any], batch: tuple[int, ...], n_in: int
+    ) -> Step:
         with np.errstate(over="ignore"):
             x = self.eta * placed(self.times, backend).ravel()
         sums = evaluator(backend, n_in, len(x), math.prod(batch), dtype, self.alpha)
@@ -47,7 +51,7 @@ class Evaluate(Operation):
         )
 
     def transposed_step(
-        self, backend: Backend, dtype: Any, batch: tuple[int, ...], n_in: int
+        self, backend: Backend, dtype: np.dtype[Any], batch: tuple[int, ...], n_in: int
     ) -> Step:
         with np.errstate(over="ignore"):
             x = self.eta * self.coordinate()
@@ -57,6 +61,8 @@ class Evaluate(Operation):
 
 @dataclass
 class Spectrum(Operation):
+    """The Fourier transform of each series, at any frequencies in `hertz`."""
+
     hertz: NDArray[np.float64]
     eta: float
     alpha: float = 0.0
@@ -65,32 +71,37 @@ class Spectrum(Operation):
     def n_out(self, n_in: int) -> int:
         return len(self.hertz)
 
-    def dtype(self, given: np.dtype[Any]) -> np.dtype[Any]:
-        return complex_type(checks.precision_for(given))
+    def dtype(self, input_type: np.dtype[Any]) -> np.dtype[Any]:
+        return complex_type(checks.precision_for(input_type))
 
     def coordinate(self) -> NDArray[Any]:
         return self.hertz
 
-    def step(self, backend: Backend, dtype: Any, batch: tuple[int, ...], n_in: int) -> Step:
+    def step(
+        self, backend: Backend, dtype: np.dtype[Any], batch: tuple[int, ...], n_in: int
+    ) -> Step:
         return self._step(synthesis.Spectrum, backend, dtype, n_in)
 
     def transposed_step(
-        self, backend: Backend, dtype: Any, batch: tuple[int, ...], n_in: int
+        self, backend: Backend, dtype: np.dtype[Any], batch: tuple[int, ...], n_in: int
     ) -> Step:
         return self._step(synthesis.TransposedSpectrum, backend, dtype, n_in)
 
     def _step(
         self,
-        kind: type[synthesis.Spectrum | synthesis.TransposedSpectrum],
+        algorithm: type[synthesis.Spectrum | synthesis.TransposedSpectrum],
         backend: Backend,
-        dtype: Any,
+        dtype: np.dtype[Any],
         n_terms: int,
     ) -> Step:
         work = kept(
-            (kind, self.hertz.tobytes(), self.eta, self.alpha, n_terms, dtype),
+            (algorithm, self.hertz.tobytes(), self.eta, self.alpha, n_terms, dtype),
             backend,
-            lambda: kind(self.hertz, self.eta, self.alpha, Grid(n_terms, dtype), backend),
+            lambda: algorithm(self.hertz, self.eta, self.alpha, Grid(n_terms, dtype), backend),
         )
         return strided_step(
-            lambda block, out, place: work(block, out), work.row_bytes, backend, pairs=False
+            lambda block, out, place: work(block, out),
+            backend,
+            row_bytes=work.row_bytes,
+            pairs=False,
         )

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ... import _compiled
 from ..._backends import to_host
@@ -15,7 +16,9 @@ from ..._math.landing import fading
 from ..base import Operation
 
 _NOT_LINEAR = "the energy is not linear, so it has no transpose"
-_LARGEST_START = 1e-3  # of the norm of the terms: well above rounding, in float32 too
+# The largest value at time zero that counts as rest, as a share of the norm of the terms. It is
+# well above rounding, in float32 too.
+_LARGEST_START = 1e-3
 
 
 def energies(rows: Array) -> Array:
@@ -27,10 +30,17 @@ def energies(rows: Array) -> Array:
     return (rows.astype(np.float64) ** 2).sum(axis=1)
 
 
-def warn_unless_at_rest(what: str, unscaled: Array, looked_at: Any = True) -> None:
-    """Warn if a signal with α > 0 jumps at time zero, where its unscaled terms sum to its value."""
-    starts, norms = abs(to_host(unscaled.sum(axis=1))), np.sqrt(to_host(energies(unscaled)))
-    if len(jumping := np.flatnonzero((starts > _LARGEST_START * norms) & looked_at)):
+def warn_unless_at_rest(
+    what: str, unscaled: Array, selected: NDArray[np.bool_] | bool = True
+) -> None:
+    """Warn if a signal with α > 0 jumps at time zero, where its unscaled terms sum to its value.
+
+    Only the `selected` rows count. `what` is what the warning calls the signal.
+    """
+    starts = abs(to_host(unscaled.sum(axis=1)))
+    norms = np.sqrt(to_host(energies(unscaled)))
+    jumping = np.flatnonzero((starts > _LARGEST_START * norms) & selected)
+    if len(jumping):
         warn(
             f"{what} of trace {jumping[0]} does not start from rest, as a series with alpha above "
             "0 must, so it is wrong up to about t = 100/eta; use alpha=0"
@@ -38,7 +48,7 @@ def warn_unless_at_rest(what: str, unscaled: Array, looked_at: Any = True) -> No
 
 
 class _Gains(Operation):
-    """Each term times a real gain. That is its own transpose."""
+    """Each term times a real gain. Such a map equals its transpose."""
 
     @abstractmethod
     def gains(self, n_terms: int) -> Floats: ...
@@ -46,14 +56,20 @@ class _Gains(Operation):
     def n_out(self, n_in: int) -> int:
         return n_in
 
-    def step(self, backend: Backend, dtype: Any, batch: tuple[int, ...], n_in: int) -> Step:
+    def step(
+        self, backend: Backend, dtype: np.dtype[Any], batch: tuple[int, ...], n_in: int
+    ) -> Step:
         gains = backend.upload(self.gains(n_in), dtype)
-        return Step(lambda block, out, place: backend.xp.multiply(block, gains, out=out), 4 * n_in)
+        return Step(
+            lambda block, out, place: backend.xp.multiply(block, gains, out=out), row_bytes=4 * n_in
+        )
 
     transposed_step = step
 
 
 class Fade(_Gains):
+    """The terms times a taper, which brings the last of them down to zero."""
+
     def gains(self, n_terms: int) -> Floats:
         return fading(n_terms)
 
@@ -69,7 +85,7 @@ class AlphaScales(_Gains):
     def gains(self, n_terms: int) -> Floats:
         return term_scales(n_terms, self.alpha) ** self.power
 
-    def dtype(self, given: np.dtype[Any]) -> np.dtype[Any]:
+    def dtype(self, input_type: np.dtype[Any]) -> np.dtype[Any]:
         return self.precision
 
 
@@ -82,23 +98,28 @@ class Resize(Operation):
     def n_out(self, n_in: int) -> int:
         return self.n_terms
 
-    def step(self, backend: Backend, dtype: Any, batch: tuple[int, ...], n_in: int) -> Step:
+    def step(
+        self, backend: Backend, dtype: np.dtype[Any], batch: tuple[int, ...], n_in: int
+    ) -> Step:
         count = min(n_in, self.n_terms)
 
         def run(block: Array, out: Array, place: slice) -> None:
             out[:, :count] = block[:, :count]
             out[:, count:] = 0
 
-        return Step(run, 8 * n_in)
+        return Step(run, row_bytes=8 * n_in)
 
     def transposed_step(
-        self, backend: Backend, dtype: Any, batch: tuple[int, ...], n_in: int
+        self, backend: Backend, dtype: np.dtype[Any], batch: tuple[int, ...], n_in: int
     ) -> Step:
         return Resize(n_in).step(backend, dtype, batch, self.n_terms)
 
 
 class Energy(Operation):
-    """∫f² = η·Σa², as a row of one value. It is not linear, so Torch sums a tracked one itself."""
+    """The energy ∫f² = η·Σa² of each series, as a row of one value.
+
+    The energy is not linear, so for a tracked tensor Torch does the sum itself.
+    """
 
     def __init__(self, eta: float) -> None:
         self.eta = eta
@@ -106,22 +127,24 @@ class Energy(Operation):
     def n_out(self, n_in: int) -> int:
         return 1
 
-    def dtype(self, given: np.dtype[Any]) -> np.dtype[Any]:
+    def dtype(self, input_type: np.dtype[Any]) -> np.dtype[Any]:
         return np.dtype(np.float64)
 
-    result_type = dtype
+    result_type = dtype  # the energy of a complex series is real too
 
     def join(self, real: Array, imaginary: Array, out: Array) -> None:
         out[...] = real + imaginary
 
-    def step(self, backend: Backend, dtype: Any, batch: tuple[int, ...], n_in: int) -> Step:
+    def step(
+        self, backend: Backend, dtype: np.dtype[Any], batch: tuple[int, ...], n_in: int
+    ) -> Step:
         def run(block: Array, out: Array, place: slice) -> None:
             out[:, 0] = self.eta * energies(block)
 
-        return Step(run, 24 * n_in)
+        return Step(run, row_bytes=24 * n_in)
 
     def transposed_step(
-        self, backend: Backend, dtype: Any, batch: tuple[int, ...], n_in: int
+        self, backend: Backend, dtype: np.dtype[Any], batch: tuple[int, ...], n_in: int
     ) -> Step:
         raise LaguerreError(_NOT_LINEAR)
 

@@ -18,7 +18,7 @@ from ..wrappers import with_alpha
 from .parameters import for_each_trace, of_block, placed, strided_step
 from .termwise import energies, warn_unless_at_rest
 
-# The share of a trace's energy that rounding alone can lose, by the size of a float.
+# The share of a trace's energy that rounding alone can lose, by the bytes in a float.
 _ROUNDING_LOSS = {4: 3e-6, 8: 1e-10}
 
 
@@ -29,8 +29,8 @@ class Timed(Operation):
     kind: type[TimeOperator]
     tau: Array  # only a `SignedShift` takes a negative one
     eta: float
-    n_terms: int | None
-    warns: bool = False
+    n_terms: int | None  # of the result. None keeps the input's length
+    warns: bool = False  # whether `review` looks for lost energy
     alpha: float = 0.0
 
     def __post_init__(self) -> None:
@@ -38,7 +38,10 @@ class Timed(Operation):
 
     @classmethod
     def shift(cls, tau: Array, eta: float, n_terms: int | None, alpha: float) -> "Timed":
-        """The shift by times of either sign. Those on a GPU are not looked at, which would wait."""
+        """The shift by times of either sign.
+
+        The signs of times on a GPU are not looked at, since that would wait for the GPU.
+        """
         if device_of(tau) == "cpu" and (tau >= 0).all():
             return cls(Shift, tau, eta, n_terms, alpha=alpha)
         if device_of(tau) == "cpu" and (tau <= 0).all():
@@ -48,43 +51,58 @@ class Timed(Operation):
     def n_out(self, n_in: int) -> int:
         return self.n_terms or n_in
 
-    def step(self, backend: Backend, dtype: Any, batch: tuple[int, ...], n_in: int) -> Step:
+    def step(
+        self, backend: Backend, dtype: np.dtype[Any], batch: tuple[int, ...], n_in: int
+    ) -> Step:
         n_out = self.n_out(n_in)
         step = self._convolution(backend, dtype, batch, n_in, n_out)
         return with_alpha(step, backend, self.alpha, n_in, n_out)
 
     def transposed_step(
-        self, backend: Backend, dtype: Any, batch: tuple[int, ...], n_in: int
+        self, backend: Backend, dtype: np.dtype[Any], batch: tuple[int, ...], n_in: int
     ) -> Step:
-        """A delay and an advance are each other's transposes. Q and Q² are their own."""
+        """A delay and an advance are each other's transposes.
+
+        The conjugation Q and the truncation Q² are symmetric.
+        """
         if self.kind is SignedShift:
             opposite = replace(self, tau=-placed(self.tau, backend))
+        elif self.kind is Shift:
+            opposite = replace(self, kind=Advance)
+        elif self.kind is Advance:
+            opposite = replace(self, kind=Shift)
         else:
-            opposite = replace(
-                self, kind={Shift: Advance, Advance: Shift}.get(self.kind, self.kind)
-            )
-        sizes = self.n_out(n_in), n_in
-        step = opposite._convolution(backend, dtype, batch, *sizes)
-        return with_alpha(step, backend, self.alpha, *sizes, transposed=True)
+            opposite = self
+        n_out = self.n_out(n_in)
+        step = opposite._convolution(backend, dtype, batch, n_out, n_in)
+        return with_alpha(step, backend, self.alpha, n_out, n_in, transposed=True)
 
     def _convolution(
-        self, backend: Backend, dtype: Any, batch: tuple[int, ...], n_in: int, n_out: int
+        self, backend: Backend, dtype: np.dtype[Any], batch: tuple[int, ...], n_in: int, n_out: int
     ) -> Step:
-        """The step for α = 0."""
-        shared, each, sizes = None, None, (n_in, n_out, dtype)
+        """The step for α = 0.
+
+        The operator takes x = η·τ. A single x on the host is built into the operator's tables, and
+        otherwise each block brings the x of its traces.
+        """
+        shared_x = None
+        x_per_trace = None
         if self.per_trace or device_of(self.tau) != "cpu" or self.kind is SignedShift:
             tau = placed(self.tau, backend)[..., None]
-            each = self.eta * for_each_trace("tau", tau, batch, backend.xp)[:, 0]
+            x_per_trace = self.eta * for_each_trace("tau", tau, batch, backend.xp)[:, 0]
         else:
-            shared = self.eta * self.tau.item()
+            shared_x = self.eta * self.tau.item()
         work = kept(
-            (self.kind, shared, *sizes), backend, lambda: self.kind(shared, *sizes, backend)
+            (self.kind, shared_x, n_in, n_out, dtype),
+            backend,
+            lambda: self.kind(shared_x, n_in, n_out, dtype, backend),
         )
 
         def run(block: Array, out: Array, place: slice) -> None:
-            work(block, out, None if each is None else of_block(each, place))
+            block_x = None if x_per_trace is None else of_block(x_per_trace, place)
+            work(block, out, block_x)
 
-        return strided_step(run, work.row_bytes, backend)
+        return strided_step(run, backend, row_bytes=work.row_bytes)
 
     def review(self, rows: Array, results: Array, batch: tuple[int, ...]) -> None:
         """Warn of energy past the last term. What an advance drops at time zero is no loss."""
@@ -92,15 +110,17 @@ class Timed(Operation):
             return
         before, after = self._energies(rows), self._energies(results)
         if self.kind is not Shift:
-            signed = -to_host(self.tau) if self.kind is Advance else to_host(self.tau)
-            tau = for_each_trace("tau", signed[..., None], batch)[:, 0]
+            signed_tau = -to_host(self.tau) if self.kind is Advance else to_host(self.tau)
+            tau = for_each_trace("tau", signed_tau[..., None], batch)[:, 0]
+            is_advanced = tau < 0
             if self.alpha:
-                warn_unless_at_rest("the advance", self._unscaled(results), tau < 0)
-            whole = after  # an advance needs no more terms than it was given
+                warn_unless_at_rest("the advance", self._unscaled(results), is_advanced)
+            # An advance needs no more terms than it was given, so only a shorter result loses any.
+            uncut = after
             if results.shape[1] < rows.shape[1]:
                 advance = Timed.shift(np.minimum(tau, 0), self.eta, None, self.alpha)
-                whole = self._energies(apply_along(advance, rows, 1))
-            after = np.where(tau < 0, before - (whole - after), after)
+                uncut = self._energies(apply_along(advance, rows, 1))
+            after = np.where(is_advanced, before - (uncut - after), after)
         lost = (before - after) / np.where(before > 0, before, 1)
         worst = int(lost.argmax())
         if lost[worst] > _ROUNDING_LOSS[results.real.itemsize]:
@@ -114,6 +134,7 @@ class Timed(Operation):
         return to_host(energies(self._unscaled(series)))
 
     def _unscaled(self, series: Array) -> Array:
+        """The terms without α's scales."""
         if not self.alpha:
             return series
         scales = term_scales(series.shape[1], self.alpha)
