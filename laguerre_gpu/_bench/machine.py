@@ -12,6 +12,7 @@ from .._threads import default_workers
 
 
 def describe(device: str, workers: int | None) -> dict[str, str]:
+    """The software, the CPU and, unless `device` is "cpu", the GPU, as labelled lines of text."""
     processor = platform.processor() or platform.machine()
     with suppress(OSError, IndexError):
         model = Path("/proc/cpuinfo").read_text().split("model name")[1]
@@ -33,7 +34,8 @@ def describe(device: str, workers: int | None) -> dict[str, str]:
             raise
         return facts | {"GPU": f"none: {error}"}
     except DeviceError as error:
-        facts["GPU"], gpu = f"unusable: {error}", device if ":" in device else "cuda:0"
+        facts["GPU"] = f"unusable: {error}"
+        gpu = device if ":" in device else "cuda:0"
     with suppress(Exception):  # a broken driver is when the other facts matter most
         from .._backends.cuda import gpus
 

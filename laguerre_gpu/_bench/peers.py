@@ -1,6 +1,7 @@
 """What the library is measured against. Tables are built before the clock starts."""
 
 from collections.abc import Callable
+from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -14,13 +15,17 @@ from .._math.nufft import fold, sides
 
 Call = Callable[[], NDArray[Any]]
 
+_FINUFFT_BATCH = 32  # traces that FINUFFT works on at a time
+
 
 def gemm(left: NDArray[Any], table: NDArray[Any]) -> Call:
+    """A call that makes one bare matrix product, into an output that is allocated beforehand."""
     out = np.empty((len(left), table.shape[1]), left.dtype)
     return lambda: np.matmul(left, table, out=out)
 
 
-def mkl() -> Any:
+def mkl() -> ModuleType | None:
+    """The module `mkl_fft`, if it is installed."""
     try:
         import mkl_fft
     except ImportError:
@@ -43,27 +48,30 @@ def rffts(series: NDArray[Any], workers: int) -> dict[str, Call]:
 def finufft(problem: Problem, traces: NDArray[Any], workers: int) -> Call | None:
     """The same transform by a SciPy FFT and FINUFFT's type 1, if that is installed.
 
-    It runs in double precision at a tolerance of 1e-6: single-precision nodes lose n·6e-8.
+    FINUFFT runs in double precision at a tolerance of 1e-6: single-precision nodes lose n·6e-8.
     """
     try:
         import finufft
     except ImportError:
         return None
-    period, n = problem.long_period, problem.n_terms
+    period = problem.long_period
+    n_terms = problem.n_terms
     harmonics, numbers, weights = problem.harmonics(period)
     bins, mirrored = fold(numbers, period)
-    factors = sides(numbers) * problem.sampling.dt * weights * harmonics.power(n // 2)
-    height = min(len(traces), 32)
-    plan = finufft.Plan(1, (n,), height, eps=1e-6, isign=1, nthreads=workers)
+    factors = sides(numbers) * problem.sampling.dt * weights * harmonics.power(n_terms // 2)
+    height = min(len(traces), _FINUFFT_BATCH)
+    plan = finufft.Plan(1, (n_terms,), height, eps=1e-6, isign=1, nthreads=workers)
     plan.setpts((2 * np.pi * (harmonics.turns - 0.5)).astype(float))
     ends = Ends(problem.sampling, period, NumpyBackend())
-    out = np.empty((len(traces), n), traces.dtype)
-    amplitudes, sums = np.zeros((height, len(bins)), complex), np.empty((height, n), complex)
+    out = np.empty((len(traces), n_terms), traces.dtype)
+    amplitudes = np.zeros((height, len(bins)), complex)
+    sums = np.empty((height, n_terms), complex)
     above_nyquist = slice(len(bins) - int(mirrored.sum()), None)
 
     def call() -> NDArray[Any]:
         for start in range(0, len(traces), height):
-            picked = fft.rfft(ends.extend(traces[start : start + height]), workers=workers)[:, bins]
+            extended = ends.extend(traces[start : start + height])
+            picked = fft.rfft(extended, workers=workers)[:, bins]
             np.conjugate(picked[:, above_nyquist], out=picked[:, above_nyquist])
             np.multiply(picked, factors, out=amplitudes[: len(picked)])
             plan.execute(amplitudes, out=sums)

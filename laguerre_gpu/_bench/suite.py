@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Literal, TypeAlias
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -15,7 +15,7 @@ from .._algorithms.methods import METHODS
 from .._algorithms.synthesis import function_table
 from .._api.plan import Plan
 from .._backends import create_backend, gpu_index, resolve_device, to_host
-from .._backends.base import Backend
+from .._backends.base import Array, Backend
 from .._backends.cpu.scratch import scratch
 from .._choice.accuracy import relative_errors
 from .._choice.parameters import Settings
@@ -25,17 +25,26 @@ from .._threads import default_workers, workers_set_to
 from . import operations, peers
 from .sizes import DEFAULT, DT, Size
 
-FLOOR = "rfft of the output"
-_PLAIN = "with transfers"
+# The two directions that every method is timed in.
+_Direction: TypeAlias = Literal["forward", "inverse"]
+# Where a call's input and output lie: on the GPU, in pinned host memory, or in plain host memory.
+_Place: TypeAlias = Literal["resident", "pinned", "host"]
+
+FLOOR = "rfft of the output"  # the peer that the times are divided by
+_DISTINCT_TRACES = 32  # of the synthetic shot, which are repeated to fill a size
 _CHECKED = 16  # traces compared with the float64 reference
 _FEW_TRACES = 32  # for "direct" and "padded", which keep no matrix and are meant for few
 _PEER_TRACES = 96  # for FINUFFT, which works through a batch 32 at a time
-_ROUNDS, _LEAST_SECONDS = 5, 0.15
+_ROUNDS = 5  # in each of which every entry is timed
+_LEAST_SECONDS = 0.15  # of each entry in each round, which outlasts BLAS's spinning threads
 
 
 @dataclass
 class Result:
-    """`error` is the worst trace's: against float64 for "forward", the round trip for "inverse"."""
+    """One row of the benchmark's table.
+
+    `error` is the worst trace's: against float64 for "forward", the round trip's for "inverse".
+    """
 
     size: Size
     direction: str
@@ -54,12 +63,15 @@ class Result:
 
 @dataclass
 class _Entry:
+    """A call to time, and the result that takes its time. A call that cannot run is None."""
+
     result: Result
-    call: Callable[[], Any] | None
+    call: Callable[[], object] | None
     n_traces: int = 0
-    gpu: int | None = None
+    gpu: int | None = None  # the index of the GPU that the call runs on
 
     def seconds(self) -> float:
+        """Time one call."""
         assert self.call
         if self.gpu is not None:
             from .._backends.cuda.card import timed
@@ -71,8 +83,12 @@ class _Entry:
 
 
 class _Bench:
+    """The data of one size, and the entries that run on them."""
+
     def __init__(self, size: Size, workers: int, all_methods: bool) -> None:
-        self.size, self.workers, self._all_methods = size, workers, all_methods
+        self.size = size
+        self.workers = workers
+        self._all_methods = all_methods
         self.settings = Settings.checked(
             size.n_samples,
             DT,
@@ -82,95 +98,110 @@ class _Bench:
             device="cpu",
             workers=workers,
         )
-        distinct = shot(np.linspace(100, 3000, min(size.n_traces, 32)), size.n_samples, DT)
-        traces = np.resize(distinct.astype(size.dtype), (size.n_traces, size.n_samples))
-        exact = Plan._of(replace(self.settings, method="fast"))
-        series = exact.forward(traces)
-        self.inputs = {"forward": traces, "inverse": series}
-        self.expected = {
-            "forward": exact.forward(traces[:_CHECKED].astype(float)),
+        offsets = np.linspace(100, 3000, min(size.n_traces, _DISTINCT_TRACES))
+        distinct = shot(offsets, size.n_samples, DT).astype(size.dtype)
+        traces = np.resize(distinct, (size.n_traces, size.n_samples))
+        plan = self._fast_plan()
+        self.inputs: dict[_Direction, Array] = {"forward": traces, "inverse": plan.forward(traces)}
+        self.expected: dict[_Direction, Array] = {
+            "forward": plan.forward(traces[:_CHECKED].astype(float)),
             "inverse": traces[:_CHECKED],
         }
-        self._outputs: dict[Any, Any] = {}
+        self._placed_arrays: dict[tuple[_Direction, _Place], tuple[Array, Array]] = {}
 
-    def error(self, direction: str, values: Any) -> float:
-        found = to_host(values[:_CHECKED])
-        return float(relative_errors(found, self.expected[direction][: len(found)]).max())
+    def entries(self, gpu: str) -> Iterator[_Entry]:
+        """All the entries of this size. `gpu` is "cuda:N", or "cpu" if no GPU is to be timed."""
+        yield from self._peer_entries()
+        if self._all_methods:
+            yield from self._gemm_entries()
+        if self._all_methods or self.size == DEFAULT[0]:
+            yield from self._operation_entries()
+        for direction in self.inputs:
+            yield from self._method_entries(direction, gpu)
+            if gpu != "cpu":
+                yield from self._gpu_path_entries(direction, gpu)
+        yield from self._general_inverse_entries()
 
-    def peers(self) -> Iterator[_Entry]:
-        def entry(direction: str, name: str, call: Any, error: float | None = None) -> _Entry:
-            result = Result(self.size, direction, name, "cpu", error=error)
-            return _Entry(result, call, self.size.n_traces)
-
-        traces, series, problem = *self.inputs.values(), self.settings.problem()
+    def _peer_entries(self) -> Iterator[_Entry]:
+        """The FFTs of other libraries, and the transform by FINUFFT."""
+        series = self.inputs["inverse"]
         for library, fft in peers.rffts(series, self.workers).items():
             yield _Entry(Result(self.size, "forward", FLOOR, "cpu", note=library), fft, len(series))
-        some = traces[:_PEER_TRACES]
-        if call := peers.finufft(problem, some, self.workers):
-            peer = entry("forward", "FINUFFT", call, self.error("forward", call()))
-            yield replace(peer, n_traces=len(some))
+
+        traces = self.inputs["forward"][:_PEER_TRACES]
+        call = peers.finufft(self.settings.problem(), traces, self.workers)
+        result = Result(self.size, "forward", "FINUFFT", "cpu")
+        if call:
+            result.error = self._error("forward", call())
+            yield _Entry(result, call, len(traces))
         else:
-            yield _Entry(Result(self.size, "forward", "FINUFFT", "cpu", note="not installed"), None)
-        if not self._all_methods:
-            return
+            result.note = "not installed"
+            yield _Entry(result, None)
+
+    def _gemm_entries(self) -> Iterator[_Entry]:
+        """One bare matrix product each way, with the table of the direct sum."""
+        traces, series = self.inputs["forward"], self.inputs["inverse"]
+        problem = self.settings.problem()
         try:
             table = function_table(problem)
-        except TooLargeError as error:
-            yield _Entry(Result(self.size, "forward", "bare GEMM", "cpu", note=str(error)), None)
+        except TooLargeError as refusal:
+            yield _Entry(Result(self.size, "forward", "bare GEMM", "cpu", note=str(refusal)), None)
             return
-        # The rectangle rule is itself one bare GEMM, with the table of the direct sum.
-        rectangles = self.error("forward", traces[:_CHECKED] @ table.T * (DT / problem.eta))
-        yield entry(
-            "forward", "bare GEMM (rectangle rule)", peers.gemm(traces, table.T), rectangles
-        )
-        direct = self.error("inverse", series[:_CHECKED] @ table)
-        yield entry("inverse", "bare GEMM", peers.gemm(series, table), direct)
 
-    def _arrays(self, direction: str, place: str, backend: Backend) -> tuple[Any, Any]:
-        """The input and an output: "resident" on the device, "pinned", or plain ones."""
-        if (direction, place) not in self._outputs:
-            given = self.inputs[direction]
-            empty = {"resident": backend.xp.empty, "pinned": backend.host_empty}.get(
-                place, np.empty
-            )
-            shape = self.size.n_traces, self.expected[direction].shape[1]
-            with backend.selected():
-                data, out = empty(given.shape, given.dtype), empty(shape, given.dtype)
-                data[...] = backend.xp.asarray(given) if place == "resident" else given
-            self._outputs[direction, place] = data, out
-        return self._outputs[direction, place]
+        # Going forward, that product is the rectangle rule.
+        error = self._error("forward", traces[:_CHECKED] @ table.T * (DT / problem.eta))
+        result = Result(self.size, "forward", "bare GEMM (rectangle rule)", "cpu", error=error)
+        yield _Entry(result, peers.gemm(traces, table.T), self.size.n_traces)
 
-    def ours(self, direction: str, name: str, settings: Settings, place: str) -> _Entry:
-        where = settings.device
-        label = where if where == "cpu" else f"{where} {place if place == 'resident' else _PLAIN}"
-        result = Result(self.size, direction, name, label)
-        few = settings.method in ("direct", "padded") and where == "cpu"
-        arrays = self._arrays(direction, place, create_backend(where))
-        data, out = (array[: _FEW_TRACES if few else None] for array in arrays)
+        error = self._error("inverse", series[:_CHECKED] @ table)
+        result = Result(self.size, "inverse", "bare GEMM", "cpu", error=error)
+        yield _Entry(result, peers.gemm(series, table), self.size.n_traces)
 
-        started = time.perf_counter()
-        plan = Plan._of(settings.with_method())
-        try:
-            plan._engines.for_host.step(direction)
-        except TooLargeError as error:
-            result.note = str(error)
-            return _Entry(result, None)
-        result.setup_seconds = time.perf_counter() - started
-        if settings.method == "auto":
-            result.note = f"chose {plan.method}"
-        elif settings.method == "fast":
-            result.note = plan._engines.for_host.backend.kernel
-        call = partial(getattr(plan, direction), data, out=out)
-        result.error = self.error(direction, call())
-        gpu = None if where == "cpu" else gpu_index(where)
-        result.peak_bytes = plan.nbytes + _scratch_bytes(call, gpu)
-        return _Entry(result, call, len(data), gpu)
+    def _operation_entries(self) -> Iterator[_Entry]:
+        calls = operations.calls(self._fast_plan(), self.inputs["forward"], self.inputs["inverse"])
+        for name, call in calls.items():
+            yield _Entry(Result(self.size, "operation", name, "cpu"), call, self.size.n_traces)
 
-    def general_inverse(self) -> Iterator[_Entry]:
-        """Of random terms, which cannot take the shortcut; and the transpose of that inverse."""
-        plan, size = Plan._of(replace(self.settings, method="fast")), self.size
+    def _method_entries(self, direction: _Direction, gpu: str) -> Iterator[_Entry]:
+        """Each method on each device."""
+        if not self._all_methods:
+            methods = ["fast"]
+        elif direction == "forward":
+            methods = [*METHODS, "auto"]
+        else:
+            methods = ["matrix", "fast", "auto"]
+        places: list[tuple[str, _Place]] = [("cpu", "host")]
+        if gpu != "cpu":
+            places += [(gpu, "resident"), (gpu, "host")]
+        for device, place in places:
+            for method in methods:
+                settings = replace(self.settings, method=method, device=device)
+                yield self._plan_entry(direction, method, settings, place)
+
+    def _gpu_path_entries(self, direction: _Direction, gpu: str) -> Iterator[_Entry]:
+        """The fast method on a GPU, fused and around cuFFT, and bare copies of the same arrays."""
+        from .._backends.cuda import gpus
+
+        places: list[_Place] = ["resident", "pinned", "host"]
+        for path in ("fused", "cufft"):
+            settings = replace(self.settings, method="fast", device=gpu, gpu_fused=path == "fused")
+            for place in places:
+                name = f"fast, {path}, pinned" if place == "pinned" else f"fast, {path}"
+                yield self._plan_entry(direction, name, settings, place)
+
+        data, out = self._placed_arrays[direction, "host"]
+        index = gpu_index(gpu)
+        for name, call in gpus.copies(data, out, index).items():
+            label = _device_label(gpu, "host" if name == "bus" else "resident")
+            yield _Entry(Result(self.size, direction, name, label), call, self.size.n_traces, index)
+
+    def _general_inverse_entries(self) -> Iterator[_Entry]:
+        """The inverse of random terms, which cannot take the shortcut, and its transpose."""
+        size = self.size
+        plan = self._fast_plan()
         noise = np.random.default_rng(0).standard_normal((size.n_traces, size.n_terms), np.float32)
-        terms, traces = noise.astype(size.dtype, copy=False), self.inputs["forward"]
+        terms = noise.astype(size.dtype, copy=False)
+        traces = self.inputs["forward"]
         calls = {
             "fast, general series": partial(plan.inverse, terms, out=np.empty_like(traces)),
             "inverse_adjoint": partial(plan.inverse_adjoint, traces, out=np.empty_like(terms)),
@@ -180,48 +211,90 @@ class _Bench:
             note = "" if call else "not installed"
             yield _Entry(Result(size, "inverse", name, "cpu", note=note), call, len(terms))
 
-    def entries(self, gpu: str) -> Iterator[_Entry]:
-        yield from self.peers()
-        if self._all_methods or self.size == DEFAULT[0]:
-            plan = Plan._of(replace(self.settings, method="fast"))
-            for name, call in operations.calls(plan, *self.inputs.values()).items():
-                yield _Entry(Result(self.size, "operation", name, "cpu"), call, self.size.n_traces)
-        places = [("cpu", _PLAIN)] + [(gpu, "resident"), (gpu, _PLAIN)] * (gpu != "cpu")
-        for direction, methods in (("forward", METHODS), ("inverse", ("matrix", "fast"))):
-            for device, place in places:
-                for method in (*methods, "auto") if self._all_methods else ("fast",):
-                    settings = replace(self.settings, method=method, device=device)
-                    yield self.ours(direction, method, settings, place)
-            if gpu != "cpu":
-                yield from self._both_paths(direction, gpu)
-        yield from self.general_inverse()
+    def _plan_entry(
+        self, direction: _Direction, name: str, settings: Settings, place: _Place
+    ) -> _Entry:
+        """The entry for a plan's call, with the plan's set-up time, error and memory filled in."""
+        device = settings.device
+        result = Result(self.size, direction, name, _device_label(device, place))
+        data, out = self._arrays(direction, place, create_backend(device))
+        if settings.method in ("direct", "padded") and device == "cpu":
+            data, out = data[:_FEW_TRACES], out[:_FEW_TRACES]
 
-    def _both_paths(self, direction: str, gpu: str) -> Iterator[_Entry]:
-        from .._backends.cuda import gpus
+        started = time.perf_counter()
+        plan = Plan._of(settings.with_method())
+        try:
+            plan._engines.for_host.step(direction)
+        except TooLargeError as error:
+            result.note = str(error)
+            return _Entry(result, None)
+        result.setup_seconds = time.perf_counter() - started
 
-        for path in ("fused", "cufft"):
-            settings = replace(self.settings, method="fast", device=gpu, gpu_fused=path == "fused")
-            for place in ("resident", "pinned", _PLAIN):
-                name = f"fast, {path}" + ", pinned" * (place == "pinned")
-                yield self.ours(direction, name, settings, place)
-        arrays, index = self._outputs[direction, _PLAIN], gpu_index(gpu)
-        for name, call in gpus.copies(arrays[0], arrays[1], index).items():
-            label = f"{gpu} {_PLAIN if name == 'bus' else 'resident'}"
-            yield _Entry(Result(self.size, direction, name, label), call, self.size.n_traces, index)
+        if settings.method == "auto":
+            result.note = f"chose {plan.method}"
+        elif settings.method == "fast":
+            result.note = plan._engines.for_host.backend.kernel
+        call = partial(getattr(plan, direction), data, out=out)
+        result.error = self._error(direction, call())
+        gpu = None if device == "cpu" else gpu_index(device)
+        result.peak_bytes = plan.nbytes + _scratch_bytes(call, gpu)
+        return _Entry(result, call, len(data), gpu)
+
+    def _arrays(
+        self, direction: _Direction, place: _Place, backend: Backend
+    ) -> tuple[Array, Array]:
+        """The input and an output in a place. Entries of one direction and place share them."""
+        if (direction, place) not in self._placed_arrays:
+            values = self.inputs[direction]
+            allocators = {
+                "resident": backend.xp.empty,
+                "pinned": backend.host_empty,
+                "host": np.empty,
+            }
+            empty = allocators[place]
+            out_shape = self.size.n_traces, self.expected[direction].shape[1]
+            with backend.selected():
+                data = empty(values.shape, values.dtype)
+                out = empty(out_shape, values.dtype)
+                data[...] = backend.xp.asarray(values) if place == "resident" else values
+            self._placed_arrays[direction, place] = data, out
+        return self._placed_arrays[direction, place]
+
+    def _fast_plan(self) -> Plan:
+        return Plan._of(replace(self.settings, method="fast"))
+
+    def _error(self, direction: _Direction, values: Array) -> float:
+        """The worst relative error among the first few rows of a call's output."""
+        checked = to_host(values[:_CHECKED])
+        return float(relative_errors(checked, self.expected[direction][: len(checked)]).max())
+
+
+def _device_label(device: str, place: _Place) -> str:
+    if device == "cpu":
+        return device
+    return f"{device} resident" if place == "resident" else f"{device} with transfers"
 
 
 def _add_shares(results: list[Result]) -> None:
-    times = {(r.direction, r.name, r.device == "cpu"): r.microseconds or 0 for r in results}
-    for r in results:
-        if r.device != "cpu" and r.setup_seconds is not None and r.microseconds:
-            r.gain_over_cpu = times[r.direction, "fast", True] / r.microseconds
-            if r.device.endswith("resident"):
-                r.share_of_device_copy = times[r.direction, "device copy", False] / r.microseconds
-            else:
-                r.share_of_bus = times[r.direction, "bus", False] / r.microseconds
+    """Compare each plan on a GPU with the CPU's fast method, and with a bare copy of its arrays."""
+    cpu_times: dict[tuple[str, str], float] = {}
+    gpu_times: dict[tuple[str, str], float] = {}
+    for result in results:
+        times = cpu_times if result.device == "cpu" else gpu_times
+        times[result.direction, result.name] = result.microseconds or 0
+    for result in results:
+        if result.device == "cpu" or result.setup_seconds is None or not result.microseconds:
+            continue
+        direction = result.direction
+        result.gain_over_cpu = cpu_times[direction, "fast"] / result.microseconds
+        if result.device.endswith("resident"):
+            result.share_of_device_copy = gpu_times[direction, "device copy"] / result.microseconds
+        else:
+            result.share_of_bus = gpu_times[direction, "bus"] / result.microseconds
 
 
-def _scratch_bytes(call: Callable[[], Any], gpu: int | None) -> int:
+def _scratch_bytes(call: Callable[[], object], gpu: int | None) -> int:
+    """The most memory that a call allocates, on the GPU with that index or else on the host."""
     if gpu is not None:
         from .._backends.cuda import gpus
 
@@ -235,24 +308,35 @@ def _scratch_bytes(call: Callable[[], Any], gpu: int | None) -> int:
         tracemalloc.stop()
 
 
+def _time_all(entries: list[_Entry]) -> None:
+    """Give each entry's result its best time for one trace.
+
+    The rounds are interleaved, so that a busy moment of the machine slows all entries alike.
+    """
+    runnable = [entry for entry in entries if entry.call]
+    for _ in range(_ROUNDS):
+        for entry in runnable:
+            deadline = time.perf_counter() + _LEAST_SECONDS
+            while True:
+                microseconds = 1e6 * entry.seconds() / entry.n_traces
+                best = entry.result.microseconds or microseconds
+                entry.result.microseconds = min(best, microseconds)
+                if time.perf_counter() > deadline:
+                    break
+
+
 def run(size: Size, device: str, workers: int | None, all_methods: bool) -> list[Result]:
-    """The rounds are interleaved, so that a busy moment of the machine slows all entries alike."""
-    threads, gpu = workers or default_workers(), resolve_device(device)
+    """Measure everything at one size. Of the libraries' FFTs, only the quickest is reported."""
+    threads = workers or default_workers()
+    gpu = resolve_device(device)
     peers.mkl()  # loaded first, so that the limit holds for it too
     quietly = warnings.catch_warnings(action="ignore", category=LaguerreWarning)  # of lost energy
     with threadpool_limits(threads), workers_set_to(threads), quietly:
         entries = list(_Bench(size, threads, all_methods).entries(gpu))
-        timed = [entry for entry in entries if entry.call]
-        for _ in range(_ROUNDS):
-            for entry in timed:
-                until = time.perf_counter() + _LEAST_SECONDS  # outlasts BLAS's spinning threads
-                while True:
-                    each = 1e6 * entry.seconds() / entry.n_traces
-                    entry.result.microseconds = min(entry.result.microseconds or each, each)
-                    if time.perf_counter() > until:
-                        break
+        _time_all(entries)
     results = [entry.result for entry in entries]
     _add_shares(results)
-    floor = min((r for r in results if r.name == FLOOR), key=lambda r: r.microseconds or 0)
-    kept = (result for result in results if result.name != FLOOR or result is floor)
-    return sorted(kept, key=lambda result: result.direction)
+    ffts = [result for result in results if result.name == FLOOR]
+    quickest_fft = min(ffts, key=lambda result: result.microseconds or 0)
+    reported = [result for result in results if result.name != FLOOR or result is quickest_fft]
+    return sorted(reported, key=lambda result: result.direction)
