@@ -55,12 +55,17 @@ class LaguerreWarning(UserWarning):
     """
 
 
+def _is_ours(filename: str) -> bool:
+    """Whether code is this package's, or the wrapper that keeps `torch.compile` out of it."""
+    package = os.path.dirname(__file__) + os.sep
+    return filename.startswith(package) or f"torch{os.sep}_dynamo{os.sep}" in filename
+
+
 def warn(message: str) -> None:
     """Issue a `LaguerreWarning` that points at the caller's line outside this package."""
-    package = os.path.dirname(__file__) + os.sep
     frame: FrameType | None = sys._getframe()
     level = 1
-    while frame is not None and frame.f_code.co_filename.startswith(package):
+    while frame is not None and _is_ours(frame.f_code.co_filename):
         frame = frame.f_back
         level += 1
     warnings.warn(message, LaguerreWarning, stacklevel=level)

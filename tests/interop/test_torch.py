@@ -98,6 +98,9 @@ def test_under_torch_compile():
         return (weighted + series).coefficients
 
     assert torch.allclose(weigh(torch.ones(3)), 2 * series.coefficients)
+    with pytest.warns(lg.LaguerreWarning) as caught:
+        lg.transform(np.ones(500), DT, n_terms=20)
+    assert caught[0].filename == __file__
 
 
 TAU = np.array([0.02, -0.01, 0.0])
