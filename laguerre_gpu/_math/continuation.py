@@ -12,13 +12,17 @@ from .special import erfc
 
 @dataclass(frozen=True)
 class Predictor:
-    """Of `count` samples from the nearest `history`, with least variance under a prior."""
+    """A linear prediction of `count` samples past a trace's end, from the nearest `history`.
+
+    The prediction has the least variance under a prior: a spectrum that ends at `band`, above a
+    floor of white noise.
+    """
 
     history: int
     count: int
-    band: float  # the prior's, as a share of Nyquist
-    noise: float  # its floor
-    red: bool = False  # whether its power falls as 1/k², or is flat
+    band: float  # as a share of Nyquist
+    noise: float  # the floor's amplitude, over the signal's
+    red: bool = False  # whether the prior's power falls as 1/k², or is flat
 
 
 # Before time zero. The largest gain on noise is 2.4 for "bounded" and 1e6 for "smooth". Float32
@@ -43,43 +47,52 @@ FAR_ENDS = {
     "band 0.1, sharp": Predictor(128, 256, 0.1, 1e-6),
 }
 
+_PRIOR_FREQUENCIES = 128  # even ones within the band, whose waves stand for the prior
+_RED_CORNER = 0.02  # the share of Nyquist below which a red prior levels off
+
 
 @lru_cache
 def weights(predictor: Predictor, n_samples: int) -> Floats:
     """The map from x[0], x[1], ... to x[-1], x[-2], ..., faded to zero."""
     if n_samples > predictor.history:
         return weights(predictor, predictor.history)
-    count, k = predictor.count, predictor.band * (np.arange(128) + 0.5) / 128
-    amplitude = 1 / np.hypot(k, 0.02) if predictor.red else np.ones(len(k))
+    count = predictor.count
+    k = predictor.band * (np.arange(_PRIOR_FREQUENCIES) + 0.5) / _PRIOR_FREQUENCIES
+    amplitude = 1 / np.hypot(k, _RED_CORNER) if predictor.red else np.ones(len(k))
     amplitude /= np.linalg.norm(amplitude)
 
     def waves(times: NDArray[np.int64]) -> Floats:
         wave = amplitude[:, None] * np.exp(1j * np.pi * np.outer(k, times))
         return np.vstack([wave.real, wave.imag])
 
+    # Least squares: the map must continue each wave of the prior, and take noise to zero.
     steps = np.arange(1, count + 1)
     known = np.vstack([waves(np.arange(n_samples)), predictor.noise * np.eye(n_samples)])
     wanted = np.vstack([waves(-steps), np.zeros((n_samples, count))])
-    fade = erfc((steps - count / 2) / (1.5 + count / 14)) / 2
+    fade_width = 1.5 + count / 14
+    fade = erfc((steps - count / 2) / fade_width) / 2
     table: Floats = np.linalg.lstsq(known, wanted, rcond=None)[0] * fade
     table.flags.writeable = False
     return table
 
 
 _HISTORY = CONTINUATIONS["smooth"].history
-HEAD = _HISTORY + 8  # samples that `best_continuation` looks at
+_TESTED_SAMPLES = 8  # a trace's first ones, each predicted from those after it
+HEAD = _HISTORY + _TESTED_SAMPLES  # samples that `best_continuation` looks at
+_LARGEST_PREDICTION = 100  # times the peak of a trace's head, past which it counts as blown up
 
 
 def best_continuation(heads: Floats) -> str:
-    """Choose from the first `HEAD` samples of every trace, shape (traces, HEAD).
+    """Choose the continuation from the first samples of every trace, of shape (traces, HEAD).
 
     "smooth" must predict each trace's own first samples better than "bounded" does, and
     must not blow any trace up.
     """
     windows = np.lib.stride_tricks.sliding_window_view(heads[:, 1:], _HISTORY, axis=1)
-    known = heads[:, : HEAD - _HISTORY]
+    known = heads[:, :_TESTED_SAMPLES]
     maps = {name: weights(predictor, _HISTORY) for name, predictor in CONTINUATIONS.items()}
     miss = {name: np.abs(windows @ maps[name][:, 0] - known).max(axis=1) for name in maps}
     continued = np.abs(heads[:, :_HISTORY] @ maps["smooth"]).max(axis=1)
-    safe = (miss["smooth"] <= miss["bounded"]) & (continued <= 100 * np.abs(heads).max(axis=1))
+    peaks = np.abs(heads).max(axis=1)
+    safe = (miss["smooth"] <= miss["bounded"]) & (continued <= _LARGEST_PREDICTION * peaks)
     return "smooth" if safe.all() and heads.any() else "bounded"

@@ -8,8 +8,9 @@ from numpy.typing import DTypeLike
 
 
 def fast_length(at_least: int) -> int:
-    """A multiple of 4 with no prime factor above 5, on which every FFT library is quick."""
+    """Round up to a multiple of 4 with no prime factor above 5, which every FFT takes quickly."""
     quarter = -(-int(at_least) // 4)
+    # Double each odd part until it reaches the quarter, and keep the least result.
     return 4 * min(odd << ((quarter - 1) // odd).bit_length() for odd in _odd_parts(quarter))
 
 
@@ -19,6 +20,7 @@ def round_length(at_least: int) -> int:
 
 
 def _odd_parts(quarter: int) -> Iterator[int]:
+    """Yield every product of threes and fives below twice `quarter`."""
     fives = 1
     while fives < 2 * quarter:
         odd = fives

@@ -35,6 +35,7 @@ class Harmonics:
     def of_period(
         cls, numbers: NDArray[np.int64], period: int, dt: float, eta: float
     ) -> "Harmonics":
+        """The harmonics with the given numbers, of a period of so many samples."""
         return cls(numbers / (np.longdouble(dt) * period), eta)
 
     def __getitem__(self, part: slice) -> "Harmonics":
@@ -57,7 +58,8 @@ class Harmonics:
     def powers(self, n_terms: int) -> Complexes:
         """z^m for all m < n_terms, as the product of two small tables."""
         step = math.isqrt(n_terms) + 1
-        coarse, fine = self.power(np.arange(0, n_terms, step)), self.power(np.arange(step))
+        coarse = self.power(np.arange(0, n_terms, step))
+        fine = self.power(np.arange(step))
         return (coarse[:, :, None] * fine[:, None, :]).reshape(len(fine), -1)[:, :n_terms]
 
     def restricted(self, tau: np.longdouble, kernel: Floats) -> Complexes:

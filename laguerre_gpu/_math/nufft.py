@@ -19,7 +19,7 @@ from .fourier import complex_type, fast_length, round_length
 from .harmonics import Complexes, Harmonics, rotation
 from .special import bessel_of_root
 
-_CHUNK = 1 << 11
+_NODES_AT_ONCE = 1 << 11  # whose weights come from one matrix product
 
 
 @dataclass(frozen=True)
@@ -40,27 +40,35 @@ class Stencil:
         Only half the grid is kept, and the points past its ends are conjugates of those within. So
         a node that crosses an end is clipped there, and its mirror image makes up the rest.
         """
-        width, last = self.weights.shape[1], self.n_points - 1
+        width = self.weights.shape[1]
+        last = self.n_points - 1
         ends = self.first + width - 1
-        inside, low, high = map(np.flatnonzero, (self.first <= last, self.first <= 0, ends >= last))
+
+        # Give a mirror image to each node that touches the low or the high end.
+        inside = np.flatnonzero(self.first <= last)
+        low = np.flatnonzero(self.first <= 0)
+        high = np.flatnonzero(ends >= last)
         images = np.concatenate([low, high])
         first = np.concatenate([self.first[inside], -ends[low], 2 * last - ends[high]])
         weights = np.concatenate([self.weights[inside], self.weights[images, ::-1]])
+
+        # Slide each node that crosses an end into the grid, and zero the weights that lay outside.
         clipped = np.clip(first, 0, last + 1 - width)
         moved = np.flatnonzero(clipped != first)
         taps = (clipped - first)[moved, None] + np.arange(width)
-        weights[moved] = weights[moved[:, None], taps % width] * ((taps >= 0) & (taps < width))
+        within_grid = (taps >= 0) & (taps < width)
+        weights[moved] = weights[moved[:, None], taps % width] * within_grid
         if gathers:  # a node and its image both read the grid's end points
             weights[clipped == 0, 0] /= 2
             weights[clipped == last + 1 - width, -1] /= 2
         return Stencil(
-            clipped,
-            weights,
-            np.concatenate([self.bins[inside], self.bins[images]]),
-            np.concatenate([self.mirrored[inside], ~self.mirrored[images]]),
-            np.concatenate([self.factors[inside], self.factors[images].conj()]),
-            self.n_bins,
-            self.n_points,
+            first=clipped,
+            weights=weights,
+            bins=np.concatenate([self.bins[inside], self.bins[images]]),
+            mirrored=np.concatenate([self.mirrored[inside], ~self.mirrored[images]]),
+            factors=np.concatenate([self.factors[inside], self.factors[images].conj()]),
+            n_bins=self.n_bins,
+            n_points=self.n_points,
         )
 
 
@@ -73,6 +81,7 @@ class Grid:
 
     @property
     def width(self) -> int:
+        """The grid points that each node touches: enough for the rounding of `dtype`."""
         return 15 if self.dtype == np.float64 else 9
 
     @cached_property
@@ -89,6 +98,7 @@ class Grid:
 
     @property
     def _beta(self) -> float:
+        """The shape β of the kernel I₀(β·√(1 − u²)), from its width and the oversampling."""
         oversampling = min(self.length / self.count, 3.0)
         return math.pi * math.sqrt((self.width * (1 - 0.5 / oversampling)) ** 2 - 0.8)
 
@@ -104,15 +114,17 @@ class Grid:
         return corrections
 
     def scales(self) -> Floats:
-        """For terms: the corrections, times the sign (−1)^m of z^m."""
+        """The factor of each term: its correction, times the sign (−1)^m of z^m."""
         return alternating(self.count) * self.corrections()
 
     def _exact_window(self, offsets: Floats) -> Floats:
+        """The kernel at `width` points on from each offset, by the Bessel function itself."""
         inside = 1 - ((offsets[:, None] + np.arange(self.width)) / (self.width / 2)) ** 2
         return np.where(inside > 0, bessel_of_root(self._beta, inside) / self._peak, 0)
 
     @cached_property
     def _polynomials(self) -> Floats:
+        """The Chebyshev series of each weight in the node's offset, as (degree, point)."""
         count = 19 if self.dtype == np.float64 else 12
         nodes = np.cos(np.pi * (np.arange(count) + 0.5) / count)
         values = self._exact_window((nodes + 1 - self.width) / 2)
@@ -124,11 +136,12 @@ class Grid:
         An offset varies by only one point, over which each weight is a short polynomial. That makes
         the table one matrix product.
         """
-        series, within = self._polynomials, 2 * offsets + self.width - 1
+        polynomials = self._polynomials
+        arguments = 2 * offsets + self.width - 1  # from −1 to 1
         weights = np.empty((len(offsets), self.width), self.dtype)
-        for start in range(0, len(offsets), _CHUNK):
-            part = slice(start, start + _CHUNK)
-            weights[part] = chebvander(within[part], len(series) - 1) @ series
+        for start in range(0, len(offsets), _NODES_AT_ONCE):
+            part = slice(start, start + _NODES_AT_ONCE)
+            weights[part] = chebvander(arguments[part], len(polynomials) - 1) @ polynomials
         return weights
 
     def nodes(self, positions: NDArray[np.longdouble], factors: Complexes, n_bins: int) -> Stencil:
@@ -138,27 +151,28 @@ class Grid:
         """
         first = np.ceil(positions.astype(float) - self.width / 2)
         return Stencil(
-            first.astype(np.int64),
-            self._window((first - positions).astype(float)),
-            np.arange(len(first)),
-            np.zeros(len(first), bool),
-            factors.astype(complex_type(self.dtype)),
-            n_bins,
-            self.n_points,
+            first=first.astype(np.int64),
+            weights=self._window((first - positions).astype(float)),
+            bins=np.arange(len(first)),
+            mirrored=np.zeros(len(first), bool),
+            factors=factors.astype(complex_type(self.dtype)),
+            n_bins=n_bins,
+            n_points=self.n_points,
         )
 
     def spreading(
         self, harmonics: Harmonics, numbers: NDArray[np.int64], period: int, weights: Complexes
     ) -> Stencil:
-        """From the FFT X of a period to the grid of Σ_±j weights_j·X_j·z_j^m."""
+        """The stencil from the FFT X of a period to the grid of Σ_±j weights_j·X_j·z_j^m."""
         bins, mirrored = fold(numbers, period)
         factors = weights * sides(numbers) / 2  # mirror images are the other half
-        return self._stencil(harmonics.turns, bins, mirrored, factors, period // 2 + 1, False)
+        n_bins = period // 2 + 1
+        return self._stencil(harmonics.turns, bins, mirrored, factors, n_bins, gathers=False)
 
     def gathering(
         self, harmonics: Harmonics, numbers: NDArray[np.int64], period: int, weights: Complexes
     ) -> Stencil:
-        """The transpose: from the grid to the spectrum, for an inverse FFT of the period."""
+        """The transpose of `spreading`: from the grid to the spectrum of a period."""
         bins, mirrored = fold(numbers, period)
         # A bin that is its own mirror image receives both signs of its harmonics.
         twice = np.flatnonzero((bins == 0) | (2 * bins == period))
@@ -166,14 +180,15 @@ class Grid:
         mirrored = np.concatenate([mirrored, ~mirrored[twice]])
         factors = (weights * sides(numbers) / 2)[nodes]
         turns = harmonics.turns[nodes]
-        return self._stencil(turns, bins[nodes], mirrored, factors, period // 2 + 1, True)
+        return self._stencil(turns, bins[nodes], mirrored, factors, period // 2 + 1, gathers=True)
 
     def probing(self, harmonics: Harmonics, weights: Complexes, gathers: bool) -> Stencil:
-        """From the grid to conj(weights_j·Σ_m a_m·z_j^m), in one bin for each harmonic.
+        """The stencil from the grid to conj(weights_j·Σ_m a_m·z_j^m), with a bin for each j.
 
         Unless it `gathers`, it is the transpose of that, for bins taken as pairs of reals.
         """
-        turns, count = harmonics.turns, len(weights)
+        turns = harmonics.turns
+        count = len(weights)
         negative = turns < 0
         factors = np.where(negative, weights.conj(), weights)
         if not gathers:
@@ -189,6 +204,7 @@ class Grid:
         n_bins: int,
         gathers: bool,
     ) -> Stencil:
+        """The folded stencil with a node at each angle, which is given in turns."""
         factors = factors * rotation(turns * (self.count // 2))  # centres the terms on zero
         nodes = self.nodes(turns * self.length, factors.conj() if gathers else factors, n_bins)
         return replace(nodes, bins=bins, mirrored=mirrored).folded(gathers)

@@ -17,6 +17,11 @@ from .landing import reach
 from .nufft import Stencil
 from .special import bessel_of_root, erfc
 
+# A band of few harmonics costs more in calls than in arithmetic, so it may be wider than an octave.
+# It has few if its lower edge turns through at most so many radians within its support.
+_FEW_RADIANS = 2500
+_WIDER_RATIOS = (2, 2.5, 3, 3.5, 4)  # of its upper edge to its lower one
+
 
 @dataclass(frozen=True)
 class Edge:
@@ -24,7 +29,7 @@ class Edge:
 
     k: float
     spread: float
-    sigmas: float
+    sigmas: float  # the argument of erfc at `k + spread`
 
     @property
     def halo(self) -> float:
@@ -32,6 +37,7 @@ class Edge:
         return 2 * self.sigmas**2 / self.spread
 
     def below(self, k: Floats) -> Floats:
+        """The step's gain: one well below the edge, and zero well above."""
         step: Floats = erfc(self.sigmas * (k - self.k) / self.spread) / 2
         return step
 
@@ -54,7 +60,7 @@ class Octave:
         return range(math.floor(lowest / step), math.ceil((self.high.k + self.high.spread) / step))
 
     def harmonics(self) -> tuple[NDArray[np.int64], Floats]:
-        """Those numbers, and the window's value at each."""
+        """The numbers of the band's harmonics, and the band's gain at each."""
         numbers = np.arange(self.span.start, self.span.stop)
         k: Floats = numbers.astype(float) * (2 * math.pi / (self.period * self.dt))
         return numbers, self.high.below(k) - (self.low.below(k) if self.low else 0.0)
@@ -62,28 +68,32 @@ class Octave:
 
 @dataclass(frozen=True)
 class Window:
-    """Interpolates a band to rounding, from samples at twice the rate that it needs."""
+    """The kernel that interpolates a band to rounding, from samples at twice the rate it needs.
+
+    It is sinh(β·r)/(r·sinh β) with r = √(1 − u²), where u runs from −1 to 1 over `taps` samples.
+    """
 
     taps: int
     beta: float
 
     @classmethod
     def of(cls, dtype: np.dtype[Any]) -> "Window":
-        return cls(14, 33.0) if dtype == np.float64 else cls(10, 23.5)
+        return cls(taps=14, beta=33.0) if dtype == np.float64 else cls(taps=10, beta=23.5)
 
     def at(self, distance: Floats) -> Floats:
-        root = np.sqrt(np.maximum(1 - (distance * (2 / self.taps)) ** 2, 1e-30))
+        """The window at so many samples from its centre."""
+        root = np.sqrt(np.maximum(1 - (distance * (2 / self.taps)) ** 2, 1e-30))  # never 0/0
         return np.sinh(self.beta * root) / (root * math.sinh(self.beta))
 
     def transform(self, cycles: Floats) -> Floats:
-        """At so many cycles a sample."""
+        """The window's Fourier transform, at so many cycles a sample."""
         bessel = bessel_of_root(self.beta, 1 - (np.pi * self.taps * cycles / self.beta) ** 2)
         return np.pi * self.taps / (2 * math.sinh(self.beta)) * bessel
 
     def stencil(
         self, positions: Floats, chosen: NDArray[np.intp], period: int, dtype: np.dtype[Any]
     ) -> Stencil:
-        """Links the values at the `chosen` positions to the samples of a period around each.
+        """Link the values at the `chosen` positions to the samples of a period around each.
 
         The grid is the period with `taps` more points before and after it, which wrap round.
         """
@@ -100,7 +110,10 @@ class Window:
         )
 
     def polynomials(self) -> Floats:
-        """(power, tap), the highest first, in 2·u − 1 for a point that lies u past a sample."""
+        """Each tap's weight as a polynomial in 2·u − 1, for a point that lies u past a sample.
+
+        The shape is (power, tap), with the highest power first.
+        """
         nodes = np.cos(np.pi * (np.arange(self.taps + 2) + 0.5) / (self.taps + 2))
         distances = 1 - self.taps / 2 + np.arange(self.taps) - (nodes[:, None] + 1) / 2
         return np.asarray(np.linalg.solve(np.vander(nodes), self.at(distances)), np.float64)
@@ -110,7 +123,7 @@ def octaves(
     n_samples: int, dt: float, eta: float, n_terms: int, double: bool, alpha: float
 ) -> list[Octave]:
     """Bands whose windows sum to one wherever content reaches past the first sample."""
-    sigmas = 5.2 if double else 3.6
+    sigmas = 5.2 if double else 3.6  # an edge is then complete to 1e-13, or to 2e-7
     longest = reach(n_terms, eta, double, alpha)
 
     def edge(k: float, support: float) -> tuple[Edge, float]:
@@ -120,17 +133,21 @@ def octaves(
         return high, longest / (1 + (2 * (k - high.spread) / eta) ** 2) + high.halo
 
     bands: list[Octave] = []
-    low, support = None, longest
+    low: Edge | None = None
+    support = longest  # the time by which all content above `low` has ended
     while support > dt and n_samples > 1:
-        # A band of few harmonics costs more in calls than in arithmetic, so it may be wider.
-        for ratio in (2,) if low is None or low.k * support > 2500 else (2, 2.5, 3, 3.5, 4):
-            high, above = edge(ratio * (low.k if low else eta / 4), support)
-            if above <= dt:
+        # Widen a band of few harmonics until it is the last one, or as far as it may go.
+        has_few_harmonics = low is not None and low.k * support <= _FEW_RADIANS
+        for ratio in _WIDER_RATIOS if has_few_harmonics else (2,):
+            high, support_above = edge(ratio * (low.k if low else eta / 4), support)
+            if support_above <= dt:
                 break
-        halo = max(high.halo, low.halo if low else 0.0)
-        lasts = math.ceil((support + halo - (low.halo if low else 0.0)) / dt)
-        reached = min(n_samples, lasts)
-        period = fast_length(max(lasts, reached + math.ceil(halo / dt)))
-        bands.append(Octave(low, high, reached, period, dt))
-        low, support = high, above
+        low_halo = low.halo if low else 0.0
+        halo = max(high.halo, low_halo)
+        n_lasting = math.ceil((support + halo - low_halo) / dt)
+        n_reached = min(n_samples, n_lasting)
+        period = fast_length(max(n_lasting, n_reached + math.ceil(halo / dt)))
+        bands.append(Octave(low, high, n_reached, period, dt))
+        low = high
+        support = support_above
     return bands

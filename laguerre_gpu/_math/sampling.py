@@ -39,38 +39,44 @@ class Sampling:
 
     @property
     def double(self) -> bool:
+        """Whether the precision is float64."""
         return bool(self.dtype == np.float64)
 
     @property
     def halo(self) -> int:
-        """Samples from its centre at which φ is below rounding."""
-        plain = 128 if self.double else 80
+        """The distance from φ's centre, in samples, past which φ is below rounding."""
+        unfiltered = 128 if self.double else 80
         if self.max_frequency is None:
-            return plain
+            return unfiltered
         ringing = self._sigmas / (math.pi * _WIDTH * self.max_frequency * self.dt)
-        return math.ceil(math.hypot(plain, ringing, ringing * (self.band > 1)))
+        alias_ringing = ringing if self.band > 1 else 0.0
+        return math.ceil(math.hypot(unfiltered, ringing, alias_ringing))
 
     @property
     def _sigmas(self) -> float:
+        """The argument at which erfc has fallen to rounding."""
         return 5.7 if self.double else 4.0
 
     @property
     def band(self) -> float:
         """The multiple of Nyquist at which φ's spectrum is below rounding."""
-        plain = 1.145 if self.double else 1.1
+        unfiltered = 1.145 if self.double else 1.1
         passed = 2 * self.dt * (self.max_frequency or math.inf) * (_CENTRE + _WIDTH * self._sigmas)
-        return passed if passed < 2 - plain else plain  # else its alias counts too
+        return passed if passed < 2 - unfiltered else unfiltered  # else its alias counts too
 
     @property
     def k_max(self) -> float:
+        """The top of the band, as an angular frequency."""
         return self.band * math.pi / self.dt
 
     @property
     def n_before(self) -> int:
+        """How many samples are predicted before time zero."""
         return CONTINUATIONS[self.continuation].count
 
     @property
     def n_after(self) -> int:
+        """How many samples are predicted after the last one."""
         return FAR_ENDS[self.far_end].count
 
     @property
@@ -111,6 +117,7 @@ class Sampling:
         """The filter's gain at so many cycles a sample, from 0 to 1. It is even about Nyquist."""
         if self.max_frequency is None:
             return 1.0
-        unit = self.max_frequency * self.dt
-        own, alias = (erfc((c / unit - _CENTRE) / _WIDTH) / 2 for c in (cycles, 1 - cycles))
-        return own + alias - own * alias
+        max_cycles = self.max_frequency * self.dt
+        direct = erfc((cycles / max_cycles - _CENTRE) / _WIDTH) / 2
+        alias = erfc(((1 - cycles) / max_cycles - _CENTRE) / _WIDTH) / 2
+        return direct + alias - direct * alias
