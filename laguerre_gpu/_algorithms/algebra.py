@@ -1,14 +1,17 @@
 """Shift S and conjugation Q of series, as convolutions."""
 
-from typing import Any, ClassVar
+from typing import ClassVar, Literal, NamedTuple
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from .._backends import host_backend
 from .._backends.base import Array, Backend, Convolution
 from .._backends.convolution import padded
 from .._math import basis
 from .._math.fourier import fast_length
+
+_LARGEST_BASE = 1e30  # of `power`
 
 
 def functions(backend: Backend, n_terms: int, x: Array, alpha: float = 0.0) -> Array:
@@ -22,8 +25,8 @@ def functions(backend: Backend, n_terms: int, x: Array, alpha: float = 0.0) -> A
 
 
 def power(x: Array, exponent: float) -> Array:
-    """Finite for an argument so large that the functions which it multiplies are zero."""
-    return np.minimum(x, 1e30) ** exponent
+    """x^exponent, kept finite where x is so large that the functions it multiplies are zero."""
+    return np.minimum(x, _LARGEST_BASE) ** exponent
 
 
 def shift_kernel(n_terms: int, x: float) -> basis.Floats:
@@ -33,39 +36,62 @@ def shift_kernel(n_terms: int, x: float) -> basis.Floats:
     return kernel[0]
 
 
-class TimeOperator:
-    """A convolution with the shift's kernel for x = ητ. Where `x` is None, each call brings it."""
+class _Sizes(NamedTuple):
+    """The sizes of a time operator's convolution."""
 
-    _skipped: ClassVar[int] = 0  # the kernel's first terms
+    n_in: int  # terms of the input that reach the result
+    n_kernel: int  # terms of the kernel that do
+    least_length: int  # of an FFT in which nothing wraps round into the result
+
+
+class TimeOperator:
+    """A convolution with the shift's kernel for x = ητ. Where `x` is None, each call brings it.
+
+    Each subclass gives the form, the sign and the sizes of its `Convolution`.
+    """
+
+    _form: ClassVar[Literal["plain", "transposed", "reversed", "both"]] = "plain"
+    _sign: ClassVar[float] = 1.0
+    _skipped: ClassVar[int] = 0  # the kernel's first terms, which are left out
 
     def __init__(
-        self, x: float | None, n_in: int, n_out: int, dtype: Any, backend: Backend, **how: Any
+        self,
+        x: float | None,
+        n_in: int,
+        n_out: int,
+        dtype: DTypeLike,
+        backend: Backend,
+        *,
+        gain: float = 1.0,
     ) -> None:
         self._backend = backend
-        self._n_in, self._n_kernel, length, usual = self._sized(n_in, n_out)
+        self._n_in, self._n_kernel, least_length = self._sizes(n_in, n_out)
         kernel = None if x is None else shift_kernel(self._n_kernel, x)[self._skipped :]
-        self._convolve = backend.convolver(
-            Convolution(
-                dtype=np.dtype(dtype), length=fast_length(length), kernel=kernel, **usual | how
-            )
+        convolution = Convolution(
+            dtype=np.dtype(dtype),
+            length=fast_length(least_length),
+            kernel=kernel,
+            form=self._form,
+            gain=self._sign * gain,
         )
-        self.row_bytes = self._convolve.row_bytes + 24 * self._n_kernel * (
-            x is None and not backend.strided
-        )
+        self._convolve = backend.convolver(convolution)
+        self.row_bytes = self._convolve.row_bytes
+        if x is None and not backend.strided:  # each row has a kernel to compute and transform
+            self.row_bytes += 24 * self._n_kernel
 
-    def _sized(self, n_in: int, n_out: int) -> tuple[int, int, int, dict[str, Any]]:
-        """The terms that count of the input and of the kernel, the least length, and the form."""
+    def _sizes(self, n_in: int, n_out: int) -> _Sizes:
         raise NotImplementedError
 
     def __call__(
         self, series: Array, out: Array, x: Array | None = None, base: Array | None = None
     ) -> None:
-        """`x` has one value, or one for each row."""
+        """Fill `out` with the result, plus `base`. `x` has one value, or one for each row."""
         kernels = None if x is None else self._kernels(x, series)
         self._convolve(series[:, : self._n_in], out, base, kernels)
 
     def _kernels(self, x: Array, series: Array) -> Array:
-        backend, dtype = self._backend, series.real.dtype
+        backend = self._backend
+        dtype = series.real.dtype
         if backend.strided:  # one for each lane, and side by side as the lanes are
             x = np.broadcast_to(x, len(series)).repeat(series.itemsize // dtype.itemsize)
             kernels = backend.empty((self._n_kernel, len(x)), dtype).T
@@ -78,15 +104,18 @@ class TimeOperator:
 class Shift(TimeOperator):
     """S{a; τ}_m = Σ_j a_{m−j}·(l_j(ητ) − l_{j−1}(ητ))."""
 
-    def _sized(self, n_in: int, n_out: int) -> tuple[int, int, int, dict[str, Any]]:
-        return min(n_in, n_out), n_out, min(n_in, n_out) + n_out - 1, {}
+    def _sizes(self, n_in: int, n_out: int) -> _Sizes:
+        n_in = min(n_in, n_out)  # later terms cannot affect earlier ones
+        return _Sizes(n_in, n_kernel=n_out, least_length=n_in + n_out - 1)
 
 
 class Advance(TimeOperator):
     """The transpose of S: f(t + τ), dropping what moves before time zero."""
 
-    def _sized(self, n_in: int, n_out: int) -> tuple[int, int, int, dict[str, Any]]:
-        return n_in, n_in, n_in + n_out - 1, {"form": "transposed"}
+    _form = "transposed"
+
+    def _sizes(self, n_in: int, n_out: int) -> _Sizes:
+        return _Sizes(n_in, n_kernel=n_in, least_length=n_in + n_out - 1)
 
 
 class SignedShift(TimeOperator):
@@ -96,15 +125,16 @@ class SignedShift(TimeOperator):
     convolution, and nothing has to wait to learn the signs.
     """
 
-    def _sized(self, n_in: int, n_out: int) -> tuple[int, int, int, dict[str, Any]]:
+    def _sizes(self, n_in: int, n_out: int) -> _Sizes:
         n_terms = max(n_in, n_out)
-        return n_terms, n_terms, 2 * n_terms - 1, {}
+        return _Sizes(n_terms, n_kernel=n_terms, least_length=2 * n_terms - 1)
 
     def __call__(
         self, series: Array, out: Array, x: Array | None = None, base: Array | None = None
     ) -> None:
         assert x is not None
-        backend, advances = self._backend, (x < 0)[:, None]
+        backend = self._backend
+        advances = (x < 0)[:, None]
         rows = padded(backend, series, self._n_in)
         backend.xp.copyto(rows[:, ::-1][:, : series.shape[1]], series, where=advances)
         backend.xp.copyto(rows[:, ::-1][:, series.shape[1] :], 0, where=advances)
@@ -120,10 +150,12 @@ class Conjugation(TimeOperator):
     Summed by parts it is Σ_m a_m·(l_{m+j} − l_{m+j+1}), so the kernel is differenced, not the data.
     """
 
+    _form = "reversed"
+    _sign = -1.0
     _skipped = 1
 
-    def _sized(self, n_in: int, n_out: int) -> tuple[int, int, int, dict[str, Any]]:
-        return n_in, n_in + n_out, n_in + n_out - 1, {"form": "reversed", "gain": -1.0}
+    def _sizes(self, n_in: int, n_out: int) -> _Sizes:
+        return _Sizes(n_in, n_kernel=n_in + n_out, least_length=n_in + n_out - 1)
 
 
 class Truncation(TimeOperator):
@@ -133,11 +165,14 @@ class Truncation(TimeOperator):
     has no more terms than f; then delayed by τ again.
     """
 
-    def _sized(self, n_in: int, n_out: int) -> tuple[int, int, int, dict[str, Any]]:
+    _form = "both"
+    _sign = -1.0
+
+    def _sizes(self, n_in: int, n_out: int) -> _Sizes:
         n_kernel = max(n_in, n_out)
-        return n_in, n_kernel, n_in + n_kernel, {"form": "both", "gain": -1.0}
+        return _Sizes(n_in, n_kernel, least_length=n_in + n_kernel)
 
     def __call__(
         self, series: Array, out: Array, x: Array | None = None, base: Array | None = None
     ) -> None:
-        super().__call__(series, out, x, series)
+        super().__call__(series, out, x, base=series)

@@ -23,46 +23,62 @@ from .._threads import Lock
 from .algebra import power
 from .nonuniform import FromTimes, linked
 
-_BLOCK_VALUES, _DEVICE_BLOCK_VALUES = 1 << 20, 1 << 24
+# Values in one block of the Laguerre functions, on the host and on a GPU.
+_HOST_BLOCK_VALUES = 1 << 20
+_DEVICE_BLOCK_VALUES = 1 << 24
+_WIDEST_BLOCK = 8192  # times in one such block, as far as scratch memory is reckoned
+_FAR_TAIL = 1e-14  # below which a Laguerre function counts as zero in float32
+
 # Up to n·x = _EARLIEST the polynomials' power series loses two digits, and needs so many powers.
-_EARLIEST, _POWERS = 16.0, 23
+_EARLIEST = 16.0
+_POWERS = 23
 _POINTS_AT_ONCE = 1 << 16
-_LARGEST_KEPT = 70_000  # terms: tables of about 50 MB
+_ENDLESS = 2**62  # samples, so that no octave is cut off at the end of a trace
+_MOST_CACHED_TERMS = 70_000  # tables of about 50 MB
+
+# Rounding in the octaves piles up at early times: those with x below the terms over this divisor.
+# So float32 does only if at most one time in so many is early.
+_EARLY_DIVISOR = 4096
+_TIMES_PER_EARLY_TIME = 100
+
+_DIRECT_BLOCK_ROWS = 2048  # that the cost model takes to share one table of the functions
 
 
-def flushed(values: Floats, gain: float, dtype: Any) -> NDArray[Any]:
+def flushed(values: Floats, gain: float, dtype: np.dtype[Any]) -> NDArray[Any]:
     """Scale and round Laguerre functions. Far tails become zero, as denormals slow a GEMM."""
     table = np.multiply(values, gain, out=np.empty_like(values, dtype))
     if dtype == np.float32:
-        table *= np.abs(table) > np.float32(1e-14 * gain)
+        table *= np.abs(table) > np.float32(_FAR_TAIL * gain)
     return table
 
 
 def summed_blocks(backend: Backend, n_terms: int, x: Array, alpha: float) -> Blocks:
-    """What the terms multiply, x^(α/2)·l_m(x), in blocks."""
-    size = _BLOCK_VALUES if isinstance(x, np.ndarray) else _DEVICE_BLOCK_VALUES
+    """Yield in blocks the functions that a series' terms multiply, x^(α/2)·l_m(x)."""
+    size = _HOST_BLOCK_VALUES if isinstance(x, np.ndarray) else _DEVICE_BLOCK_VALUES
     gains = backend.xp.asarray(growth(n_terms, alpha)[:, None]) if alpha else None
     for where, terms, values in backend.function_blocks(n_terms, x, size, alpha):
-        yield (
-            where,
-            terms,
-            values if gains is None else values * gains[terms] * power(x[where], alpha),
-        )
+        if gains is None:
+            yield where, terms, values
+        else:
+            yield where, terms, values * gains[terms] * power(x[where], alpha)
 
 
 class Direct:
-    """With only one block of the functions held at once."""
+    """The direct sum at any times, which holds only one block of the functions at once."""
 
     strided = False
     gemm = True  # each block of rows computes the functions again, so blocks should be tall
 
-    def __init__(self, backend: Backend, dtype: Any, alpha: float) -> None:
-        self._backend, self._itemsize, self._alpha = backend, dtype.itemsize, alpha
+    def __init__(self, backend: Backend, dtype: np.dtype[Any], alpha: float) -> None:
+        self._backend = backend
+        self._itemsize = dtype.itemsize
+        self._alpha = alpha
 
     def row_bytes(self, n_points: int) -> int:
-        return self._itemsize * min(n_points, 8192)
+        return self._itemsize * min(n_points, _WIDEST_BLOCK)
 
     def __call__(self, series: Array, x: Array, gain: float, out: Array) -> None:
+        """Fill `out` with `gain` times the sum of each series at each x."""
         out[...] = 0
         for where, terms, values in summed_blocks(self._backend, series.shape[1], x, self._alpha):
             part = self._backend.xp.empty((len(out), values.shape[1]), out.dtype)
@@ -72,7 +88,7 @@ class Direct:
     def transposed(self, x: Floats, gain: float, dtype: np.dtype[Any]) -> Step:
         """The step from values at these times to terms."""
         backend = self._backend
-        times = backend.upload(_reached(x))
+        times = backend.upload(_invalid_to_infinity(x))
 
         def run(block: Array, out: Array, place: slice) -> None:
             out[...] = 0
@@ -81,35 +97,42 @@ class Direct:
                 backend.matmul(block[:, where], flushed(values, gain, dtype).T, part)
                 out[:, terms] += part
 
-        return Step(run, 2 * self.row_bytes(8192), gemm=True)
+        return Step(run, 2 * self.row_bytes(_WIDEST_BLOCK), gemm=True)
 
 
-def _reached(x: Floats) -> Floats:
+def _invalid_to_infinity(x: Floats) -> Floats:
+    """Move each time that is NaN or negative to infinity, which no term reaches."""
     return np.where(x >= 0, x, np.inf)
 
 
 def octave_stencil(
     grid: Grid, octave: Octave, eta: float, alpha: float, spreads: bool, gains: Floats | float = 1.0
 ) -> Stencil:
-    """Between the grid of the terms and the spectrum of one octave of their function."""
-    (numbers, window), period = octave.harmonics(), octave.period
+    """The stencil between the grid of the terms and the spectrum of an octave of their function."""
+    numbers, window = octave.harmonics()
+    period = octave.period
     harmonics = Harmonics.of_period(numbers, period, octave.dt, eta)
     weights = gains * window * harmonics.first(alpha) / (period * octave.dt)
-    return (grid.spreading if spreads else grid.gathering)(harmonics, numbers, period, weights)
+    build = grid.spreading if spreads else grid.gathering
+    return build(harmonics, numbers, period, weights)
 
 
 class AnyTimes:
-    """Each octave goes to an even grid of twice its rate, and is interpolated from there.
+    """The sum at any times in O(n log n).
 
-    The earliest times, which would need endless octaves, come from a power series in float64.
+    Each octave goes to an even grid of twice its rate, and is interpolated from there. The earliest
+    times, which would need endless octaves, come from a power series in float64.
     """
 
     gemm = False
 
     def __init__(self, backend: Backend, n_terms: int, alpha: float = 0.0) -> None:
         require_memory(1500 * n_terms, f"summing {n_terms:,} terms", "use fewer terms")
-        self._backend, self._n_terms, self._alpha = backend, n_terms, alpha
-        self._earliest, self.strided = _EARLIEST / n_terms, backend.strided
+        self.strided = backend.strided
+        self._backend = backend
+        self._n_terms = n_terms
+        self._alpha = alpha
+        self._earliest = _EARLIEST / n_terms  # the last x of the power series
         self._maps: dict[np.dtype[Any], Map] = {}
         self._lock = Lock()
         # L_m(earliest·u)/L_m(0) = Σ_k C(m, k)·(−earliest·u)^k/((α + 1)···(α + k))
@@ -118,48 +141,56 @@ class AnyTimes:
         self._moments = backend.upload(np.cumprod(np.c_[growth(n_terms, alpha), ratios], axis=1).T)
         self._powers = backend.upload(np.arange(_POWERS, dtype=float)[:, None])
 
-    def _map(self, dtype: np.dtype[Any]) -> Map:
+    def _sum_of_octaves(self, dtype: np.dtype[Any]) -> Map:
         with self._lock:
             if dtype not in self._maps:
                 self._maps[dtype] = linked(self._chain(dtype, to_terms=False), self._backend)
             return self._maps[dtype]
 
     def _chain(self, dtype: np.dtype[Any], to_terms: bool) -> Chain:
-        n, alpha, bands = self._n_terms, self._alpha, []
-        grid, window = Grid(n, dtype), Window.of(dtype)
-        for octave in octaves(2**62, self._earliest, 1.0, n, dtype == np.float64, alpha):
+        """The chain between terms and times. Its times are x, so its η is one."""
+        n_terms = self._n_terms
+        alpha = self._alpha
+        grid = Grid(n_terms, dtype)
+        window = Window.of(dtype)
+        bands = []
+        for octave in octaves(_ENDLESS, self._earliest, 1.0, n_terms, dtype == np.float64, alpha):
+            # The same period, with four samples for each cycle of its highest harmonic.
             length = fast_length(max(4 * octave.span.stop, window.taps))
-            own = replace(octave, period=length, dt=octave.period * octave.dt / length)
-            gains = 1 / window.transform(np.array(own.span) / length)
-            stencil = octave_stencil(grid, own, 1.0, alpha, to_terms, gains)
-            bands.append(Band(stencil, length, 1, 1 / own.dt, octave.n_samples * octave.dt))
+            resampled = replace(octave, period=length, dt=octave.period * octave.dt / length)
+            gains = 1 / window.transform(np.array(resampled.span) / length)
+            stencil = octave_stencil(grid, resampled, 1.0, alpha, spreads=to_terms, gains=gains)
+            lasts = octave.n_samples * octave.dt
+            bands.append(Band(stencil, length, n_samples=1, rate=1 / resampled.dt, lasts=lasts))
         return Chain(
             to_terms=to_terms,
             dtype=dtype,
             n_samples=1,
-            n_terms=n,
+            n_terms=n_terms,
             bands=bands,
             length=grid.length,
-            terms=Wrapping.centred(grid.scales() / term_scales(n, alpha)),
+            terms=Wrapping.centred(grid.scales() / term_scales(n_terms, alpha)),
             ending="times",
             earliest=self._earliest,
         )
 
     def row_bytes(self, n_points: int) -> int:
-        return 8 * (
-            (3 if self.strided else 30) * self._n_terms + 2 * min(n_points, _POINTS_AT_ONCE)
-        )
+        values_per_term = 3 if self.strided else 30
+        return 8 * (values_per_term * self._n_terms + 2 * min(n_points, _POINTS_AT_ONCE))
 
     def _precision(self, dtype: np.dtype[Any], x: Array) -> np.dtype[Any]:
-        """Rounding in the octaves piles up at early times, so float32 does only for a few."""
+        """The precision to sum the octaves in: float64, unless few of the times are early."""
         if self._alpha or not isinstance(x, np.ndarray):
             return np.dtype(np.float64)
-        early = np.count_nonzero((x > self._earliest) & (x < self._n_terms / 4096))
-        return dtype if 100 * early <= len(x) else np.dtype(np.float64)
+        n_early = np.count_nonzero((x > self._earliest) & (x < self._n_terms / _EARLY_DIVISOR))
+        return dtype if _TIMES_PER_EARLY_TIME * n_early <= len(x) else np.dtype(np.float64)
 
     def __call__(self, series: Array, x: Array, gain: float, out: Array) -> None:
-        backend, dtype = self._backend, self._precision(series.dtype, x)
-        series, sum_at = series.astype(dtype, copy=False), self._map(dtype)
+        """Fill `out` with `gain` times the sum of each series at each x."""
+        backend = self._backend
+        dtype = self._precision(series.dtype, x)
+        series = series.astype(dtype, copy=False)
+        sum_at = self._sum_of_octaves(dtype)
         for start in range(0, len(x), _POINTS_AT_ONCE):
             part = slice(start, start + _POINTS_AT_ONCE)
             sums = backend.xp.empty((len(series), len(x[part])), dtype)
@@ -169,19 +200,22 @@ class AnyTimes:
 
     def transposed(self, x: Floats, gain: float, dtype: np.dtype[Any]) -> Step:
         """The step from values at these times to terms."""
-        backend, xp, x = self._backend, self._backend.xp, _reached(x)
+        backend, xp = self._backend, self._backend.xp
+        x = _invalid_to_infinity(x)
         precision = self._precision(dtype, x)
         from_octaves = FromTimes(self._chain(precision, to_terms=True), backend, x)
         earliest = np.flatnonzero(x <= self._earliest)
-        where, early = backend.upload(earliest), backend.upload(x[earliest])
+        where = backend.upload(earliest)
+        earliest_times = backend.upload(x[earliest])
 
         def run(block: Array, out: Array, place: slice) -> None:
             terms = backend.empty(out.shape, precision)
             from_octaves(block, terms)
             if len(earliest):
-                moments, sums = xp.empty((len(out), _POWERS)), xp.empty(out.shape)
+                moments = xp.empty((len(out), _POWERS))
+                sums = xp.empty(out.shape)
                 values = block[:, where].astype(np.float64, order="C")
-                backend.matmul(values, self._power_table(early, _POWERS).T, moments)
+                backend.matmul(values, self._power_table(earliest_times, _POWERS).T, moments)
                 backend.matmul(moments, self._moments, sums)
                 terms += sums
             xp.multiply(terms, gain, out=out)
@@ -189,21 +223,27 @@ class AnyTimes:
         return Step(run, from_octaves.row_bytes + 16 * (self._n_terms + len(x)))
 
     def _add_earliest(self, series: Array, x: Array, sums: Array) -> None:
-        """The sums up to the earliest time of the octaves, and NaN where `x` is NaN or negative."""
-        backend, count = self._backend, _POWERS
-        where: Any = slice(None)
+        """Add the power series at the earliest times, and NaN where `x` is NaN or negative."""
+        backend = self._backend
+        count = _POWERS
+        where: slice | NDArray[np.intp] = slice(None)
         if isinstance(x, np.ndarray):  # picking them on a GPU would wait for it
-            if not len(where := np.flatnonzero(~(x > self._earliest))):
+            where = np.flatnonzero(~(x > self._earliest))
+            if not len(where):
                 return
-            x, count = x[where], _POWERS if x[where].any() else 1
-        moments, values = (backend.xp.empty((len(series), n)) for n in (count, len(x)))
+            x = x[where]
+            if not x.any():  # at time zero only the constant counts
+                count = 1
+        moments = backend.xp.empty((len(series), count))
+        values = backend.xp.empty((len(series), len(x)))
         backend.matmul(series.astype(np.float64, copy=False), self._moments[:count].T, moments)
         backend.matmul(moments, self._power_table(x, count), values)
         sums[:, where] += values
 
     def _power_table(self, x: Array, count: int) -> Array:
         """What the first `count` moments multiply, as (power, time). It is zero at later times."""
-        xp, late = self._backend.xp, x > self._earliest
+        xp = self._backend.xp
+        late = x > self._earliest
         early = xp.where(late, 0.0, xp.where(x >= 0, x, np.nan))
         with np.errstate(under="ignore"):
             table: Array = (early / self._earliest) ** self._powers[:count]
@@ -213,20 +253,35 @@ class AnyTimes:
 
 @lru_cache(maxsize=1)
 def _kept(backend: Backend, n_terms: int, alpha: float) -> AnyTimes:
+    """An `AnyTimes` whose tables are kept for the next call."""
     return AnyTimes(backend, n_terms, alpha)
 
 
 def evaluator(
-    backend: Backend, n_terms: int, n_points: int, n_rows: int, dtype: Any, alpha: float = 0.0
+    backend: Backend,
+    n_terms: int,
+    n_points: int,
+    n_rows: int,
+    dtype: np.dtype[Any],
+    alpha: float = 0.0,
 ) -> Direct | AnyTimes:
-    """The quicker of the two, by their costs in nanoseconds."""
-    rates, n = backend.rates, n_terms
+    """The quicker way to sum `n_rows` series at `n_points` times, by costs in nanoseconds."""
+    rates = backend.rates
+
+    # Without α, the functions at a few times come by doubling, which has no loop over the terms.
     step = rates.recurrence_step if alpha else min(rates.recurrence_step, 450 * n_points)
-    table = n * (step + rates.recurrence_value * n_points)
-    gemm = n * n_points * rates.multiply_add * (rates.double_gemm if dtype.itemsize == 8 else 1)
-    direct = table * math.ceil(n_rows / 2048) + n_rows * gemm
-    each = rates.move * rates.fused * (250 * n + 60 * n_points) * dtype.itemsize / 8
-    fast = 2e7 + 5000 * n + rates.move * rates.fused * 1500 * n_points + n_rows * each
+    table = n_terms * (step + rates.recurrence_value * n_points)
+    slowdown = rates.double_gemm if dtype.itemsize == 8 else 1
+    gemm_per_row = n_terms * n_points * rates.multiply_add * slowdown
+    direct = table * math.ceil(n_rows / _DIRECT_BLOCK_ROWS) + n_rows * gemm_per_row
+
+    fused_move = rates.move * rates.fused
+    setup = 2e7 + 5000 * n_terms + fused_move * 1500 * n_points
+    octaves_per_row = fused_move * (250 * n_terms + 60 * n_points) * dtype.itemsize / 8
+    fast = setup + n_rows * octaves_per_row
+
     if direct <= fast:
         return Direct(backend, dtype, alpha)
-    return (_kept if n <= _LARGEST_KEPT else AnyTimes)(backend, n, alpha)
+    if n_terms <= _MOST_CACHED_TERMS:
+        return _kept(backend, n_terms, alpha)
+    return AnyTimes(backend, n_terms, alpha)

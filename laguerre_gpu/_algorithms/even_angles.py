@@ -58,36 +58,44 @@ class Angles:
         return operations([self.length, self.grid.length], self.n_nodes * self.grid.width)
 
     def chain(self, gains: Gains, terms: Wrapping, to_terms: bool) -> Chain:
-        """From the samples, continued if there is a margin, to the terms; or the transpose."""
-        problem, grid, margin = self.problem, self.grid, self.margin
-        sampling, size = problem.sampling, problem.dtype.itemsize
+        """The chain from the samples, continued if there is a margin, to the terms; or back."""
+        problem, sampling = self.problem, self.problem.sampling
+        grid = self.grid
+        margin = self.margin
         n_samples = sampling.n_samples
+        itemsize = problem.dtype.itemsize
         require_memory(
-            self.n_nodes * (150 + 3 * size * grid.width) + 48 * (self.length + grid.length),
+            self.n_nodes * (150 + 3 * itemsize * grid.width) + 48 * (self.length + grid.length),
             f"a transform between {n_samples:,} samples and {problem.n_terms:,} terms",
             "use fewer terms or shorter traces",
         )
-        scales, ends = grid.corrections(), None
+        scales = grid.corrections()
+        ends = None
         if margin:
             before = sampling.before() * scales[margin - sampling.n_before : margin]
-            ends = before, sampling.after() * scales[margin + n_samples :][: sampling.n_after]
+            after = sampling.after() * scales[margin + n_samples :][: sampling.n_after]
+            ends = before, after
         samples = Wrapping(scales[margin : margin + n_samples], n_samples // 2)
-        nodes = partial(self._nodes, gains, to_terms)
+        stencil = self._nodes(gains, to_terms, staggered=False).folded(gathers=to_terms)
         return Chain(
             to_terms=to_terms,
             dtype=problem.dtype,
             n_samples=n_samples,
             n_terms=problem.n_terms,
-            bands=[Band(nodes(False).folded(gathers=to_terms), grid.length, n_samples)],
+            bands=[Band(stencil, grid.length, n_samples)],
             length=self.length,
             terms=terms,
             ends=ends,
-            even=EvenAngles(samples, partial(nodes, True)),
+            even=EvenAngles(samples, partial(self._nodes, gains, to_terms, staggered=True)),
         )
 
     def _nodes(self, gains: Gains, to_terms: bool, staggered: bool) -> Stencil:
-        """If `staggered`, each angle and each point of the grid lies half a step higher."""
-        sampling, offset = self.problem.sampling, 0.5 * staggered
+        """The stencil between the grid and the angles, not yet folded.
+
+        If `staggered`, each angle and each point of the grid lies half a step higher.
+        """
+        sampling = self.problem.sampling
+        offset = 0.5 if staggered else 0.0
         numbers = np.arange(self.n_nodes, dtype=np.longdouble) + offset
         cycles = np.tan(PI * numbers / self.length) * self.problem.eta * sampling.dt / (4 * PI)
         # The grid holds the spectrum of a trace whose middle sample lies at time zero.
@@ -100,6 +108,7 @@ class Angles:
 
 
 def _angle(k: float, eta: float) -> float:
+    """The angle θ of the angular frequency k."""
     return 2 * math.atan(2 * k / eta)
 
 
@@ -109,25 +118,28 @@ def _slope(problem: Problem, cycles: Floats) -> Floats:
 
 
 def _n_sums(problem: Problem) -> int:
-    """The sums that the terms need. Past the function's last term they are all zero."""
-    return min(problem.n_terms + problem.differenced, _terms_in(problem, problem.end))
+    """Count the sums that the terms need. Past the function's last term they are all zero."""
+    return min(problem.n_sums, _terms_in(problem, problem.end))
 
 
 def _terms_in(problem: Problem, n_samples: int) -> int:
+    """Count the terms that a stretch of `n_samples` of the function can fill."""
     sampling = problem.sampling
     return terms_to_hold(n_samples * sampling.dt, sampling.k_max, problem.eta)
 
 
 def forward_angles(problem: Problem) -> Angles:
+    """The angles of the forward pass: so many that no wanted term receives another."""
     sampling = problem.sampling
-    ahead, behind = _terms_in(problem, problem.end), _terms_in(problem, sampling.lead)
-    length = round_length(max(ahead, _n_sums(problem) + behind))
+    n_after_zero = _terms_in(problem, problem.end)
+    n_before_zero = _terms_in(problem, sampling.lead)
+    length = round_length(max(n_after_zero, _n_sums(problem) + n_before_zero))
     margin = max(sampling.n_before, sampling.n_after)
     return Angles(problem, length, _angle(sampling.k_max, problem.eta), margin)
 
 
 def forward_chain(problem: Problem, to_terms: bool) -> Chain:
-    """The forward pass, or its adjoint."""
+    """The chain of the forward pass, or of its adjoint."""
 
     def gains(cycles: Floats) -> NDArray[Any]:
         slope = _slope(problem, cycles)
@@ -139,7 +151,7 @@ def forward_chain(problem: Problem, to_terms: bool) -> Chain:
     scales = problem.sampling.dt * alternating(count)
     if problem.alpha:
         scales *= problem.term_scales()[:count]
-    terms = Wrapping(scales, 0, problem.differenced)
+    terms = Wrapping(scales, lead=0, differenced=problem.differenced)
     return forward_angles(problem).chain(gains, terms, to_terms)
 
 
@@ -152,20 +164,23 @@ class _Head:
     epsilon: float  # the most of a series' norm above the band: a few times its rounding
 
     def shares(self) -> Floats:
-        """Of each term, the part that belongs to the head."""
+        """The share of each term that belongs to the head."""
         shares: Floats = erfc(self.sigmas * (2 * np.arange(self.n_terms) / self.n_terms - 1)) / 2
         return shares
 
 
 # The GPU kernel needs a multiple of 256 terms in float32, and of 128 in float64.
-_HEADS = {"float32": _Head(256, 3.7, 5e-7), "float64": _Head(384, 5.6, 2e-14)}
+_HEADS = {
+    "float32": _Head(n_terms=256, sigmas=3.7, epsilon=5e-7),
+    "float64": _Head(n_terms=384, sigmas=5.6, epsilon=2e-14),
+}
 _MOST_PILE_UP = 16  # times ε: what a series that is made to slip past the check can lose
 _LOSSLESS_BAND = 1.1  # times Nyquist
-_HIGHEST_BAND = 1.7  # past which the nodes would leave the grid's first period
-# Between the terms whose largest stands for a series' peak. One wavelet of low frequency fills only
-# some 40 terms, and must not slip between them.
+_HIGHEST_BAND = 1.7  # times Nyquist, past which the nodes would leave the grid's first period
+# The largest of the terms this far apart stands for a series' peak. One wavelet of low frequency
+# fills only some 40 terms, and must not slip between them.
 _PROBE_STEP = 32
-_LAST_TERMS = 8
+_LAST_TERMS = 8  # that must be small before a series is worth an FFT
 _LAST_TERMS_LIMIT = 40  # times ε, of that peak: well above the rounding of the last terms
 _WORTH_TRYING = 0.75  # of the general inverse's operations
 
@@ -175,22 +190,27 @@ def shortcut(problem: Problem, general_operations: float) -> Shortcut | None:
     # The inverse filters nothing, so it has the samples' band, whatever the forward pass kept.
     sampling = replace(problem.sampling, max_frequency=None)
     eta, n_terms = problem.eta, problem.n_terms
-    head, nyquist = _HEADS[problem.dtype.name], math.pi / sampling.dt
+    head = _HEADS[problem.dtype.name]
+    nyquist = math.pi / sampling.dt
     duration = sampling.n_samples * sampling.dt
     # With fewer terms, a series was most likely cut short, and a cut has all frequencies.
-    least = max(2 * head.n_terms, terms_to_hold(duration, _LOSSLESS_BAND * nyquist, eta))
-    if problem.alpha or n_terms < least:
+    fewest_terms = max(2 * head.n_terms, terms_to_hold(duration, _LOSSLESS_BAND * nyquist, eta))
+    if problem.alpha or n_terms < fewest_terms:
         return None
 
     # The head's window widens the step at the edge of the band.
-    middle, edge = _angle(nyquist, eta), _angle(sampling.k_max, eta)
+    middle = _angle(nyquist, eta)
+    edge = _angle(sampling.k_max, eta)
     top = middle + math.hypot(edge - middle, 4 * head.sigmas**2 / head.n_terms)
     # What the check lets through can pile up in the second sample, by this factor.
     pile_up = (n_terms * eta * sampling.dt / 10) ** 0.25
     epsilon = head.epsilon * min(1, _MOST_PILE_UP / pile_up)
     if top > _angle(_HIGHEST_BAND * nyquist, eta) or epsilon < head.epsilon / 2:
         return None
-    length = round_length(max(n_terms, terms_to_hold(duration, eta / 2 * math.tan(top / 2), eta)))
+
+    # The chain sums the series less its head. The head is summed directly, at the early samples.
+    k_top = eta / 2 * math.tan(top / 2)
+    length = round_length(max(n_terms, terms_to_hold(duration, k_top, eta)))
     angles = Angles(problem, length, top, margin=0)
     n_early = math.ceil(reach(head.n_terms, eta, sampling.double) / sampling.dt)
     n_early = min(n_early, sampling.n_samples)
@@ -203,7 +223,7 @@ def shortcut(problem: Problem, general_operations: float) -> Shortcut | None:
     # η stays out of these scales, so that the check does not depend on the unit of time.
     scales = alternating(n_terms)
     scales[: head.n_terms] *= 1 - head.shares()
-    chain = angles.chain(gains, Wrapping(scales, 0), to_terms=False)
+    chain = angles.chain(gains, Wrapping(scales, lead=0), to_terms=False)
     return Shortcut(
         chain=replace(chain, first_gain=eta),
         head=_head_table(problem, head, n_early),
@@ -216,11 +236,13 @@ def shortcut(problem: Problem, general_operations: float) -> Shortcut | None:
 
 def _head_table(problem: Problem, head: _Head, n_early: int) -> NDArray[Any]:
     """η·l_m(ηt) times the head's share of term m, and zero past the reach of that term."""
-    eta, sampling = problem.eta, problem.sampling
+    eta = problem.eta
+    sampling = problem.sampling
     times = sampling.times()[:n_early]
     table = np.empty((head.n_terms, n_early))
     for samples, terms, values in summed_blocks(host_backend(), head.n_terms, eta * times, 0.0):
         table[terms, samples] = values
     reaches = [reach(m + 1, eta, sampling.double) for m in range(head.n_terms)]
-    table *= head.shares()[:, None] * (times < np.array(reaches)[:, None])
+    within_reach = times < np.array(reaches)[:, None]
+    table *= np.where(within_reach, head.shares()[:, None], 0.0)
     return flushed(table, eta, problem.dtype)

@@ -12,7 +12,9 @@ MainSum = Callable[[Array, Array], None]  # between whole periods and their seri
 
 
 class OnePeriod:
-    """a = v − S{v_τ; τ}: the series v of the periodic function, less its part past τ.
+    """The series of one period: that of the periodic function, v, less its part past τ.
+
+        a = v − S{v_τ; τ}
 
     τ is where the trace's function ends, and v_τ is the series of the periodic function advanced
     by τ. Both series hold every repeat within the reach, and those cancel. So the work is done in
@@ -20,37 +22,43 @@ class OnePeriod:
     """
 
     def __init__(self, problem: Problem, backend: Backend) -> None:
-        self.problem = problem = problem.with_dtype(np.dtype(np.float64))
+        problem = problem.with_dtype(np.dtype(np.float64))
+        self.problem = problem
         self.period = problem.short_period
         self.row_bytes = 8 * (8 * self.period + 12 * problem.n_terms)
         self._backend = backend
         self._ends = Ends(problem.sampling, self.period, backend)
-        cut, n = problem.end, problem.n_terms
-        self._sizes = problem.eta * cut * problem.sampling.dt, n, n, np.float64, backend
-        self._less_shifted, self._cut = Shift(*self._sizes, gain=-1.0), cut
+        self._cut = problem.end  # τ in samples
+        self._x = problem.eta * self._cut * problem.sampling.dt  # ητ
+        n_terms = problem.n_terms
+        self._subtract_shifted = Shift(self._x, n_terms, n_terms, np.float64, backend, gain=-1.0)
 
     def prepare_transpose(self) -> None:
-        self._advance = Advance(*self._sizes)
+        n_terms = self.problem.n_terms
+        self._advance = Advance(self._x, n_terms, n_terms, np.float64, self._backend)
 
     def forward(self, traces: Array, main_sum: MainSum, out: Array) -> None:
-        backend, xp, count = self._backend, self._backend.xp, len(traces)
+        """Fill `out` with the series of the traces. One call of `main_sum` gives v and v_τ."""
+        backend, xp = self._backend, self._backend.xp
+        count = len(traces)
         periods = self._ends.extend(traces.astype(np.float64, copy=False))
         series = backend.empty((2 * count, out.shape[1]), np.float64)
         main_sum(xp.concatenate([periods, xp.roll(periods, -self._cut, axis=1)]), series)
         with backend.stage("remove periodicity"):
-            own = out if out.dtype == np.float64 else backend.empty(out.shape, np.float64)
-            self._less_shifted(series[count:], own, base=series[:count])
-            if own is not out:
-                out[...] = own
+            unrounded = out if out.dtype == np.float64 else backend.empty(out.shape, np.float64)
+            self._subtract_shifted(series[count:], unrounded, base=series[:count])
+            if unrounded is not out:
+                out[...] = unrounded
 
     def adjoint(self, series: Array, main_sum: MainSum, out: Array) -> None:
         """The transpose of `forward`, given the transpose of its main sum."""
-        backend, xp, count = self._backend, self._backend.xp, len(series)
+        backend, xp = self._backend, self._backend.xp
+        count = len(series)
         stacked = backend.empty((2 * count, series.shape[1]), np.float64)
         stacked[:count] = series
         self._advance(stacked[:count], stacked[count:])
-        both = backend.empty((2 * count, self.period), np.float64)
-        main_sum(stacked, both)
+        periods = backend.empty((2 * count, self.period), np.float64)
+        main_sum(stacked, periods)
         traces = backend.empty(out.shape, np.float64)
-        self._ends.fold(both[:count] - xp.roll(both[count:], self._cut, axis=1), traces)
+        self._ends.fold(periods[:count] - xp.roll(periods[count:], self._cut, axis=1), traces)
         out[...] = traces

@@ -14,16 +14,21 @@ from .._math.harmonics import Complexes, Harmonics
 from .._math.landing import reach
 from .._math.sampling import Sampling
 
+_LEAST_DIFFERENCED_ETA_DT = 1.5  # see `Problem.differenced`
+_LONGEST_REACH = 2**50  # in samples: a cap that keeps the period a finite integer
+
 
 @dataclass(frozen=True)
 class Problem:
+    """One transform: the function that the samples stand for, and the series that it goes to."""
+
     sampling: Sampling
     eta: float
     n_terms: int
     _: KW_ONLY
-    pieces: int | None = None
-    padding: float | None = None
-    energy_cut: bool = True
+    pieces: int | None = None  # for the method "split"
+    padding: float | None = None  # for the method "padded": its period over the trace's length
+    energy_cut: bool = True  # whether that method cuts its series, if it has a `padding`
     alpha: float = 0.0
 
     @property
@@ -36,11 +41,15 @@ class Problem:
     @property
     def tail(self) -> int:
         """Samples by which the filter of a fractional α lengthens the function."""
-        decays = (74 if self.sampling.double else 36) * (self.alpha % 1 > 0)
-        return math.ceil(decays / (self.eta * self.sampling.dt))
+        if self.alpha % 1 == 0:
+            return 0
+        # The filter's response decays as exp(−ηt/2), and is below rounding from this ηt on.
+        decayed = 74 if self.sampling.double else 36
+        return math.ceil(decayed / (self.eta * self.sampling.dt))
 
     @property
     def end(self) -> int:
+        """The sample by which the function has ended, with its tail."""
         return self.sampling.end + self.tail
 
     @property
@@ -52,7 +61,14 @@ class Problem:
         differences of n + 1 sums over z^m/η, and then their rounding cancels. That would amplify
         rounding by about k/η, so it is not done for a small η, which has little to pile up.
         """
-        return not self.sampling.double and not self.alpha and self.eta * self.sampling.dt >= 1.5
+        if self.sampling.double or self.alpha:
+            return False
+        return self.eta * self.sampling.dt >= _LEAST_DIFFERENCED_ETA_DT
+
+    @property
+    def n_sums(self) -> int:
+        """How many sums give the terms: one more than the terms, if those are `differenced`."""
+        return self.n_terms + 1 if self.differenced else self.n_terms
 
     def term_scales(self) -> Floats:
         return term_scales(self.n_terms, self.alpha)
@@ -74,12 +90,13 @@ class Problem:
     def long_period(self) -> int:
         """The least period whose first repeat lies past the reach of the last term."""
         samples = reach(self.n_terms, self.eta, self.sampling.double) / self.sampling.dt
-        return max(self.short_period, fast_length(int(min(samples, 2**50)) + self.sampling.lead))
+        n_reached = int(min(samples, _LONGEST_REACH))
+        return max(self.short_period, fast_length(n_reached + self.sampling.lead))
 
     def harmonics(self, period: int) -> tuple[Harmonics, NDArray[np.int64], Complexes]:
         """The function's harmonics, their numbers, and the weights with a_m = dt·Σ_± w·X·z^m.
 
-        `dt` stays out of the weights so that faint traces do not underflow on the way.
+        `dt` stays out of the weights so that traces of tiny amplitude do not underflow on the way.
         """
         numbers, weights = self.spectrum(period)
         harmonics = Harmonics.of_period(numbers, period, self.sampling.dt, self.eta)
@@ -87,7 +104,7 @@ class Problem:
 
 
 class Ends:
-    """Continues traces past both ends, and lays them in one period."""
+    """The continuation of traces past both ends, laid out in one period of `length` samples."""
 
     def __init__(self, sampling: Sampling, length: int, backend: Backend) -> None:
         self.length = length
@@ -100,19 +117,22 @@ class Ends:
             return self._backend.extend(traces, self._before, self._after, self.length)
 
     def fold(self, extended: Array, out: Array) -> None:
+        """Apply the transpose of `extend`."""
         with self._backend.stage("fold"):
             self._backend.fold(extended, self._before, self._after, out)
 
 
 class LowPass:
-    """The function's own values at the samples: what a series with `max_frequency` gives back."""
+    """The filter of `max_frequency` on the samples. A series gives back the filtered traces."""
 
     gemm = False
 
     def __init__(self, problem: Problem, backend: Backend) -> None:
-        sampling, period = problem.sampling, problem.short_period
+        sampling = problem.sampling
+        period = problem.short_period
         self.row_bytes = 3 * period * problem.dtype.itemsize
-        self._backend, self._ends = backend, Ends(sampling, period, backend)
+        self._backend = backend
+        self._ends = Ends(sampling, period, backend)
         gains = sampling.low_pass(np.arange(period // 2 + 1)[None] / period)
         self._gains = backend.upload(np.divide(gains, period), complex_type(problem.dtype))
 

@@ -18,10 +18,18 @@ from .methods.base import Work
 from .nonuniform import linked, operations, shortened
 from .problem import Problem
 
+# Short traces are summed directly, which is cheaper, if their table has few values too.
+_SHORT_TRACE = 200
+_SMALL_TABLE = 1 << 19
+# Where the octaves' periods are too long, a table of fewer values than this is summed directly.
+_MODERATE_TABLE = 1 << 21
+
 
 class Synthesis(Protocol):
-    row_bytes: int
-    gemm: bool
+    """A way from series to their samples. `inverse_adjoint` needs `prepare_transpose` first."""
+
+    row_bytes: int  # scratch memory for one trace
+    gemm: bool  # whether a large GEMM dominates
 
     @property
     def inverse(self) -> Work: ...
@@ -34,16 +42,16 @@ class Synthesis(Protocol):
 
 def function_table(problem: Problem) -> NDArray[Any]:
     """η·l_m(ηt) at the samples, of shape (term, sample)."""
-    n_samples, n, eta = problem.sampling.n_samples, problem.n_terms, problem.eta
+    n_samples, n_terms = problem.sampling.n_samples, problem.n_terms
     require_memory(
-        n * n_samples * problem.dtype.itemsize,
-        f"the {n:,} × {n_samples:,} table of the direct sum",
+        n_terms * n_samples * problem.dtype.itemsize,
+        f"the {n_terms:,} × {n_samples:,} table of the direct sum",
         'use method="fast", with an eta nearer the band of the data',
     )
-    table = np.empty((n, n_samples), problem.dtype)
-    x = eta * problem.sampling.times()
-    for times, terms, values in summed_blocks(host_backend(), n, x, problem.alpha):
-        table[terms, times] = flushed(values, eta, problem.dtype)
+    table = np.empty((n_terms, n_samples), problem.dtype)
+    x = problem.eta * problem.sampling.times()
+    for times, terms, values in summed_blocks(host_backend(), n_terms, x, problem.alpha):
+        table[terms, times] = flushed(values, problem.eta, problem.dtype)
     return table
 
 
@@ -59,7 +67,8 @@ class DirectSum:
 
     def __init__(self, problem: Problem, backend: Backend) -> None:
         self.row_bytes = problem.n_terms * problem.dtype.itemsize
-        self._backend, self._first_gain = backend, _first_gain(problem)
+        self._backend = backend
+        self._first_gain = _first_gain(problem)
         self._table = backend.upload(function_table(problem))
 
     def inverse(self, series: Array, out: Array) -> None:
@@ -74,20 +83,20 @@ class DirectSum:
         self._backend.matmul(traces, self._table.T, out)
 
 
-def bands_of(problem: Problem) -> list[Octave]:
+def _octaves_of(problem: Problem) -> list[Octave]:
     sampling = problem.sampling
     return octaves(
-        sampling.n_samples,
-        sampling.dt,
-        problem.eta,
-        problem.n_terms,
-        sampling.double,
-        problem.alpha,
+        n_samples=sampling.n_samples,
+        dt=sampling.dt,
+        eta=problem.eta,
+        n_terms=problem.n_terms,
+        double=sampling.double,
+        alpha=problem.alpha,
     )
 
 
 class OctaveSum:
-    """The same sum in O(n log n): the series' spectrum by a non-uniform FFT, band by band.
+    """The sum at the samples in O(n log n): the spectrum by a non-uniform FFT, band by band.
 
     A series that holds nothing above the band of its samples takes a shortcut.
     """
@@ -95,40 +104,43 @@ class OctaveSum:
     gemm = False
 
     def __init__(self, problem: Problem, backend: Backend) -> None:
-        self._problem, self._backend = problem, backend
+        self._problem = problem
+        self._backend = backend
         chain = self._chain(to_terms=False)
         self.inverse = linked(chain, backend)
         lengths = [chain.length, *(band.period for band in chain.bands)]
         n_taps = sum(band.stencil.weights.size for band in chain.bands)
-        if short := shortcut(problem, operations(lengths, n_taps)):
-            self.inverse = shortened(self.inverse, short, backend)
+        short_inverse = shortcut(problem, operations(lengths, n_taps))
+        if short_inverse is not None:
+            self.inverse = shortened(self.inverse, short_inverse, backend)
         self.row_bytes = self.inverse.row_bytes
 
     def prepare_transpose(self) -> None:
         self.inverse_adjoint = linked(self._chain(to_terms=True), self._backend)
 
     def _chain(self, to_terms: bool) -> Chain:
-        problem, bands = self._problem, bands_of(self._problem)
-        grid, size = Grid(problem.n_terms, problem.dtype), problem.dtype.itemsize
-        nodes, periods = sum(len(b.span) for b in bands), sum(b.period for b in bands)
+        problem = self._problem
+        all_octaves = _octaves_of(problem)
+        grid = Grid(problem.n_terms, problem.dtype)
+        itemsize = problem.dtype.itemsize
+        n_nodes = sum(len(octave.span) for octave in all_octaves)
+        node_bytes = 50 + (itemsize + 4) * (grid.width + 2)
+        fft_values = grid.length + sum(octave.period for octave in all_octaves)
         require_memory(
-            nodes * (50 + (size + 4) * (grid.width + 2)) + 3 * size * (grid.length + periods),
+            n_nodes * node_bytes + 3 * itemsize * fft_values,
             f"the inverse of {problem.n_terms:,} terms",
             "use fewer terms or a larger eta",
         )
+        bands = []
+        for octave in all_octaves:
+            stencil = octave_stencil(grid, octave, problem.eta, problem.alpha, spreads=to_terms)
+            bands.append(Band(stencil, octave.period, octave.n_samples))
         return Chain(
             to_terms=to_terms,
             dtype=problem.dtype,
             n_samples=problem.sampling.n_samples,
             n_terms=problem.n_terms,
-            bands=[
-                Band(
-                    octave_stencil(grid, b, problem.eta, problem.alpha, to_terms),
-                    b.period,
-                    b.n_samples,
-                )
-                for b in bands
-            ],
+            bands=bands,
             length=grid.length,
             terms=Wrapping.centred(problem.eta * grid.scales() / problem.term_scales()),
             first_gain=_first_gain(problem),
@@ -136,12 +148,15 @@ class OctaveSum:
 
 
 class Interpolated:
-    """For a small η, whose periods would be far longer than the trace: the samples as any times."""
+    """The sum at the samples, taken as any times.
+
+    It serves a small η, for which the periods of `OctaveSum` would be far longer than the trace.
+    """
 
     gemm = False
 
     def __init__(self, problem: Problem, backend: Backend) -> None:
-        self._problem, self._backend = problem, backend
+        self._problem = problem
         self._sums = AnyTimes(backend, problem.n_terms, problem.alpha)
         self._x = backend.upload(problem.eta * problem.sampling.times())
         self.row_bytes = self._sums.row_bytes(len(self._x))
@@ -150,7 +165,8 @@ class Interpolated:
         self._sums(series, self._x, self._problem.eta, out)
 
     def prepare_transpose(self) -> None:
-        eta, times = self._problem.eta, self._problem.sampling.times()
+        eta = self._problem.eta
+        times = self._problem.sampling.times()
         self._from_samples = self._sums.transposed(eta * times, eta, self._problem.dtype)
         self.row_bytes = max(self.row_bytes, self._from_samples.row_bytes)
 
@@ -159,23 +175,31 @@ class Interpolated:
 
 
 def fast_synthesis(problem: Problem, backend: Backend) -> Synthesis:
+    """Choose the way from series to samples that suits the problem's sizes."""
     n_samples, n_terms = problem.sampling.n_samples, problem.n_terms
-    if n_samples <= 200 and n_samples * n_terms < 1 << 19:
+    table_values = n_samples * n_terms
+    if n_samples <= _SHORT_TRACE and table_values < _SMALL_TABLE:
         return DirectSum(problem, backend)
-    if 0 < sum(band.period for band in bands_of(problem)) < 24 * (n_samples + n_terms) + 4096:
+    total_period = sum(octave.period for octave in _octaves_of(problem))
+    longest_worthwhile = 24 * (n_samples + n_terms) + 4096
+    if 0 < total_period < longest_worthwhile:
         return OctaveSum(problem, backend)
-    return (DirectSum if n_samples * n_terms < 1 << 21 else Interpolated)(problem, backend)
+    if table_values < _MODERATE_TABLE:
+        return DirectSum(problem, backend)
+    return Interpolated(problem, backend)
 
 
 def _spectrum_chain(hertz: Floats, eta: float, alpha: float, grid: Grid, to_terms: bool) -> Chain:
-    harmonics, count = Harmonics(hertz.astype(np.longdouble), eta), 2 * len(hertz)
+    """The chain between terms and their spectrum at the frequencies `hertz`."""
+    harmonics = Harmonics(hertz.astype(np.longdouble), eta)
+    n_reals = 2 * len(hertz)
     stencil = grid.probing(harmonics, eta * harmonics.first(alpha), gathers=not to_terms)
     return Chain(
         to_terms=to_terms,
         dtype=grid.dtype,
-        n_samples=count,
+        n_samples=n_reals,
         n_terms=grid.count,
-        bands=[Band(stencil, 0, count)],
+        bands=[Band(stencil, period=0, n_samples=n_reals)],
         length=grid.length,
         terms=Wrapping.centred(grid.scales() / term_scales(grid.count, alpha)),
         ending="bins",
@@ -207,15 +231,17 @@ class TransposedSpectrum:
     ) -> None:
         self._backend = backend
         self._map = linked(_spectrum_chain(hertz, eta, alpha, grid, to_terms=True), backend)
-        rows = (4 * len(hertz) + 2 * grid.count) * grid.dtype.itemsize
-        self.row_bytes = 2 * self._map.row_bytes + rows
+        stacked_bytes = (4 * len(hertz) + 2 * grid.count) * grid.dtype.itemsize
+        self.row_bytes = 2 * self._map.row_bytes + stacked_bytes
 
     def __call__(self, values: Array, out: Array) -> None:
         """The chain gives the real part of the terms, and from −i·values their imaginary part."""
-        count, backend = len(values), self._backend
+        backend = self._backend
+        count = len(values)
         bins = backend.empty((2 * count, 2 * values.shape[1]), values.dtype)
         bins[...] = 0
-        bins[:count, ::2], bins[count:, 1::2] = values, -values
+        bins[:count, ::2] = values
+        bins[count:, 1::2] = -values
         parts = backend.empty((2 * count, out.shape[1]), values.dtype)
         self._map(bins, parts)
         out.real, out.imag = parts[:count], parts[count:]

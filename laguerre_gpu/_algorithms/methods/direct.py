@@ -7,10 +7,13 @@ from .main_sum import MainSum
 
 
 class Direct:
+    """The method "direct": `OnePeriod` around the paper's main sum."""
+
     gemm = True
 
     def __init__(self, problem: Problem, backend: Backend) -> None:
-        self._one_period, self._backend = OnePeriod(problem, backend), backend
+        self._backend = backend
+        self._one_period = OnePeriod(problem, backend)
         self._sum = MainSum(self._one_period.problem, self._one_period.period, backend)
         self.row_bytes = self._one_period.row_bytes
 

@@ -19,7 +19,7 @@ from ..periodicity import OnePeriod
 from ..problem import Problem
 from .base import Builder, Method, scaling
 
-_CLOSED_FORM_PASSES = 4  # its cost, in chains of float64
+_CLOSED_FORM_PASSES = 4  # the cost of `_ClosedForm`, in chains of float64
 
 
 @dataclass(frozen=True)
@@ -48,10 +48,11 @@ def at_even_angles(problem: Problem) -> Form:
 
 
 def at_even_frequencies(problem: Problem) -> Form:
-    """Padded past the reach, unless it is cheaper to remove the periodicity."""
+    """The form that pads past the reach, unless it is cheaper to remove the periodicity."""
     pads = problem.long_period <= 3 * problem.short_period + 8 * problem.n_terms
     period = problem.long_period if pads else problem.short_period
-    grid, n_nodes = Grid(problem.n_terms, problem.dtype), int(problem.sampling.band * period / 2)
+    grid = Grid(problem.n_terms, problem.dtype)
+    n_nodes = int(problem.sampling.band * period / 2)
     build = partial(_OneChain, _past_the_reach) if pads else scaling(_ClosedForm)
     return Form(build, (period, grid.length), n_nodes, grid.width, one_chain=pads)
 
@@ -66,9 +67,10 @@ def fast(problem: Problem, backend: Backend) -> Method:
 
 
 def _main_sum(problem: Problem, period: int, *, to_terms: bool, from_traces: bool) -> Chain:
-    """Between traces, or whole periods, and the series of their periodic function."""
-    sampling, differenced = problem.sampling, problem.differenced
-    grid = Grid(problem.n_terms + differenced, problem.dtype)
+    """The chain between traces, or whole periods, and the series of their periodic function."""
+    sampling = problem.sampling
+    differenced = problem.differenced
+    grid = Grid(problem.n_sums, problem.dtype)
     require_memory(
         period * (100 + 2 * problem.dtype.itemsize * grid.width) + 48 * grid.length,
         f"a transform of {sampling.n_samples:,} samples to {problem.n_terms:,} terms",
@@ -77,7 +79,8 @@ def _main_sum(problem: Problem, period: int, *, to_terms: bool, from_traces: boo
     harmonics, numbers, weights = problem.harmonics(period)
     if differenced:
         weights = weights / (problem.eta * harmonics.first())
-    stencil = (grid.spreading if to_terms else grid.gathering)(harmonics, numbers, period, weights)
+    build_stencil = grid.spreading if to_terms else grid.gathering
+    stencil = build_stencil(harmonics, numbers, period, weights)
     scales = sampling.dt * grid.scales()
     if problem.alpha and from_traces:
         scales *= problem.term_scales()
@@ -95,7 +98,7 @@ def _main_sum(problem: Problem, period: int, *, to_terms: bool, from_traces: boo
 
 
 def _past_the_reach(problem: Problem, to_terms: bool) -> Chain:
-    """The next period lies past the reach of the last term, so no periodicity is left."""
+    """The chain whose next period lies past the reach of the last term, so no repeat is left."""
     return _main_sum(problem, problem.long_period, to_terms=to_terms, from_traces=True)
 
 
@@ -107,7 +110,8 @@ class _OneChain:
     def __init__(
         self, chain_of: Callable[[Problem, bool], Chain], problem: Problem, backend: Backend
     ) -> None:
-        self._chain_of, self._backend = partial(chain_of, problem), backend
+        self._backend = backend
+        self._chain_of = partial(chain_of, problem)
         self.forward = linked(self._chain_of(True), backend)
         self.row_bytes = self.forward.row_bytes
 
@@ -116,17 +120,22 @@ class _OneChain:
 
 
 class _ClosedForm:
-    """For a small η, whose reach is far longer than the trace."""
+    """A form that sums over a short period, and then removes the repeats with `OnePeriod`.
+
+    It serves a small η, whose reach is far longer than the trace.
+    """
 
     gemm = False
 
     def __init__(self, problem: Problem, backend: Backend) -> None:
-        self._one_period, self._backend = OnePeriod(problem, backend), backend
+        self._backend = backend
+        self._one_period = OnePeriod(problem, backend)
         self._sum = self._map(to_terms=True)
         self.row_bytes = self._one_period.row_bytes + 2 * self._sum.row_bytes
 
     def _map(self, to_terms: bool) -> Map:
-        problem, period = self._one_period.problem, self._one_period.period
+        problem = self._one_period.problem
+        period = self._one_period.period
         chain = _main_sum(problem, period, to_terms=to_terms, from_traces=False)
         return linked(chain, self._backend)
 

@@ -12,28 +12,30 @@ from ..._memory import require_memory
 from ..algebra import shift_kernel
 from ..problem import Ends, Problem
 
-_CHUNK_VALUES = 1 << 16
+_CHUNK_VALUES = 1 << 16  # of M̌ that are held in complex float64 at once
 
 
-def corrected_matrix(problem: Problem, period: int, cut: int, dtype: Any) -> NDArray[Any]:
+def corrected_matrix(problem: Problem, period: int, cut: int) -> NDArray[Any]:
     """The real matrix from an interleaved spectrum to the series of its first `cut` samples.
 
     It holds the interpolation's weights, and harmonics above Nyquist are added to the rows of
     their aliases.
     """
-    n, dt = problem.n_terms, problem.sampling.dt
+    n_terms = problem.n_terms
     require_memory(
-        (period + 2) * n * np.dtype(dtype).itemsize,
-        f"the {period + 2:,} × {n:,} matrix",
+        (period + 2) * n_terms * problem.dtype.itemsize,
+        f"the {period + 2:,} × {n_terms:,} matrix",
         'use method="fast", whose tables are small',
     )
     harmonics, numbers, _ = problem.harmonics(period)
-    weights = sides(numbers) * problem.spectrum(period)[1]
+    _, spectrum = problem.spectrum(period)
+    weights = sides(numbers) * spectrum
     bins, mirrored = fold(numbers, period)
-    tau = np.longdouble(dt) * cut
-    kernel = shift_kernel(n, float(problem.eta * tau))
-    matrix = np.zeros((period // 2 + 1, 2, n), dtype)
-    chunk = max(1, _CHUNK_VALUES // n)
+    tau = np.longdouble(problem.sampling.dt) * cut
+    kernel = shift_kernel(n_terms, float(problem.eta * tau))
+    matrix = np.zeros((period // 2 + 1, 2, n_terms), problem.dtype)  # (bin, real or imag, term)
+    chunk = max(1, _CHUNK_VALUES // n_terms)
+    # On one side of Nyquist, no two harmonics share a bin.
     for side in (np.flatnonzero(mirrored), np.flatnonzero(~mirrored)):
         for start in range(0, len(side), chunk):
             part = side[start : start + chunk]
@@ -42,7 +44,7 @@ def corrected_matrix(problem: Problem, period: int, cut: int, dtype: Any) -> NDA
             matrix[bins[part], 0] += rows.real
             matrix[bins[part], 1] += rows.imag if mirrored[part[0]] else -rows.imag
     matrix[[0, -1], 1] = 0  # these two bins are real
-    return matrix.reshape(-1, n)
+    return matrix.reshape(-1, n_terms)
 
 
 def transposing_factors(n_bins: int) -> NDArray[np.float64]:
@@ -51,13 +53,16 @@ def transposing_factors(n_bins: int) -> NDArray[np.float64]:
 
 
 class Matrix:
+    """The method "matrix". M̌ is cut to one period, so it leaves no periodicity to remove."""
+
     gemm = True
 
     def __init__(self, problem: Problem, backend: Backend) -> None:
-        period, dtype = problem.short_period, problem.dtype
+        period = problem.short_period
+        dtype = problem.dtype
         self.row_bytes = 3 * period * dtype.itemsize
         self._backend = backend
-        matrix = corrected_matrix(problem, period, problem.end, dtype)
+        matrix = corrected_matrix(problem, period, problem.end)
         if problem.alpha:
             matrix *= problem.term_scales().astype(dtype)
         self._matrix = backend.upload(matrix)

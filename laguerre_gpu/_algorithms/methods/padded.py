@@ -9,15 +9,18 @@ from .main_sum import MainSum
 
 
 class Padded:
-    """Without `padding`, the next period lies past the reach and nothing is left to cut."""
+    """The method "padded": the main sum over a period that zeros make longer than the trace.
+
+    Without `padding`, the next period lies past the reach and nothing is left to cut.
+    """
 
     gemm = True
 
     def __init__(self, problem: Problem, backend: Backend) -> None:
         period = problem.long_period
         if problem.padding is not None:
-            asked = 2 * math.ceil(problem.padding * problem.sampling.n_samples / 2)
-            period = max(problem.short_period, asked)
+            even_length = 2 * math.ceil(problem.padding * problem.sampling.n_samples / 2)
+            period = max(problem.short_period, even_length)
         self.row_bytes = 8 * (5 * period + 6 * problem.n_terms)
         self._backend = backend
         self._sum = MainSum(problem, period, backend)
