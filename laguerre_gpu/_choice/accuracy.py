@@ -17,8 +17,14 @@ from .parameters import Settings
 
 BOUNDS = {"float32": 1e-5, "float64": 1e-10}  # the round trip of a lossless plan
 FILTERED_BOUND = 2e-4  # and of one with `max_frequency`
-_BLOCK_VALUES = 1 << 23
-_KEPT = 8
+_BLOCK_VALUES = 1 << 23  # in one block of a round trip, which bounds its memory
+_WORST_TRACES = 8  # that a `Worst` keeps
+
+# To see whether traces start from rest, so many of their first samples make a round trip, and the
+# error is measured on the first of those.
+_START_SAMPLES = 128
+_MEASURED_START_SAMPLES = 32
+_START_ETA_RANGE = 8  # η stays within this factor below its default, which keeps the terms few
 
 
 def relative_errors(approximate: Array, exact: Array) -> NDArray[np.float64]:
@@ -27,18 +33,19 @@ def relative_errors(approximate: Array, exact: Array) -> NDArray[np.float64]:
     miss = approximate - exact
     if exact.real.itemsize > 4:  # so that squares neither overflow nor vanish
         scale = abs(exact).max(axis=1, keepdims=True)
-        scale += scale == 0
+        scale += scale == 0  # one for a dead trace
         miss, exact = miss / scale, exact / scale
-    size = to_host(energies(exact))
-    return np.sqrt(to_host(energies(miss)) / np.where(size > 0, size, 1))
+    energy = to_host(energies(exact))
+    return np.sqrt(to_host(energies(miss)) / np.where(energy > 0, energy, 1))
 
 
 def targets(engines: Engines, rows: Array) -> Array:
-    """What a round trip should give back."""
+    """The traces that a round trip should give back: filtered, if there is a `max_frequency`."""
     return run_rows(engines, "filtered", rows) if engines.problem.sampling.max_frequency else rows
 
 
 def block_height(engines: Engines) -> int:
+    """How many traces make a round trip at once."""
     problem = engines.problem
     return max(1, _BLOCK_VALUES // max(problem.n_terms, 4 * problem.sampling.n_samples))
 
@@ -46,14 +53,14 @@ def block_height(engines: Engines) -> int:
 def round_trip_errors(
     engines: Engines, rows: Array, series: Array | None = None
 ) -> NDArray[np.float64]:
-    """The error of each row, in bounded memory. `series` are its coefficients, if at hand."""
-    errors, height = [], block_height(engines)
+    """The error of each row, in bounded memory. `series` are the rows' coefficients, if at hand."""
+    errors = []
+    height = block_height(engines)
     for start in range(0, len(rows), height):
         place = slice(start, start + height)
         terms = run_rows(engines, "forward", rows[place]) if series is None else series[place]
-        errors.append(
-            relative_errors(run_rows(engines, "inverse", terms), targets(engines, rows[place]))
-        )
+        restored = run_rows(engines, "inverse", terms)
+        errors.append(relative_errors(restored, targets(engines, rows[place])))
     return np.concatenate(errors)
 
 
@@ -67,44 +74,49 @@ class Worst:
     @classmethod
     def of(cls, engines: Engines, rows: Array) -> "Worst":
         errors = round_trip_errors(engines, rows)
-        order = np.argsort(-errors)[:_KEPT]
+        order = np.argsort(-errors)[:_WORST_TRACES]
         return cls(errors[order], np.stack([to_host(rows[int(row)]) for row in order]))
 
     def merged(self, other: "Worst") -> "Worst":
         errors = np.concatenate([self.errors, other.errors])
-        order = np.argsort(-errors)[:_KEPT]
+        order = np.argsort(-errors)[:_WORST_TRACES]
         return Worst(errors[order], np.concatenate([self.traces, other.traces])[order])
 
 
 def warn_if_lossy(settings: Settings, error: float, trace: int) -> None:
+    """Warn, with a remedy, if the worst trace's error is more than a lossless plan would leave."""
     if error <= (FILTERED_BOUND if settings.max_frequency else BOUNDS["float32"]):
         return
-    eta, default = settings.eta, settings.default_eta
-    remedy = (
-        f"Any data is held by {settings.enough_terms(eta)} terms at this eta, or by "
-        f"{settings.enough_terms(default)} terms at eta={default:.6g}; "
+    if settings.alpha and settings.holds_any_data:
+        warn(
+            f"trace {trace} does not start from rest, as alpha={settings.alpha:g} needs: it comes "
+            f"back with a relative error of {error:.1e}. Mute its first samples, or use alpha=0"
+        )
+        return
+    warn(
+        f"eta={settings.eta:g} with {settings.n_terms} terms cannot hold the data: trace {trace} "
+        f"comes back with a relative error of {error:.1e}. {'. '.join(_remedies(settings))}"
+    )
+
+
+def _remedies(settings: Settings) -> list[str]:
+    """Sentences that say how to change settings which cannot hold the data."""
+    default_eta = settings.default_eta
+    more_terms = (
+        f"Any data is held by {settings.enough_terms(settings.eta)} terms at this eta, or by "
+        f"{settings.enough_terms(default_eta)} terms at eta={default_eta:.6g}; "
         "a tolerance (tol) finds the fewest terms for this data"
     )
+    remedies = []
     if settings.padding is not None:
-        enough = replace(settings, padding=None).holds_any_data
-        remedy = "Leave padding out, so that the periods cannot mix" + f". {remedy}" * (not enough)
+        remedies.append("Leave padding out, so that the periods cannot mix")
     elif settings.far_end != "bounded":
-        remedy = f"The far end {settings.far_end!r} suits only smooth data; leave it out. {remedy}"
-    if settings.alpha and settings.holds_any_data:
-        warn(_restless(settings, error, trace))
-        return
-    remedy += ". With alpha, traces must also start from rest" * bool(settings.alpha)
-    warn(
-        f"eta={eta:g} with {settings.n_terms} terms cannot hold the data: trace {trace} comes back "
-        f"with a relative error of {error:.1e}. {remedy}"
-    )
-
-
-def _restless(settings: Settings, error: float, trace: int) -> str:
-    return (
-        f"trace {trace} does not start from rest, as alpha={settings.alpha:g} needs: it comes back "
-        f"with a relative error of {error:.1e}. Mute its first samples, or use alpha=0"
-    )
+        remedies.append(f"The far end {settings.far_end!r} suits only smooth data; leave it out")
+    if settings.padding is None or not replace(settings, padding=None).holds_any_data:
+        remedies.append(more_terms)
+    if settings.alpha:
+        remedies.append("With alpha, traces must also start from rest")
+    return remedies
 
 
 def needs_round_trip(settings: Settings) -> bool:
@@ -113,22 +125,24 @@ def needs_round_trip(settings: Settings) -> bool:
 
 
 @lru_cache(maxsize=8)
-def _start_errors(settings: Settings) -> NDArray[np.float64]:
+def _start_error_map(settings: Settings) -> NDArray[np.float64]:
     """The map from the first samples to what a round trip with α misses of the very first."""
-    engines, unit = settings.engines(), np.eye(settings.n_samples)
-    return (run_rows(engines, "inverse", run_rows(engines, "forward", unit)) - unit)[:, :32]
+    engines = settings.engines()
+    impulses = np.eye(settings.n_samples)
+    restored = run_rows(engines, "inverse", run_rows(engines, "forward", impulses))
+    return (restored - impulses)[:, :_MEASURED_START_SAMPLES]
 
 
 def start_errors(settings: Settings, rows: Array) -> NDArray[np.float64]:
     """The part of each row's round-trip error that comes of not starting from rest."""
-    head = replace(settings, n_samples=min(settings.n_samples, 128), dtype="float64")
-    eta = min(max(head.eta, head.default_eta / 8), head.default_eta)  # keeps the terms few
+    head = replace(settings, n_samples=min(settings.n_samples, _START_SAMPLES), dtype="float64")
+    eta = min(max(head.eta, head.default_eta / _START_ETA_RANGE), head.default_eta)
     head = replace(head, eta=eta, n_terms=head.enough_terms(eta), method="fast", pieces=None)
-    table = _start_errors(replace(head, device="cpu", workers=1))
+    table = _start_error_map(replace(head, device="cpu", workers=1))
     with np.errstate(over="ignore", invalid="ignore"):
-        miss = energies(to_host(rows[:, : len(table)]) @ table)
-        size = to_host(energies(rows))
-        return np.nan_to_num(np.sqrt(miss / np.where(size > 0, size, 1)))
+        missed = energies(to_host(rows[:, : len(table)]) @ table)
+        energy = to_host(energies(rows))
+        return np.nan_to_num(np.sqrt(missed / np.where(energy > 0, energy, 1)))
 
 
 @dataclass

@@ -18,12 +18,14 @@ from .parameters import Settings
 
 # Float32 rounding in a sharper prediction would be a kink of its own.
 _LEAST_NOISE = {"float32": 1e-3, "float64": 0.0}
+_TRAILING_ZEROS = 16  # after the longest far end: as many as the bounded one predicts from
+_CLEARLY_BETTER = 0.8  # of the first far end's error, which another must get below
 
 
 def far_ends(settings: Settings) -> list[str]:
-    """Those to choose among, the settings' own first.
+    """The names of the far ends to choose among, with that of the settings first.
 
-    A filter would spread the choice into the traces themselves.
+    With a filter there is no choice, since the filter would spread it into the traces themselves.
     """
     if settings.max_frequency or settings.padding or settings.far_end != "bounded":
         return [settings.far_end]
@@ -32,36 +34,40 @@ def far_ends(settings: Settings) -> list[str]:
 
 
 class Trial:
-    """At the settings' η, for up to their number of terms."""
+    """Round trips at the settings' η, with any far end, and with up to their number of terms."""
 
     def __init__(self, settings: Settings) -> None:
         self.settings = settings
-        plain = replace(settings, method="fast", device="cpu", pieces=None, padding=None)
-        self._spare = max(FAR_ENDS[name].count for name in far_ends(settings))
-        self._back = plain.engines()
-        longer = plain.n_samples + self._spare + 16
-        self._forth = replace(plain, n_samples=longer, far_end="bounded").engines()
+        on_host = replace(settings, method="fast", device="cpu", pieces=None, padding=None)
+        longest_far_end = max(FAR_ENDS[name].count for name in far_ends(settings))
+        self._n_appended = longest_far_end + _TRAILING_ZEROS
+        self._inverse = on_host.engines()
+        n_continued = on_host.n_samples + self._n_appended
+        self._forward = replace(on_host, n_samples=n_continued, far_end="bounded").engines()
 
     def series(self, traces: NDArray[Any], far_end: str) -> NDArray[Any]:
-        after = replace(self._back.problem.sampling, far_end=far_end).after()
+        """All the terms of the traces, continued by the named far end."""
+        after = replace(self._inverse.problem.sampling, far_end=far_end).after()
         predicted = traces[:, traces.shape[1] - len(after) :] @ after
-        zeros = np.zeros((len(traces), self._spare + 16 - after.shape[1]))
-        dtype = (
-            complex_type(self.settings.dtype) if traces.dtype.kind == "c" else self.settings.dtype
-        )
+        zeros = np.zeros((len(traces), self._n_appended - after.shape[1]))
+        precision = self.settings.dtype
+        dtype = complex_type(precision) if traces.dtype.kind == "c" else precision
         continued = np.concatenate([traces, predicted, zeros], axis=1, dtype=dtype)
-        return run_rows(self._forth, "forward", continued)
+        return run_rows(self._forward, "forward", continued)
 
     def targets(self, traces: NDArray[Any]) -> NDArray[Any]:
-        return targets(self._back, traces)
+        return targets(self._inverse, traces)
 
     def errors(self, series: NDArray[Any], n_terms: int, wanted: NDArray[Any]) -> NDArray[Any]:
+        """The relative error with which the first `n_terms` of each series give `wanted` back."""
         cut = series.copy()
         cut[:, n_terms:] = 0
-        return relative_errors(run_rows(self._back, "inverse", cut), wanted)
+        return relative_errors(run_rows(self._inverse, "inverse", cut), wanted)
 
     def promising(self, traces: NDArray[Any], names: list[str], n_terms: int) -> list[str]:
-        """The first far end, and those that do clearly better than it with so many terms."""
+        """The first of the named far ends, and all that do clearly better with `n_terms` terms."""
         wanted = self.targets(traces)
         errors = [self.errors(self.series(traces, name), n_terms, wanted).max() for name in names]
-        return names[:1] + [n for n, e in zip(names, errors, strict=True) if e < 0.8 * errors[0]]
+        limit = _CLEARLY_BETTER * errors[0]
+        better = [name for name, error in zip(names, errors, strict=True) if error < limit]
+        return names[:1] + better

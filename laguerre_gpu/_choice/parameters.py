@@ -17,15 +17,27 @@ from .._math.landing import terms_to_hold
 from .._math.sampling import Sampling
 from .cost import quickest_method
 
-# What a series must hold of any trace's function to give its samples back in float64:
-# this many samples past the end, and this multiple of Nyquist.
-_TAIL, _BAND = 112, 1.11
-# The same for a low-passed one: radians of `max_frequency` past the end, and a multiple of it.
-_RINGING, _PASSED = 110, 1.215
+# What a series must hold of any trace's function to give its samples back in float64.
+_TAIL = 112  # samples past the end
+_BAND = 1.11  # times Nyquist
+# The same for a low-passed function.
+_RINGING = 110  # radians of `max_frequency` past the end
+_PASSED = 1.215  # times `max_frequency`
+_SPARE_TERMS = 6
+_STOP_BAND = 1.25  # times `max_frequency`, from where the filter passes nothing
+
+# A band needs the fewest terms where η is twice its top. So the default η is about that, as a
+# multiple of the angular frequency of Nyquist, or of `max_frequency`.
+_ETA_OVER_NYQUIST = 2.2
+_ETA_OVER_MAX_FREQUENCY = 2.25
+
+_MOST_WORKERS = 4096
 
 
 def default_eta(dt: float, max_frequency: float | None = None) -> float:
-    return min(2.2 * math.pi / dt, 2.25 * 2 * math.pi * (max_frequency or math.inf))
+    unfiltered = _ETA_OVER_NYQUIST * math.pi / dt
+    filtered = _ETA_OVER_MAX_FREQUENCY * 2 * math.pi * (max_frequency or math.inf)
+    return min(unfiltered, filtered)
 
 
 def enough_terms(n_samples: int, dt: float, eta: float, max_frequency: float | None = None) -> int:
@@ -35,8 +47,9 @@ def enough_terms(n_samples: int, dt: float, eta: float, max_frequency: float | N
         return lossless
     k = 2 * math.pi * max_frequency
     landing = (n_samples * dt + _RINGING / k) * (eta / 4 + (_PASSED * k) ** 2 / eta)
-    banded = math.ceil(landing) + 6
-    return min(banded, lossless) if 1.25 * k * dt > math.pi else banded
+    filtered = math.ceil(landing) + _SPARE_TERMS
+    passes_nyquist = _STOP_BAND * k * dt > math.pi
+    return min(filtered, lossless) if passes_nyquist else filtered
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -63,58 +76,63 @@ class Settings:
 
     @classmethod
     def from_pickle(cls, state: dict[str, Any]) -> "Settings":
-        """From the fields that a plan saved. Earlier releases had another name for one."""
-        return cls(**{"gpu_policy" if name == "gpu_path" else name: v for name, v in state.items()})
+        """Rebuild the settings from the fields that a plan saved."""
+        renamed = {"gpu_path": "gpu_policy"}  # earlier releases had another name for it
+        return cls(**{renamed.get(name, name): value for name, value in state.items()})
 
     @classmethod
     def checked(
         cls,
-        n_samples: Any,
-        dt: Any,
+        n_samples: object,
+        dt: object,
         *,
-        eta: Any = None,
-        n_terms: Any = None,
-        dtype: Any = "float32",
-        method: Any = "auto",
-        device: Any = "auto",
-        workers: Any = None,
-        pieces: Any = None,
-        padding: Any = None,
+        eta: object = None,
+        n_terms: object = None,
+        dtype: object = "float32",
+        method: object = "auto",
+        device: str = "auto",
+        workers: object = None,
+        pieces: object = None,
+        padding: object = None,
         energy_cut: bool = True,
-        continuation: Any = "bounded",
-        far_end: Any = "bounded",
-        max_frequency: Any = None,
-        alpha: Any = 0.0,
+        continuation: object = "bounded",
+        far_end: object = "bounded",
+        max_frequency: object = None,
+        alpha: object = 0.0,
     ) -> "Settings":
+        """Check a user's arguments, and fill in `eta` and `n_terms` where they are left out."""
         n_samples = checks.count("n_samples", n_samples, checks.MAX_SAMPLES)
         dt = checks.positive("dt", dt)
-        dtype, alpha = checks.precision(dtype).name, checks.alpha(alpha)
+        precision = checks.precision(dtype).name
+        alpha = checks.alpha(alpha)
         if alpha and padding is not None:
             raise LaguerreError("padding= is the paper's form, which has no alpha; leave one out")
-        max_frequency = None if max_frequency is None else _max_frequency(max_frequency, dt)
-        eta, n_terms = _eta_and_terms(n_samples, dt, eta, n_terms, max_frequency)
+        hertz = None if max_frequency is None else _max_frequency(max_frequency, dt)
+        eta, n_terms = _eta_and_terms(n_samples, dt, eta, n_terms, hertz)
         return cls(
             n_samples=n_samples,
             dt=dt,
             eta=eta,
             n_terms=n_terms,
-            dtype=dtype,
+            dtype=precision,
             method=_method(method, pieces, padding),
             device=device,
-            workers=None if workers is None else checks.count("workers", workers, 4096),
+            workers=None if workers is None else checks.count("workers", workers, _MOST_WORKERS),
             pieces=None if pieces is None else _pieces(pieces, n_samples),
             padding=None if padding is None else _padding(padding),
             energy_cut=bool(energy_cut),
-            continuation=_continuation(continuation, dtype),
+            continuation=_continuation(continuation, precision),
             far_end=_far_end(far_end),
-            max_frequency=max_frequency,
+            max_frequency=hertz,
             alpha=alpha,
         )
 
     @property
     def holds_any_data(self) -> bool:
-        plain = self.padding is None and self.far_end == "bounded"
-        return plain and self.n_terms >= self.enough_terms(self.eta)
+        """Whether the series are sure to hold the traces, whatever those contain."""
+        if self.padding is not None or self.far_end != "bounded":
+            return False
+        return self.n_terms >= self.enough_terms(self.eta)
 
     @property
     def default_eta(self) -> float:
@@ -132,34 +150,40 @@ class Settings:
             far_end=self.far_end,
             max_frequency=self.max_frequency,
         )
-        options: Any = {
-            name: getattr(self, name) for name in ("pieces", "padding", "energy_cut", "alpha")
-        }
-        return Problem(sampling, self.eta, self.n_terms, **options)
+        return Problem(
+            sampling,
+            self.eta,
+            self.n_terms,
+            pieces=self.pieces,
+            padding=self.padding,
+            energy_cut=self.energy_cut,
+            alpha=self.alpha,
+        )
 
     def with_method(self, n_traces: int | None = None) -> "Settings":
-        """With "auto" replaced by the quickest method, counting set-up for `n_traces`."""
+        """The settings with "auto" replaced by the quickest method for `n_traces`, with set-up."""
         if self.method != "auto":
             return self
         backend = create_backend(resolve_device(self.device), self.workers)
         return replace(self, method=quickest_method(self.problem(), backend, n_traces))
 
     def engines(self) -> Engines:
-        """They build no table before they need it."""
-        options = self.workers, self.gpu_policy, self.gpu_fused
-        return Engines(self.problem(), self.with_method().method, self.device, *options)
+        """New engines for these settings. They build no table before they need it."""
+        problem = self.problem()
+        method = self.with_method().method
+        return Engines(problem, method, self.device, self.workers, self.gpu_policy, self.gpu_fused)
 
 
 def _eta_and_terms(
-    n_samples: int, dt: float, eta: Any, n_terms: Any, max_frequency: float | None
+    n_samples: int, dt: float, asked_eta: object, asked_terms: object, max_frequency: float | None
 ) -> tuple[float, int]:
+    """Check η and the number of terms, and derive whichever of them is None."""
     if not 1e-18 <= dt <= 1e18:
         raise LaguerreError(f"dt is {dt:g}, outside 1e-18 to 1e18; change the unit of time")
     default = default_eta(dt, max_frequency)
-    if n_terms is not None:
-        n_terms = checks.count("n_terms", n_terms)
-    if eta is not None:
-        eta = checks.positive("eta", eta)
+    n_terms = None if asked_terms is None else checks.count("n_terms", asked_terms)
+    if asked_eta is not None:
+        eta = checks.positive("eta", asked_eta)
         if not 1e-9 <= eta * dt <= 1e9:
             raise LaguerreError(
                 f"eta·dt is {eta * dt:g}, outside 1e-9 to 1e9; check the units: the default for "
@@ -175,17 +199,23 @@ def _eta_and_terms(
     return eta, n_terms
 
 
-def resampled(n_samples: int, dt: float, asked_samples: Any, asked_dt: Any) -> tuple[int, float]:
-    """Another step keeps the duration, unless the samples are given too."""
+def resampled(
+    n_samples: int, dt: float, asked_samples: object, asked_dt: object
+) -> tuple[int, float]:
+    """The samples and the step that a user asks for, where None keeps what there is.
+
+    Another step keeps the duration, unless the samples are asked for too.
+    """
     step = dt if asked_dt is None else checks.positive("dt", asked_dt)
     if asked_samples is None:
         asked_samples = max(1, round(min(n_samples * dt / step, 1e18)))
     return checks.count("n_samples", asked_samples, checks.MAX_SAMPLES), step
 
 
-def _max_frequency(given: Any, dt: float) -> float:
-    hertz, nyquist = checks.positive("max_frequency", given), 0.5 / dt
-    if hertz > nyquist * (1 + 1e-12):
+def _max_frequency(max_frequency: object, dt: float) -> float:
+    hertz = checks.positive("max_frequency", max_frequency)
+    nyquist = 0.5 / dt
+    if hertz > nyquist * (1 + 1e-12):  # Nyquist itself passes, however it was rounded
         raise LaguerreError(
             f"max_frequency is {hertz:g} Hz, past the Nyquist frequency of {nyquist:g} Hz; "
             "lower it, or leave it out"
@@ -198,7 +228,8 @@ def _max_frequency(given: Any, dt: float) -> float:
     return hertz
 
 
-def _method(method: Any, pieces: Any, padding: Any) -> str:
+def _method(method: object, pieces: object, padding: object) -> str:
+    """Check the method's name. `pieces` or `padding` turns "auto" into the method that takes it."""
     if method not in ("auto", *METHODS):
         raise LaguerreError(f"method must be one of auto, {', '.join(METHODS)}, not {method!r}")
     for name, value, owner in (("pieces", pieces, "split"), ("padding", padding, "padded")):
@@ -209,16 +240,16 @@ def _method(method: Any, pieces: Any, padding: Any) -> str:
     return str(method)
 
 
-def _pieces(pieces: Any, n_samples: int) -> int:
+def _pieces(pieces: object, n_samples: int) -> int:
     count = checks.count("pieces", pieces)
-    if count & (count - 1) or count > n_samples:
+    if count.bit_count() != 1 or count > n_samples:
         raise LaguerreError(
             f"pieces must be a power of two and at most the {n_samples} samples, not {count}"
         )
     return count
 
 
-def _padding(padding: Any) -> float:
+def _padding(padding: object) -> float:
     factor = checks.positive("padding", padding)
     if factor < 1:
         raise LaguerreError(
@@ -227,7 +258,7 @@ def _padding(padding: Any) -> float:
     return factor
 
 
-def _continuation(continuation: Any, dtype: str) -> str:
+def _continuation(continuation: object, dtype: str) -> str:
     if continuation not in tuple(CONTINUATIONS):
         raise LaguerreError(f'continuation must be "bounded" or "smooth", not {continuation!r}')
     if continuation == "smooth" and dtype != "float64":
@@ -235,7 +266,7 @@ def _continuation(continuation: Any, dtype: str) -> str:
     return str(continuation)
 
 
-def _far_end(far_end: Any) -> str:
+def _far_end(far_end: object) -> str:
     if far_end not in tuple(FAR_ENDS):
         raise LaguerreError(
             f'far_end must be "bounded" or a series\' own far_end, not {far_end!r}; "auto" goes '
@@ -244,6 +275,6 @@ def _far_end(far_end: Any) -> str:
     return str(far_end)
 
 
-def first_far_end(asked: Any) -> Any:
-    """What a call that may choose the far end starts from."""
+def first_far_end(asked: object) -> object:
+    """The far end that a call starts from, if it may go on to choose one. It is yet unchecked."""
     return "bounded" if asked in (None, "auto") else asked
