@@ -7,12 +7,12 @@ scalar applies to it.
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from . import headers as h
 from .samples import Bytes
 
-END = 2 * h.TRACE_HEADER
+END = 2 * h.TRACE_HEADER  # the offset past the extension, in the whole header of a trace
 
 # For the first byte of a standard field, that of its twin within the extension, and the twin's
 # type. Both count from 1, as in the standard's tables.
@@ -46,6 +46,7 @@ def _in_the_whole_header(byte: int, kind: str) -> h.Word:
     return h.TRACE_HEADER + byte - 1, kind
 
 
+# Each twin, by the offset of its standard field; and all words of the extension.
 _TWINS = {byte - 1: _in_the_whole_header(*twin) for byte, twin in _TWIN_BYTES.items()}
 WORDS = (*_TWINS.values(), *(_in_the_whole_header(*word) for word in _OTHER_BYTES))
 
@@ -58,14 +59,14 @@ def is_present(headers: Bytes) -> NDArray[np.bool_]:
 
 
 def twin_of(headers: Bytes, word: h.Word, order: str) -> NDArray[Any] | None:
-    """What overrides a standard field, with zeros where nothing does. None if nothing ever does."""
+    """Read the twin of a standard field: 0 where a header has none, and None if all are 0."""
     if headers.shape[-1] < END or word[0] not in _TWINS:
         return None
     values = np.where(is_present(headers), h.field(headers, _TWINS[word[0]], order), 0)
     return values if values.any() else None
 
 
-def set_twin(headers: Bytes, word: h.Word, values: Any, order: str) -> None:
+def set_twin(headers: Bytes, word: h.Word, values: ArrayLike, order: str) -> None:
     """Set the twin of a standard field, in those headers that have one. Zero clears it."""
     if headers.shape[-1] >= END and word[0] in _TWINS:
         twin = h.field(headers, _TWINS[word[0]], order)
@@ -74,7 +75,10 @@ def set_twin(headers: Bytes, word: h.Word, values: Any, order: str) -> None:
 
 def twin_type(headers: Bytes, word: h.Word) -> str | None:
     """The type of a standard field's twin, if all these headers have one."""
-    return _TWINS[word[0]][1] if word[0] in _TWINS and is_present(headers).all() else None
+    if word[0] not in _TWINS or not is_present(headers).all():
+        return None
+    _, kind = _TWINS[word[0]]
+    return kind
 
 
 def scalars_of(headers: Bytes, word: h.Word, order: str) -> NDArray[np.int64]:
@@ -97,19 +101,22 @@ def folded(headers: Bytes, order: str) -> tuple[Bytes, bool]:
 
     Also return whether the fields hold all twins exactly.
     """
-    standard, exact = headers[:, : h.TRACE_HEADER].copy(), True
+    standard = headers[:, : h.TRACE_HEADER].copy()
     if not is_present(headers).any():
-        return standard, exact
+        return standard, True
+    exact = True
     groups = h.ELEVATIONS, h.COORDINATES
     for group in groups:
         if any(twin_of(headers, word, order) is not None for word in group.words):
             values = np.array([true_values(headers, word, order) for word in group.words])
-            exact &= bool(h.set_scaled(standard, group, values, order, may_round=np.s_[:]).all())
+            written_exactly = h.set_scaled(standard, group, values, order, may_round=np.s_[:])
+            exact &= bool(written_exactly.all())
     scaled = {word for group in groups for word in group.words}
     for word in set(h.trace_fields().values()) - scaled:
         twin = twin_of(headers, word, order)
         if twin is not None:
-            whole, limits = np.rint(twin), np.iinfo(word[1])
+            whole = np.rint(twin)
+            limits = np.iinfo(word[1])
             fits = (twin != 0) & (whole >= limits.min) & (whole <= limits.max)
             h.field(standard, word, order)[fits] = whole[fits]
             exact &= bool(((twin == 0) | (fits & (whole == twin))).all())

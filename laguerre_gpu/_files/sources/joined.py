@@ -7,15 +7,17 @@ from itertools import accumulate
 from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from ..._errors import LaguerreError, warn
 from ..checksum import checksum
 from ..conversion import in_floats, with_count, without_length_unit
+from ..layout import SEISMIC_NAMES, Envelope
 from ..places import Place
 from ..segy import extension
 from ..segy import headers as h
 from ..segy.samples import COMPLEX_FORMATS, Bytes, Empty, holding_precision, value_type
-from ..traces import Block, TraceFile, naming
+from ..traces import Block, Part, TraceFile, naming
 
 # Where revision 0 let vendors put words of four bytes, and later revisions have shorter fields. The
 # time scalar and the header's name are left out.
@@ -24,33 +26,42 @@ _VENDORS_BYTES = [*range(200, 204), *range(208, 214), *range(216, 232)]
 
 @dataclass(frozen=True)
 class Spans:
-    """Files end to end, and where each starts among all traces."""
+    """Files end to end, and where each starts among all traces.
+
+    A file is anything with `n_traces`: one that is read, or an output of a job.
+    """
 
     files: tuple[Any, ...]
-    starts: tuple[int, ...]
+    starts: tuple[int, ...]  # the number of each file's first trace, and then the end of the last
 
     @classmethod
     def of(cls, files: list[Any]) -> "Spans":
-        return cls(tuple(files), tuple(accumulate((f.n_traces for f in files), initial=0)))
+        starts = accumulate((file.n_traces for file in files), initial=0)
+        return cls(tuple(files), tuple(starts))
 
     def over(self, start: int, stop: int) -> Iterator[tuple[Any, int, int, slice]]:
-        """For these traces, yield (file, start in it, stop in it, their slice of the span)."""
-        for i in self._numbers(start, stop):
-            first, last = max(start, self.starts[i]), min(stop, self.starts[i + 1])
-            within = first - self.starts[i], last - self.starts[i]
-            yield self.files[i], *within, slice(first - start, last - start)
+        """Yield the `Part` that each file holds of the traces from `start` to `stop`."""
+        for number in self._file_numbers(start, stop):
+            file_start, file_stop = self.starts[number], self.starts[number + 1]
+            first, last = max(start, file_start), min(stop, file_stop)
+            rows = slice(first - start, last - start)
+            yield self.files[number], first - file_start, last - file_start, rows
 
     def narrowed(self, start: int, stop: int) -> "Spans":
-        kept = self._numbers(start, stop)
+        """Keep only the files that hold these traces. All traces keep their numbers."""
+        kept = self._file_numbers(start, stop)
         return Spans(self.files[kept.start : kept.stop], self.starts[kept.start : kept.stop + 1])
 
-    def _numbers(self, start: int, stop: int) -> range:
+    def _file_numbers(self, start: int, stop: int) -> range:
         return range(bisect_right(self.starts, start) - 1, bisect_right(self.starts, stop - 1))
 
 
 @dataclass(frozen=True)
 class JoinedFiles(TraceFile):
-    """Traces are padded to the longest. Each header comes in the byte order of its own file."""
+    """Several files that are read as one.
+
+    Traces are padded to the longest. Each header comes in the byte order of its own file.
+    """
 
     spans: Spans = field(kw_only=True)
 
@@ -58,7 +69,7 @@ class JoinedFiles(TraceFile):
     def files(self) -> tuple[TraceFile, ...]:
         return self.spans.files
 
-    def parts(self, start: int, stop: int) -> Iterator[tuple[TraceFile, int, int, slice]]:
+    def parts(self, start: int, stop: int) -> Iterator[Part]:
         return self.spans.over(start, stop)
 
     def trace_headers(self, start: int, stop: int) -> Bytes | None:
@@ -68,25 +79,31 @@ class JoinedFiles(TraceFile):
                 headers.append(file.trace_headers(first, last))
         return self._stacked(headers)
 
-    def read(self, start: int, stop: int, dtype: Any, empty: Empty = np.empty) -> Block:
-        kind, headers, sums = value_type(self.envelope.sample_format, dtype), [], []
-        values = empty((stop - start, self.envelope.n_samples), kind)
-        for file, first, last, place in self.parts(start, stop):
-            samples, file_headers, crc = file.read(first, last, dtype)
-            values[place, : samples.shape[1]] = samples
-            values[place, samples.shape[1] :] = 0
+    def read(self, start: int, stop: int, dtype: DTypeLike, empty: Empty = np.empty) -> Block:
+        shape = stop - start, self.envelope.n_samples
+        values = empty(shape, value_type(self.envelope.sample_format, dtype))
+        headers = []
+        checksums = []
+        for file, first, last, rows in self.parts(start, stop):
+            samples, file_headers, file_checksum = file.read(first, last, dtype)
+            values[rows, : samples.shape[1]] = samples
+            values[rows, samples.shape[1] :] = 0
             headers.append(file_headers)
-            sums.append(crc)
-        return values, self._stacked(headers), checksum(np.array(sums))
+            checksums.append(file_checksum)
+        return values, self._stacked(headers), checksum(np.array(checksums))
 
-    def _stacked(self, headers: list[Any]) -> Bytes | None:
-        return np.concatenate(headers) if self.envelope.trace_header_size else None
+    def _stacked(self, headers: list[Bytes | None]) -> Bytes | None:
+        """The files' headers as one array. The survey has headers only if all its files do."""
+        if not self.envelope.trace_header_size:
+            return None
+        return np.concatenate([rows for rows in headers if rows is not None])
 
     def checksum(self, start: int, stop: int) -> int:
-        return checksum(np.array([f.checksum(a, b) for f, a, b, _ in self.spans.over(start, stop)]))
+        checksums = [file.checksum(first, last) for file, first, last, _ in self.parts(start, stop)]
+        return checksum(np.array(checksums))
 
     def where(self, trace: int) -> tuple[Place, int]:
-        file, number, _, _ = next(self.spans.over(trace, trace + 1))
+        file, number, _, _ = next(self.parts(trace, trace + 1))
         return file.path, number
 
     def narrowed(self, start: int, stop: int) -> TraceFile:
@@ -94,9 +111,27 @@ class JoinedFiles(TraceFile):
 
 
 def joined(files: list[TraceFile]) -> TraceFile:
-    first, dt = files[0], files[0].required_dt()
+    """Make one survey of files that share a dt and a kind of headers."""
+    first = files[0]
+    _refuse_unlike_files(files)
+    lengths = {file.envelope.n_samples for file in files}
+    if len(lengths) > 1:
+        warn(
+            f"{first.path} and the files after it differ in length, from {min(lengths)} to "
+            f"{max(lengths)} samples; each trace is padded with zeros to the longest"
+        )
+    _warn_of_mixed_headers(files)
+    spans = Spans.of(files)
+    n_traces = spans.starts[-1]
+    envelope = _joined_envelope(files, n_traces, max(lengths))
+    return JoinedFiles(first.path, envelope, (n_traces,), spans=spans)
+
+
+def _refuse_unlike_files(files: list[TraceFile]) -> None:
+    first = files[0]
+    dt = first.required_dt()
     for file in files:
-        if abs(file.required_dt() - dt) > 1e-7 * dt:
+        if abs(file.required_dt() - dt) > h.INTERVAL_TOLERANCE * dt:
             raise LaguerreError(
                 f"{file.path} has a dt of {file.required_dt():.9g} s, and {first.path} of "
                 f"{dt:.9g} s; one store has one dt, so resample one or keep them apart"
@@ -106,27 +141,24 @@ def joined(files: list[TraceFile]) -> TraceFile:
                 f"{file.path} is {_kind(file)}, and {first.path} is {_kind(first)}; one store "
                 "has one kind of headers, so convert one or keep them apart"
             )
-    spans, lengths = Spans.of(files), {file.envelope.n_samples for file in files}
-    if len(lengths) > 1:
-        warn(
-            f"{first.path} and the files after it differ in length, from {min(lengths)} to "
-            f"{max(lengths)} samples; each trace is padded with zeros to the longest"
-        )
-    _warn_of_mixed_headers(files)
-    envelope = with_count(replace(first.envelope, trailer=b""), spans.starts[-1], joined=True)
-    if len(formats := {file.envelope.sample_format for file in files}) > 1:
-        name = value_type(first.envelope.sample_format, max(map(holding_precision, formats))).name
-        envelope = in_floats(envelope, name)
-    if len({file.length_unit for file in files} - {None}) > 1:
+
+
+def _joined_envelope(files: list[TraceFile], n_traces: int, n_samples: int) -> Envelope:
+    """The first file's envelope, changed so that it holds for all files."""
+    envelope = with_count(replace(files[0].envelope, trailer=b""), n_traces, joined=True)
+    formats = {file.envelope.sample_format for file in files}
+    if len(formats) > 1:
+        precision = "float64" if "float64" in map(holding_precision, formats) else "float32"
+        envelope = in_floats(envelope, value_type(envelope.sample_format, precision).name)
+    length_units = {file.length_unit for file in files} - {None}
+    if len(length_units) > 1:
         envelope = without_length_unit(envelope)
     header_size = min(file.envelope.trace_header_size for file in files)
-    envelope = replace(
-        envelope, n_samples=max(lengths), ragged=False, trace_header_size=header_size
-    )
-    return JoinedFiles(first.path, envelope, (spans.starts[-1],), spans=spans)
+    return replace(envelope, n_samples=n_samples, ragged=False, trace_header_size=header_size)
 
 
 def _warn_of_mixed_headers(files: list[TraceFile]) -> None:
+    # Going backwards leaves the first file of each sort in these tables.
     by_unit = {file.length_unit: file for file in reversed(files)}
     if "feet" in by_unit and "metres" in by_unit:
         warn(
@@ -140,7 +172,8 @@ def _warn_of_mixed_headers(files: list[TraceFile]) -> None:
             "are left out; keep them apart to keep those"
         )
     first = files[0]
-    other = next((f for f in files if f.envelope.byte_order != first.envelope.byte_order), None)
+    order = first.envelope.byte_order
+    other = next((file for file in files if file.envelope.byte_order != order), None)
     if other and _may_hold_vendors_words(other):
         warn(
             f"{other.path} and {first.path} differ in byte order, so a vendor's words in the trace "
@@ -151,18 +184,21 @@ def _warn_of_mixed_headers(files: list[TraceFile]) -> None:
 
 def _may_hold_vendors_words(file: TraceFile) -> bool:
     """Whether the first trace's headers fill bytes whose words a change of order cannot know."""
-    headers, size = file.trace_headers(0, 1), file.envelope.trace_header_size
+    headers = file.trace_headers(0, 1)
     if headers is None or file.envelope.kind != "segy":
         return False
-    n_extra = size // h.TRACE_HEADER - 1 - int(extension.is_present(headers).all())
-    return n_extra > 0 or bool(headers[:, _VENDORS_BYTES].any())
+    n_standard_bytes = extension.END if extension.is_present(headers).all() else h.TRACE_HEADER
+    has_vendors_headers = file.envelope.trace_header_size > n_standard_bytes
+    return has_vendors_headers or bool(headers[:, _VENDORS_BYTES].any())
 
 
 def _kind(file: TraceFile) -> str:
+    """What files must share to be joined, in the words of a message."""
     envelope = file.envelope
-    size, name = envelope.trace_header_size, {"segy": "SEG-Y", "su": "SU"}.get(envelope.kind)
+    name = SEISMIC_NAMES.get(envelope.kind)
     if name is None:
-        return (
-            f"{'complex' if envelope.sample_format in COMPLEX_FORMATS else 'real'} without headers"
-        )
-    return name + f" with {size} header bytes a trace" * (size > h.TRACE_HEADER)
+        is_complex = envelope.sample_format in COMPLEX_FORMATS
+        return "complex without headers" if is_complex else "real without headers"
+    if envelope.trace_header_size > h.TRACE_HEADER:
+        return f"{name} with {envelope.trace_header_size} header bytes a trace"
+    return name

@@ -1,6 +1,5 @@
 """Opening a file of traces, whose format is known by its content and never by its name."""
 
-import re
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -13,25 +12,31 @@ from ..places import Place, StorageOptions, holds_traces, is_list, is_stream, pl
 from ..ragged import RaggedFile
 from ..remote.ranges import Handle
 from ..segy import headers as h
-from ..segy import mislabelling, samples
+from ..segy import samples
 from ..segy.content import SAMPLING
 from ..segy.probe import Probe, UnknownFormatError, probe, probe_su_of_length
-from ..segy.walking import STRIDE
+from ..segy.walking import INDEX_STRIDE
 from ..traces import TraceFile, naming
 from . import signatures
 from .copies import Copy, drain, expand
 from .joined import joined
+from .mislabelling import warn_if_mislabelled, warn_of_finer_units
 from .plain import Opened, open_headerless, open_npy
-from .seismograms import FORMATS, open_seismograms
+from .seismograms import OBSPY_FORMATS, open_seismograms
 
-_ORDERS = {"little": "<", "big": ">"}
-_FINER = {"nano": 1e-3, "pico": 1e-6}
-_SPELLED = {"ibm32": "IBM floats", "float32": "IEEE floats"}
+_BYTE_ORDERS = {"little": "<", "big": ">"}
+# How many traces are searched for mislabelled samples: in a file that is probed, and in one that
+# repeats the layout of another.
+_SEARCHED_IF_PROBED = 16
+_SEARCHED_IF_ALIKE = 2
 
 
 @dataclass(frozen=True, kw_only=True)
 class Reading:
-    """What the user says of a file. The numbers have been checked."""
+    """How to read a file: what the user says of it, and what the job needs of it.
+
+    The caller has checked the numbers.
+    """
 
     dt: float | None = None
     sample_format: str | None = None
@@ -39,80 +44,83 @@ class Reading:
     byte_order: str | None = None
     allow_truncated: bool = False
     folder: Path | None = None  # for a temporary copy
-    shared: bool = False  # whether other machines must see that
-    named: bool = False  # whether there may be too many of those to hold open
-    scattered: bool = False  # whether a block lies all over the file
+    shared: bool = False  # whether other machines must see that copy
+    named: bool = False  # whether copies keep their names, as too many may come to hold them open
+    scattered: bool = False  # whether the bytes of one block of traces lie all over the file
     storage_options: StorageOptions = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
-        names = *samples.SEGY_CODES, *samples.COMPLEX_FORMATS * bool(self.n_samples)
-        if self.sample_format not in (None, *names):
+        formats = list(samples.SEGY_CODES)
+        if self.n_samples:  # only a file without headers can be said to be complex
+            formats += samples.COMPLEX_FORMATS
+        if self.sample_format not in (None, *formats):
             raise LaguerreError(
                 f"its samples cannot be read as {self.sample_format!r}: the sample format must be "
-                f"one of {', '.join(names)}"
+                f"one of {', '.join(formats)}"
             )
-        if self.byte_order not in (None, *_ORDERS):
+        if self.byte_order not in (None, *_BYTE_ORDERS):
             raise LaguerreError(
                 f'the byte order must be "little" or "big", not {self.byte_order!r}'
             )
         if self.byte_order and not self.n_samples:
             raise LaguerreError("a byte order goes with --samples, for a file without headers")
 
-    def copy(self) -> Copy:
-        return Copy(self.folder, self.shared or self.named)
+    def new_copy(self) -> Copy:
+        return Copy(self.folder, keeps_name=self.shared or self.named)
 
 
-def open_traces(given: Any, reading: Reading) -> TraceFile:
-    """One file, or a list of them as one."""
-    if not is_list(given):
-        return _open(place(given, reading.storage_options), reading)
-    paths, reading = (
-        [place(own, reading.storage_options) for own in given],
-        replace(reading, named=True),
-    )
+def open_traces(source: Any, reading: Reading) -> TraceFile:
+    """Open a path, a URL, an open file or bytes. A list of those is opened as one survey."""
+    if not is_list(source):
+        return _open(place(source, reading.storage_options), reading)
+    paths = [place(item, reading.storage_options) for item in source]
     if not paths:
         raise LaguerreError("the list of files is empty")
-    last = [_open(paths[0], reading)]
+    reading = replace(reading, named=True)
+    first = _open(paths[0], reading)
+    latest = first
 
-    def one(path: Place) -> TraceFile:
-        last[0] = file = _alike(path, last[0], reading) or _open(path, reading)
+    def open_next(path: Place) -> TraceFile:
+        nonlocal latest
+        file = _open_if_alike(path, latest, reading) or _open(path, reading)
+        latest = file
         return file
 
-    files = [last[0], *paths[0].each(one, paths[1:])]
-    return joined(files) if len(files) > 1 else files[0]
+    files = [first, *paths[0].each(open_next, paths[1:])]
+    return joined(files) if len(files) > 1 else first
 
 
-def _alike(path: Place, known: TraceFile, reading: Reading) -> TraceFile | None:
-    """The file, if its headers and its size repeat the layout that another has proved.
+def _open_if_alike(path: Place, known: TraceFile, reading: Reading) -> TraceFile | None:
+    """Open a file without a probe, if its headers and its size repeat a proven file's layout.
 
     That takes a tenth of the time of a probe. Each trace's header is still checked as it is read.
     """
-    envelope, size = known.envelope, known.envelope.trace_size
-    start, plain = len(envelope.prelude), not (envelope.ragged or envelope.trailer or known.copy)
-    if not (
-        known.proven and plain and start in (0, h.FILE_HEADER) and path.is_file() and _seeks(path)
-    ):
+    envelope = known.envelope
+    start = len(envelope.prelude)
+    has_only_usual_parts = start in (0, h.FILE_HEADER) and not (envelope.ragged or envelope.trailer)
+    can_be_a_model = known.proven and has_only_usual_parts and not known.copy
+    if not (can_be_a_model and path.is_file() and _seeks(path)):
         return None
-    count, left = divmod(path.size() - start, size)
-    if (
-        left
-        or count < 2
-        or (count != known.n_traces and envelope.prelude[h.TRACE_COUNT[0] :][:8].strip(b"\0"))
-    ):
+    n_traces, spare_bytes = divmod(path.size() - start, envelope.trace_size)
+    header_counts_traces = any(envelope.prelude[h.span_of(h.TRACE_COUNT)])
+    if spare_bytes or n_traces < 2 or (header_counts_traces and n_traces != known.n_traces):
         return None
+
+    samplings = set()
     with path.open("rb") as file:
-        prelude, samplings = file.read(start), set()
-        for trace in (0, 1, count - 1):
-            file.seek(start + trace * size)
+        prelude = file.read(start)
+        for trace in (0, 1, n_traces - 1):
+            file.seek(start + trace * envelope.trace_size)
             samplings.add(file.read(h.TRACE_HEADER)[SAMPLING])
-    if prelude[h.INTERVAL[0] :] != envelope.prelude[h.INTERVAL[0] :] or samplings != {
-        known.sampling
-    }:
+    layout_fields = slice(h.INTERVAL[0], None)  # the text and the fields before these may differ
+    if prelude[layout_fields] != envelope.prelude[layout_fields] or samplings != {known.sampling}:
         return None
-    source = replace(known, path=path, envelope=replace(envelope, prelude=prelude), batch=(count,))
+
+    envelope = replace(envelope, prelude=prelude)
+    alike = replace(known, path=path, envelope=envelope, batch=(n_traces,))
     with naming(path):
-        _warn_of_doubts(source, reading, 2)
-    return source
+        _warn_of_misreading(alike, reading, _SEARCHED_IF_ALIKE)
+    return alike
 
 
 def _seeks(path: Place) -> bool:
@@ -120,48 +128,54 @@ def _seeks(path: Place) -> bool:
 
 
 def _open(path: Place, reading: Reading) -> TraceFile:
-    copy, local = None, isinstance(path, Path)
     with naming(path):
         if not isinstance(path, Handle) and path.exists() and not holds_traces(path):
             raise LaguerreError("it is a folder or a device, not a file of traces")
-        private = reading.shared and isinstance(path, Handle)
-        if private or not _seeks(path) or (reading.scattered and not local):
-            drain(path, copy := reading.copy())
-        if name := signatures.compression(head := _head(packed := place(copy or path))):
-            expanded = reading.copy()
-            with packed.open("rb") as file:
-                expand(file, packed.size(), name, expanded, reading.allow_truncated)
-            copy, head = expanded, _head(place(expanded))
-        with (data := place(copy or path)).open("rb") as file:
-            source, shortfall = _opened(path, data, head, file, reading)
-        if source.fortran and not (local or copy):
-            drain(path, copy := reading.copy())
+        copy, head = _made_readable(path, reading)
+        data = place(copy or path)
+        with data.open("rb") as file:
+            source, shortfall = _open_by_content(path, data, head, file, reading)
+        if source.fortran and copy is None and not isinstance(path, Path):
+            copy = _copy_of(path, reading)  # Fortran order is read through a memory map
         source = replace(source, copy=source.copy or copy)
         if isinstance(source.copy, Copy) and reading.named:
             source.copy.file.close()
 
-        if shortfall and not (reading.allow_truncated and source.n_traces):
-            option = ", or read those with --allow-truncated, or allow_truncated=True in Python"
-            remedy = "copy it again" + option * bool(source.n_traces)
-            raise LaguerreError(f"it is truncated: {shortfall}; {remedy}")
         if shortfall:
-            warn(f"{path}: it is truncated: {shortfall}. Those {source.n_traces} traces are read")
+            _refuse_or_warn_of_truncation(source, shortfall, reading)
         if reading.dt is not None:
-            source = replace(
-                source, envelope=replace(source.envelope, dt=reading.dt), dt_given=True
-            )
-        if reading.sample_format not in (None, source.envelope.sample_format):
-            raise LaguerreError(
-                f"its samples cannot be read as {reading.sample_format!r}: only SEG-Y can be "
-                "relabelled freely, and SU to another format of four bytes"
-            )
-        if reading.n_samples not in (None, source.envelope.n_samples):
-            raise LaguerreError(
-                f"it has headers, which give {source.envelope.n_samples} samples a trace; leave "
-                "--samples out"
-            )
-        _warn_of_doubts(source, reading, 16)
+            envelope = replace(source.envelope, dt=reading.dt)
+            source = replace(source, envelope=envelope, dt_given=True)
+        _refuse_unmet_options(source, reading)
+        _warn_of_misreading(source, reading, _SEARCHED_IF_PROBED)
     return source
+
+
+def _made_readable(path: Place, reading: Reading) -> tuple[Copy | None, bytes]:
+    """Copy or expand a file that cannot be read at random where it is.
+
+    Return the copy, if one is needed, and the first bytes of the content.
+    """
+    is_hidden_from_workers = reading.shared and isinstance(path, Handle)
+    is_scattered_and_not_local = reading.scattered and not isinstance(path, Path)
+    copy = None
+    if is_hidden_from_workers or not _seeks(path) or is_scattered_and_not_local:
+        copy = _copy_of(path, reading)
+    data = place(copy or path)
+    head = _head(data)
+    compression = signatures.compression(head)
+    if compression is None:
+        return copy, head
+    expanded = reading.new_copy()
+    with data.open("rb") as file:
+        expand(file, data.size(), compression, expanded, reading.allow_truncated)
+    return expanded, _head(place(expanded))
+
+
+def _copy_of(path: Place, reading: Reading) -> Copy:
+    copy = reading.new_copy()
+    drain(path, copy)
+    return copy
 
 
 def _head(path: Place) -> bytes:
@@ -169,96 +183,106 @@ def _head(path: Place) -> bytes:
         return file.read(signatures.HEAD_BYTES)
 
 
-def _opened(path: Place, data: Place, head: bytes, file: BinaryIO, reading: Reading) -> Opened:
+def _open_by_content(
+    path: Place, data: Place, head: bytes, file: BinaryIO, reading: Reading
+) -> Opened:
+    """Tell the format, and open the file in that.
+
+    `path` is what the user named. `data` is that or its copy, which `file` has open.
+    """
     size = data.size()
     if head.startswith(b"\x93NUMPY"):
         return open_npy(path, file)
     if signatures.compression(head):
         raise LaguerreError("it is compressed twice; expand it once yourself")
-    other = signatures.format_of(head, size)
+    other_format = signatures.format_of(head, size)
+
     if reading.n_samples:
-        with suppress(LaguerreError):  # its headers would be taken for samples
-            if (found := probe(file, None)).proven or found.envelope.text:
-                return _seismic(path, found)
-        if other is None or other in signatures.WEAK:
-            name, order = (
-                reading.sample_format or "float32",
-                _ORDERS[reading.byte_order or "little"],
-            )
-            bare, shortfall = open_headerless(path, size, reading.n_samples, name, order)
-            if shortfall and (su := probe_su_of_length(file, reading.n_samples)):
-                return _seismic(path, su)
-            return bare, shortfall
+        # Even so it may be SEG-Y or SU, whose headers must not be taken for samples.
+        with suppress(LaguerreError):
+            probed = probe(file, None)
+            if probed.proven or probed.envelope.text:
+                return _open_probed(path, probed)
+        if other_format is None or other_format in signatures.WEAK:
+            return _open_bare_samples(path, file, size, reading.n_samples, reading)
+
+    # SEG-Y or SU wins over another format's signature only if several trace headers prove it.
     try:
-        found = probe(file, reading.sample_format)
-        if found.proven or other is None:
-            return _seismic(path, found)
+        probed = probe(file, reading.sample_format)
+        if probed.proven or other_format is None:
+            return _open_probed(path, probed)
     except UnknownFormatError as error:
-        if other is None:
+        if other_format is None:
             raise LaguerreError(
                 f"{error}. If it is bare samples, give --samples and --dt, or n_samples= and dt= "
                 "in Python"
             ) from None
     except LaguerreError:
-        if other is None:
+        if other_format is None:
             raise
-    if other not in FORMATS:
-        raise signatures.refusal(other, head)
-    return open_seismograms(path, data, other, reading.copy()), None
+    if other_format not in OBSPY_FORMATS:
+        raise signatures.refusal(other_format, head)
+    return Opened(open_seismograms(path, data, other_format, reading.new_copy()), shortfall=None)
 
 
-def _seismic(path: Place, found: Probe) -> Opened:
-    if found.doubt:
-        warn(f"{path}: {found.doubt}")
-    arguments = path, found.envelope, (found.n_traces,), found.dt_claims
-    if found.index is None:
-        proven = found.proven and not (found.doubt or found.shortfall)
-        return TraceFile(*arguments, proven=proven), found.shortfall
-    return RaggedFile(
-        *arguments, index=found.index, marks=np.arange(0, found.n_traces, STRIDE)
-    ), found.shortfall
+def _open_bare_samples(
+    path: Place, file: BinaryIO, size: int, n_samples: int, reading: Reading
+) -> Opened:
+    """Open a file without headers. If its size does not fit, it may be SU with a wrong count."""
+    sample_format = reading.sample_format or "float32"
+    order = _BYTE_ORDERS[reading.byte_order or "little"]
+    bare = open_headerless(path, size, n_samples, sample_format, order)
+    su = probe_su_of_length(file, n_samples) if bare.shortfall else None
+    return bare if su is None else _open_probed(path, su)
 
 
-def _warn_of_doubts(source: TraceFile, reading: Reading, n_traces: int) -> None:
+def _open_probed(path: Place, probed: Probe) -> Opened:
+    """Open SEG-Y or SU as its probe lays it out, and give the probe's warning."""
+    if probed.warning:
+        warn(f"{path}: {probed.warning}")
+    batch = (probed.n_traces,)
+    if probed.index is None:
+        proven = probed.proven and not (probed.warning or probed.shortfall)
+        file = TraceFile(path, probed.envelope, batch, dt_claims=probed.dt_claims, proven=proven)
+    else:
+        file = RaggedFile(
+            path,
+            probed.envelope,
+            batch,
+            dt_claims=probed.dt_claims,
+            index=probed.index,
+            marks=np.arange(0, probed.n_traces, INDEX_STRIDE),
+        )
+    return Opened(file, probed.shortfall)
+
+
+def _refuse_or_warn_of_truncation(source: TraceFile, shortfall: str, reading: Reading) -> None:
+    if not source.n_traces:
+        raise LaguerreError(f"it is truncated: {shortfall}; copy it again")
+    if not reading.allow_truncated:
+        raise LaguerreError(
+            f"it is truncated: {shortfall}; copy it again, or read those with --allow-truncated, "
+            "or allow_truncated=True in Python"
+        )
+    warn(f"{source.path}: it is truncated: {shortfall}. Those {source.n_traces} traces are read")
+
+
+def _refuse_unmet_options(source: TraceFile, reading: Reading) -> None:
+    """Refuse a sample format or a length that the user gave, and that the file overrules."""
+    if reading.sample_format not in (None, source.envelope.sample_format):
+        raise LaguerreError(
+            f"its samples cannot be read as {reading.sample_format!r}: only SEG-Y can be "
+            "relabelled freely, and SU to another format of four bytes"
+        )
+    if reading.n_samples not in (None, source.envelope.n_samples):
+        raise LaguerreError(
+            f"it has headers, which give {source.envelope.n_samples} samples a trace; leave "
+            "--samples out"
+        )
+
+
+def _warn_of_misreading(source: TraceFile, reading: Reading, most_traces: int) -> None:
     if reading.dt is None and source.envelope.dt:
-        _warn_of_finer_units(source)
+        warn_of_finer_units(source)
     if source.envelope.kind != "npy":
-        _warn_if_mislabelled(source, reading, n_traces)
-
-
-def _warn_of_finer_units(source: TraceFile) -> None:
-    """Radar codes write picoseconds or nanoseconds in the fields for microseconds."""
-    text = source.envelope.prelude[: h.TEXT]
-    if unit := re.search(
-        r"(pico|nano)[ -]?sec", (text.decode("latin-1") + text.decode("cp037")).lower()
-    ):
-        dt = source.required_dt()
-        warn(
-            f"{source.path}: dt is read as {dt * 1e6:g} µs, but the text header speaks of "
-            f"{unit[1]}seconds; if it is in those, use --dt {dt * _FINER[unit[1]]:g}, or "
-            "dt= in Python"
-        )
-
-
-def _warn_if_mislabelled(source: TraceFile, reading: Reading, most: int) -> None:
-    envelope, name = source.envelope, source.envelope.sample_format
-    if samples.sample_size(name) != 4:
-        return
-    count = max(1, min(source.n_traces, most, (1 << 22) // envelope.trace_size))
-    chosen = np.linspace(0, source.n_traces - 1, count).astype(int)
-    rows = source.data.each(lambda i: source.raw(i, i + 1), chosen.tolist())
-    raw = np.vstack([row[:, envelope.trace_header_size :] for row in rows])
-    words = raw.view(envelope.byte_order + "u4").astype(np.uint32).ravel()[: 1 << 18]
-    if envelope.kind == "binary" and name == "float32" and mislabelling.looks_swapped(words):
-        other = "big" if envelope.byte_order == "<" else "little"
-        warn(
-            f"{source.path}: the samples look {other}-endian; if so, use --byte-order {other}, or "
-            f'byte_order="{other}" in Python'
-        )
-    elif not reading.sample_format and (suspicion := mislabelling.suspicion(words, name)):
-        likelier, reason = suspicion
-        warn(
-            f"{source.path}: the samples look mislabelled: they are read as "
-            f"{_SPELLED.get(name, name)}, but {reason}. For {_SPELLED.get(likelier, likelier)} use "
-            f'--sample-format {likelier}, or sample_format="{likelier}" in Python'
-        )
+        warn_if_mislabelled(source, most_traces, format_is_given=bool(reading.sample_format))
