@@ -6,7 +6,7 @@ import threading
 import weakref
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
 from contextvars import ContextVar
 from functools import cache
 from typing import TYPE_CHECKING, Any
@@ -210,3 +210,11 @@ def _blas() -> ThreadpoolController:
 
 
 serial_blas = _SerialBlas()
+
+
+def serial_mkl() -> AbstractContextManager[object]:
+    """Hold MKL to one thread for this thread's calls, within `serial_blas`.
+
+    Recent releases of threadpoolctl limit MKL only for the thread that asks.
+    """
+    return _blas().select(internal_api="mkl").limit(limits=1)

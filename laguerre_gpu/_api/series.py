@@ -6,7 +6,7 @@ import numbers
 import os
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any, Generic, TypeAlias
+from typing import Any, Generic
 
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike, NDArray
@@ -31,7 +31,7 @@ from .._dispatch.arrays import (
     untraced,
     value_type,
 )
-from .._dispatch.base import AnyArray, Axis, Kind, Operation
+from .._dispatch.base import AnyArray, Axis, Kind, Operation, TimeLabels
 from .._dispatch.cache import cached
 from .._dispatch.directions import Direction
 from .._dispatch.engine import Engines
@@ -46,9 +46,6 @@ from .._steps.fading import CheckedFade
 from . import functions, saving
 from .gather import Gather
 from .plan import Plan
-
-# The name of an xarray's time dimension, and the coordinates along it.
-TimeLabels: TypeAlias = tuple[str, dict[str, Any]]
 
 _INTEGRAL_FADE = 256  # the terms that `Series.integral` adds, to fade out the integral's limit
 _SAME_ETA = 1e-14  # relative: two series whose η differ by no more than this can be combined

@@ -22,7 +22,7 @@ from .._dispatch.arrays import (
     located,
     untraced,
 )
-from .._dispatch.base import ArrayInput, Axis, Kind, Nested
+from .._dispatch.base import ArrayInput, Axis, Kind, Nested, TimeLabels
 from .._dispatch.cache import cached
 from .._dispatch.directions import Direction
 from .._dispatch.wrappers import real_rows
@@ -36,7 +36,7 @@ from .._steps.dead import dead_warning, zeroed_where_dead
 from .._steps.options import ForwardOptions
 from .gather import Gather
 from .plan import Plan
-from .series import Series, TimeLabels
+from .series import Series
 
 _SAME_STEP = 1e-6  # relative: a `dt` this near to the traces' recorded step gets no warning
 

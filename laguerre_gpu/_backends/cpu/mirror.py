@@ -14,7 +14,7 @@ from ..._math import basis
 from ..._math.fourier import complex_type
 from ..._math.nufft import Stencil
 from ..._math.octaves import Window
-from ..._threads import default_workers, run_on_threads, serial_blas
+from ..._threads import default_workers, run_on_threads, serial_blas, serial_mkl
 from ..base import Array, Backend, Blocks, Convolution, Fused, Map, Rates, Shortcut, Step, Wrapping
 from ..convolution import ThroughFft, padded
 from .scratch import scratch
@@ -84,7 +84,7 @@ class NumpyBackend(Backend):
             if writes_in_place and step.fused:
                 step.run(block, result, place)
                 return
-            with scratch:
+            with scratch, serial_mkl() if not step.fused else nullcontext():
                 if writes_in_place:
                     step.run(block, result, place)
                 else:
