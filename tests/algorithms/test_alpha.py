@@ -132,7 +132,8 @@ def test_a_signal_must_start_from_rest(xp, dtype, options, tmp_path):
 
 def test_a_tolerance():
     series = lg.transform(WAVELET, WAVELET_DT, alpha=2, tol=1e-6)
-    assert (series.n_terms < 300, error(series.inverse(), WAVELET) <= 1e-6) == (True, True)
+    assert series.n_terms < 300
+    assert error(series.inverse(), WAVELET) <= 1e-6
     with pytest.raises(lg.LaguerreError, match="start from rest"):
         lg.transform(np.exp(-9 * TIMES), WAVELET_DT, alpha=2, tol=1e-3)
 

@@ -71,7 +71,8 @@ def test_the_store_records_it(tmp_path):
     np.save(tmp_path / "in.npy", burst(10, 500) + burst(50, 500))
     report = lg.forward_file(tmp_path / "in.npy", tmp_path / "a.zarr", dt=DT, max_frequency=20)
     store = lg.open_store(tmp_path / "a.zarr")
-    assert (store.max_frequency, report.error < 2e-4) == (20, True)
+    assert store.max_frequency == 20
+    assert report.error < 2e-4
     assert error(store[0].inverse(), burst(10, 500)) < 2e-4
 
 

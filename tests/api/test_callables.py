@@ -64,7 +64,8 @@ def test_awkward_functions(f):
 
 def test_a_function_with_alpha_or_too_few_terms():
     series, t = lg.from_function(wavelet, 1, alpha=2), np.linspace(0, 1, 99)
-    assert (series.alpha, error(series.evaluate(t), wavelet(t)) < 2e-10) == (2, True)
+    assert series.alpha == 2
+    assert error(series.evaluate(t), wavelet(t)) < 2e-10
     with pytest.warns(lg.LaguerreWarning, match="50 terms hold f only"):
         assert lg.from_function(wavelet, 1, n_terms=50).n_terms == 50
 

@@ -53,7 +53,8 @@ def test_a_tolerance_and_bad_values(dtype, rng):
     t = DT * np.arange(600)
     traces = np.exp(-2j * np.pi * np.outer([5, 20], t)).astype(np.result_type(dtype, "c8"))
     series = lg.transform(traces, DT, tol=1e-3, far_end="auto")
-    assert (series.n_terms < 600, error(series.inverse(), traces) <= 1e-3) == (True, True)
+    assert series.n_terms < 600
+    assert error(series.inverse(), traces) <= 1e-3
     traces[1, 7] = complex(0, np.nan)
     with pytest.raises(lg.LaguerreError, match=r"trace 1, sample 7 .*NaN"):
         lg.transform(traces[:, ::1], DT)
@@ -67,7 +68,8 @@ def test_other_libraries(rng):
     tensor = torch.tensor(traces, requires_grad=True)
     assert torch.autograd.gradcheck(lambda x: plan.inverse(plan.forward(x.conj())), tensor)
     lazy = plan.forward(dask.from_array(traces))
-    assert (lazy.dtype, error(lazy.compute(), host(plan.forward(traces)))) == (complex, 0)
+    assert lazy.dtype == complex
+    assert error(lazy.compute(), host(plan.forward(traces))) == 0
 
 
 @pytest.mark.parametrize("name", ["a.zarr", "a.npy"])
@@ -79,10 +81,8 @@ def test_files(dtype, name, tmp_path, rng):
     report = lg.forward_file(tmp_path / "in.npy", tmp_path / name, dt=DT, term_major=bare)
     options = {"dt": DT, "eta": report.eta, "n_samples": 80, "term_major": True} if bare else {}
     lg.inverse_file(tmp_path / name, back, **options)
-    assert (np.load(back).dtype, error(np.load(back), traces) < ROUND_TRIP[dtype]) == (
-        traces.dtype,
-        True,
-    )
+    assert np.load(back).dtype == traces.dtype
+    assert error(np.load(back), traces) < ROUND_TRIP[dtype]
     with pytest.raises(lg.LaguerreError, match="SEG-Y cannot hold complex"):
         lg.inverse_file(tmp_path / name, tmp_path / "back.sgy", **options)
     with pytest.raises(lg.LaguerreError, match="SU cannot hold complex"):

@@ -33,4 +33,5 @@ def test_the_example(name, demo_files, tmp_path, monkeypatch):
     text = inspect.getdoc(PUBLIC[name])
     example = doctest.DocTestParser().get_doctest(text, {"lg": lg, "np": np}, name, None, 0)
     failed, attempted = doctest.DocTestRunner(verbose=False).run(example)
-    assert (failed, attempted > 0) == (0, True)
+    assert failed == 0
+    assert attempted > 0

@@ -19,7 +19,10 @@ def released(name):
 
 def test_a_released_plan():
     plan = released("plan")
-    assert (type(plan), plan.method, plan.n_samples, plan.dt) == (lg.Plan, "split", 12, 0.004)
+    assert type(plan) is lg.Plan
+    assert plan.method == "split"
+    assert plan.n_samples == 12
+    assert plan.dt == 0.004
     assert error(plan.forward(TRACES), released("series").coefficients) < 3e-6
 
 

@@ -69,7 +69,8 @@ def test_save_and_load(xp, dtype, tmp_path, shape, axis, rng):
     series.save(tmp_path / "a.zarr")
     for copy in (lg.Series.load(tmp_path / "a.zarr"), pickle.loads(pickle.dumps(series))):
         assert repr(copy) == repr(series)
-        assert (copy.eta, copy.axis) == (series.eta, series.axis)
+        assert copy.eta == series.eta
+        assert copy.axis == series.axis
         assert np.array_equal(host(copy.coefficients), host(series.coefficients))
     with pytest.raises(lg.LaguerreError, match="already exists"):
         series.save(tmp_path / "a.zarr")

@@ -55,7 +55,8 @@ def test_frequencies(libraries, tmp_path):
     np.save(tmp_path / "in.npy", WAVELET)
     for quantity in libraries:
         plan = lg.Plan(9, 0.004, quantity(0.9, "1/ms"), max_frequency=quantity(0.03, "kHz"))
-        assert (plan.eta, plan.max_frequency) == pytest.approx((900, 30))
+        assert plan.eta == pytest.approx(900)
+        assert plan.max_frequency == pytest.approx(30)
         found = lg.spectrum(A, quantity([0.001, 0.002], "kHz"), eta=9)
         assert np.allclose(found, lg.spectrum(A, [1, 2], eta=9))
         options = {"dt": quantity(2, "ms"), "eta": quantity(3, "kHz"), "overwrite": True}

@@ -184,7 +184,8 @@ def test_the_functions_agree_with_extended_precision(kernel):
     exact = np.vstack([block for _, block in function_blocks(10_000, x[:-2])]).T
     found = lg.laguerre_functions(10_000, x)
     assert np.abs(found[:-2] - exact).max() < 1e-12
-    assert (found[-2].any(), np.isnan(found[-1]).all()) == (False, True)
+    assert not found[-2].any()
+    assert np.isnan(found[-1]).all()
 
 
 def test_loud_and_faint_neighbours(kernel, dtype, rng):

@@ -72,7 +72,8 @@ def warm_launches(machine, call, *arguments, **options):
     call(*arguments, **options)
     machine.reset()
     call(*arguments, **options)
-    assert (machine.host_waits, machine.fft_plans) == (0, 0)
+    assert machine.host_waits == 0
+    assert machine.fft_plans == 0
     return [name.split("<")[0] for name in machine.launches]
 
 
@@ -208,7 +209,8 @@ def test_another_device(cupy, traces):
         block = cupy.asarray(traces)
     for plan in (lg.Plan(300, DT, device="cuda:1"), lg.Plan(300, DT)):
         found = plan.forward(block)
-        assert (found.device.id, cupy.cuda.runtime.getDevice()) == (1, 0)
+        assert found.device.id == 1
+        assert cupy.cuda.runtime.getDevice() == 0
         assert error(found, on_cpu(traces)) < 3e-6
         assert error(plan.forward(traces), found) < 3e-6
     series = lg.transform(block, DT, tol=0.1)

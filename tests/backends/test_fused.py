@@ -76,7 +76,8 @@ def test_two_blocks_fit_a_multiprocessor_and_float64_a_consumer_card(cupy, sizes
 def test_what_does_not_fit_goes_in_blocks_that_fill_the_card(cupy, fused, machine):
     plan = lg.Plan(15000, 0.008, 900, 65536)
     launches = warm_launches(machine, plan.forward, cupy.ones((40, 15000), np.float32))
-    assert (plan.kernel, launches.count("gather")) == ("cuda", 1)
+    assert plan.kernel == "cuda"
+    assert launches.count("gather") == 1
 
 
 def test_a_warm_inverse_on_the_cufft_path_makes_few_launches(cupy, machine):
@@ -143,7 +144,8 @@ def test_a_failed_convolution_is_never_believed(cupy, fused, machine, monkeypatc
     with pytest.warns(lg.LaguerreWarning, match=f"{fault}.*cuFFT path") as caught:
         first, second = (lg.shift(cupy.asarray(a), 0.01, eta=900, check=check).get() for _ in "12")
     expected = lg.shift(a, 0.01, eta=900)
-    assert (len(caught), error(second, expected) < 3e-6) == (1, True)
+    assert len(caught) == 1
+    assert error(second, expected) < 3e-6
     assert error(first, expected) < 3e-6 or (not check and np.isnan(first).all())
 
 
@@ -181,7 +183,8 @@ def test_a_failure_gives_one_warning_and_cufft(cupy, fused, machine, monkeypatch
     with pytest.warns(lg.LaguerreWarning, match=f"{fault}.*cuFFT path") as caught:
         gpu, cpu = plans(300, 0.004)
         assert_agrees(cupy, gpu, cpu)
-    assert (len(caught), gpu.kernel) == (1, "cuda")
+    assert len(caught) == 1
+    assert gpu.kernel == "cuda"
 
 
 def test_a_faulty_shortcut_gives_one_warning_and_the_general_inverse(cupy, fused, monkeypatch):
@@ -235,4 +238,5 @@ def test_a_resumed_run_repeats_the_choice(cupy, monkeypatch, tmp_path, rng, firs
         lg.forward_file(*paths, **options, progress=stop)
     monkeypatch.setenv("LAGUERRE_GPU_FUSED", str(1 - int(first)))
     report = lg.forward_file(*paths, **options, resume=True)
-    assert (report.kernel, 0 < report.n_resumed < 30) == (kernel, True)
+    assert report.kernel == kernel
+    assert 0 < report.n_resumed < 30

@@ -147,7 +147,8 @@ def replay(launches, sanitizer, folder, fault=("", "")):
 )
 def test_the_sanitizers_find_nothing(recorded, tmp_path, sanitizer, reals):
     clean = replay([own for own in recorded if own.instance.endswith(reals)], sanitizer, tmp_path)
-    assert (clean.returncode, clean.stderr.decode()) == (0, "")
+    assert clean.stderr.decode() == ""
+    assert clean.returncode == 0
 
 
 @pytest.mark.parametrize(

@@ -125,7 +125,8 @@ def test_parameters_on_the_gpu_stay_there(cupy, machine, rng):
         for part in (slice(None), 3):
             machine.reset()
             found = call(resident, delays[part], eta=900, check=False)
-            assert (machine.transfers, machine.host_waits) == ([], 0)
+            assert machine.transfers == []
+            assert machine.host_waits == 0
             assert error(found, call(a, tau[part], eta=900, check=False)) < 1e-11
         wrong, cause = (delays * np.nan, "finite") if call is lg.shift else (-delays, "negative")
         with pytest.raises(lg.LaguerreError, match=f"must .*{cause}"):
@@ -186,7 +187,8 @@ def test_file_jobs_run_on_the_callers_device(second_gpu, traces, tmp_path):
     with second_gpu:
         forward = lg.forward_file(tmp_path / "in.npy", tmp_path / "a.zarr", dt=DT)
         inverse = lg.inverse_file(tmp_path / "a.zarr", tmp_path / "back.npy", device="cuda")
-    assert (forward.device, inverse.device) == ("cuda:1", "cuda:1")
+    assert forward.device == "cuda:1"
+    assert inverse.device == "cuda:1"
 
 
 def test_a_tensor_is_exported_from_its_own_device(cupy, second_gpu, traces, monkeypatch):

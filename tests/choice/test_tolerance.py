@@ -39,7 +39,8 @@ def test_one_odd_trace_among_many(rng):
 def test_with_eta_or_terms_fixed(xp):
     samples = xp.asarray(WAVELET)
     series = lg.transform(samples, WAVELET_DT, tol=1e-9, eta=1600)
-    assert (series.eta, series.n_terms < 380) == (1600, True)
+    assert series.eta == 1600
+    assert series.n_terms < 380
     assert error(series.inverse(), WAVELET) <= 1e-9
     series = lg.transform(samples, WAVELET_DT, tol=1e-3, n_terms=230)
     assert series.n_terms == 230
@@ -114,7 +115,8 @@ def test_too_few_terms_for_the_bounded_far_end(tmp_path):
     for again in (lg.Series.load(tmp_path / "a.zarr"), lg.open_store(tmp_path / "a.zarr")[0]):
         assert again.far_end == series.far_end != "bounded"
     named = lg.transform(TONES, 0.004, tol=1e-4, far_end=series.far_end)
-    assert (named.far_end, named.n_terms <= 1400) == (series.far_end, True)
+    assert named.far_end == series.far_end
+    assert named.n_terms <= 1400
     with pytest.raises(lg.LaguerreError, match="cannot be met"):
         lg.transform(TONES, 0.004, tol=1e-4, n_terms=1400, far_end="bounded")
     with pytest.raises(lg.LaguerreError, match="far_end must be"):
@@ -139,6 +141,7 @@ def test_a_resumed_run_repeats_the_far_end(tmp_path, monkeypatch):
     with pytest.raises(ZeroDivisionError):
         lg.forward_file(*paths, **options, progress=lambda done, total: 1 / 0)
     report = lg.forward_file(*paths, **options, resume=True)
-    assert (report.n_resumed > 0, report.n_terms <= 1250) == (True, True)
+    assert report.n_resumed > 0
+    assert report.n_terms <= 1250
     assert error(lg.Series.load(paths[1]).inverse(), np.tile(TONES, (8, 1))) <= 1e-4
     assert '"far_end": "band' in (paths[1] / "zarr.json").read_text()

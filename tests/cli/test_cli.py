@@ -55,7 +55,8 @@ def test_the_main_job_as_a_user_runs_it(data):
         segyio.open(source, ignore_geometry=True) as before,
         segyio.open("back.sgy", ignore_geometry=True) as after,
     ):
-        assert (after.text[0], after.bin.buf) == (before.text[0], before.bin.buf)
+        assert after.text[0] == before.text[0]
+        assert after.bin.buf == before.bin.buf
         assert all(after.header[i].buf == before.header[i].buf for i in range(480))
         assert error(after.trace.raw[:], before.trace.raw[:]) < 1e-5
 
@@ -108,12 +109,10 @@ def test_a_refusal_is_one_line_and_leaves_nothing(arguments, message):
 
 def test_info(tmp_path):
     facts = json.loads(run("info", "in.sgy", "--json").stdout)
-    assert (facts["format"], facts["n_traces"], facts["n_samples"], facts["dt"]) == (
-        "segy",
-        6,
-        50,
-        0.004,
-    )
+    assert facts["format"] == "segy"
+    assert facts["n_traces"] == 6
+    assert facts["n_samples"] == 50
+    assert facts["dt"] == 0.004
     run("forward", "in.sgy", "a.zarr", "--eta", 1500)
     assert json.loads(run("info", "a.zarr", "--json").stdout)["eta"] == 1500
     assert "a test file" in run("info", "a.zarr").stdout

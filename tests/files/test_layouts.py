@@ -137,7 +137,9 @@ def outcome(path, seed):
     whole = fault != "cut" or not traces[: len(found), found.shape[1] :].any()
     if whole and np.array_equal(found, kept):
         return "right"
-    assert fault and caught, f"seed {seed} ({fault}) gives {found.shape} for {traces.shape}"
+    misread = f"seed {seed} ({fault}) gives {found.shape} for {traces.shape}"
+    assert fault, misread
+    assert caught, f"{misread}, with no warning"
     return "wrong, with a warning"
 
 

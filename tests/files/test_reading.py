@@ -35,7 +35,8 @@ def test_public_files(data, name):
         gather = lg.read_gather(path, **options)
     values = gather.traces.astype(float)
     assert values.shape == (expected["traces"], expected["samples"])
-    assert (gather.dt, gather.delay[0]) == (expected["dt"] or 0.003, expected["first_delay"])
+    assert gather.dt == (expected["dt"] or 0.003)
+    assert gather.delay[0] == expected["first_delay"]
     assert values.sum() == pytest.approx(expected["sum"], rel=1e-9, abs=0)
     assert (values**2).sum() == pytest.approx(expected["sum_of_squares"], rel=1e-12, abs=0)
 
@@ -44,11 +45,8 @@ def test_public_files(data, name):
 def test_public_gathers(data, name):
     expected = GATHERS[name]
     gather = lg.read_gather(data / "gathers" / name, expected["dt"] if ".npy" in name else None)
-    assert (*gather.traces.shape, gather.dt) == (
-        expected["traces"],
-        expected["samples"],
-        expected["dt"],
-    )
+    assert gather.traces.shape == (expected["traces"], expected["samples"])
+    assert gather.dt == expected["dt"]
     assert (gather.traces.astype(float) ** 2).sum() == pytest.approx(expected["sum_of_squares"])
 
 

@@ -279,7 +279,8 @@ def test_objects_bring_their_own_dt(stream):
         (stream[0], TRACES[0]),
     ):
         series = lg.transform(given)
-        assert (series.dt, error(series.inverse(), expected) < 1e-5) == (0.01, True)
+        assert series.dt == 0.01
+        assert error(series.inverse(), expected) < 1e-5
         with pytest.warns(lg.LaguerreWarning, match=r"dt=0\.004.*0\.01"):
             assert lg.transform(given, 0.004).dt == 0.004
     stream[1].data = stream[1].data[:50]

@@ -25,7 +25,9 @@ def store(tmp_path, monkeypatch):
 def test_xarray_opens_it(store):
     dataset = pytest.importorskip("xarray").open_zarr(store)
     assert dataset.coefficients.dims == ("trace", "term")
-    assert (dataset.dt, dataset.n_samples, dataset.format_version) == (0.004, 100, 1)
+    assert dataset.dt == 0.004
+    assert dataset.n_samples == 100
+    assert dataset.format_version == 1
     summed = direct_sum(dataset.coefficients.values, dataset.eta, 0.004 * np.arange(100))
     assert error(summed, TRACES) < 1e-5
     content = segy_bytes(TRACES)
@@ -122,7 +124,8 @@ def test_a_store_of_version_2_still_opens(tmp_path):
     assert error(np.load(tmp_path / "back.npy"), traces) < 1e-5
     stored = lg.Series.load(fixture)
     again = lg.transform(traces.astype(complex), 0.002, alpha=2, continuation="bounded")
-    assert (stored.alpha, error(again.coefficients, stored.coefficients) < 1e-4) == (2, True)
+    assert stored.alpha == 2
+    assert error(again.coefficients, stored.coefficients) < 1e-4
 
 
 @pytest.mark.filterwarnings("ignore:Consolidated metadata")

@@ -140,7 +140,8 @@ def test_headers_follow_new_samples(tmp_path):
     )
     new = lg.read_gather(tmp_path / "new.sgy")
     assert np.array_equal(new.traces, TRACES[:, ::2])
-    assert (new.dt, new.delay.tolist()) == (0.008, pytest.approx(delay))
+    assert new.dt == 0.008
+    assert new.delay.tolist() == pytest.approx(delay)
     assert np.array_equal(new.headers["offset"], gather.headers["offset"])
     with pytest.raises(lg.LaguerreError, match="2 traces and 5 trace headers"):
         lg.write_gather(tmp_path / "few.sgy", replace(gather, traces=TRACES[:2]))
@@ -151,7 +152,8 @@ def test_between_segy_and_su(tmp_path):
     lg.write_gather(tmp_path / "out.sgy", lg.read_gather(tmp_path / "in.su"))
     with segyio.open(tmp_path / "out.sgy", ignore_geometry=True) as file:
         assert np.array_equal(file.trace.raw[:], TRACES)
-        assert (file.header[3][segyio.su.offset], file.samples[0]) == (75, -40)
+        assert file.header[3][segyio.su.offset] == 75
+        assert file.samples[0] == -40
 
     (tmp_path / "in.sgy").write_bytes(
         segy_bytes(TRACES, trace=[(108, "h", 10000), (214, "h", -10)])

@@ -70,7 +70,8 @@ def test_the_shots_of_a_real_survey(data, rng, monkeypatch, shuffled):
             assert np.array_equal(own.headers["offset"], offsets[shots == shot])
     for name in ("v.sgy", "v.zarr"):
         facts = json.loads(run("info", name, "--json"))
-        assert (facts["n_shots"], facts["shot_sizes"]) == (4, [120] * 4)
+        assert facts["n_shots"] == 4
+        assert facts["shot_sizes"] == [120] * 4
     run("plot", "v.zarr", "--gather", str(shots[0]), "--original", "v.sgy")
     assert "no trace has offset 1" in run("plot", "v.sgy", "--gather", "offset=1", status=2)
 
@@ -147,7 +148,8 @@ def test_headers_follow_the_operations_to_a_file():
     assert b"laguerre_gpu._" not in stored
     replace(changed, coefficients=series.coefficients).save("a.zarr")
     lg.inverse_file("a.zarr", "back.sgy")
-    assert (header_bytes("back.sgy"), version("a.zarr")) == (header_bytes("in.sgy"), 1)
+    assert header_bytes("back.sgy") == header_bytes("in.sgy")
+    assert version("a.zarr") == 1
     assert error(lg.read_gather("back.sgy").traces, TRACES) < 1e-5
 
 
@@ -157,7 +159,8 @@ def test_changed_integers_and_another_sampling_are_saved_right():
     (lg.transform(replace(gather, traces=gather.traces[:, ::2], dt=0.008)) * 0.01).save("a.zarr")
     lg.inverse_file("a.zarr", "back.sgy")
     back = lg.read_gather("back.sgy")
-    assert (back.dt, error(back.traces, 0.01 * gather.traces[:, ::2]) < 1e-5) == (0.008, True)
+    assert back.dt == 0.008
+    assert error(back.traces, 0.01 * gather.traces[:, ::2]) < 1e-5
     with pytest.warns(lg.LaguerreWarning, match="no headers or delays"):
         assert not lg.transform(replace(gather, traces=TRACES[:5])).headers
 
@@ -201,7 +204,8 @@ def test_the_store_as_a_lazy_array():
     expected = lg.Series.load("a.zarr").coefficients
     Path("a.zarr/coefficients/c/0/0").unlink()
     array = lg.open_store("a.zarr").to_xarray()
-    assert (array.source_x[0], array.FieldRecord[:3].values.tolist()) == (12.34, [7, 3, 5])
+    assert array.source_x[0] == 12.34
+    assert array.FieldRecord[:3].values.tolist() == [7, 3, 5]
     assert np.array_equal(array[array.offset > 200], expected[9:])
     with pytest.raises(lg.LaguerreError, match="is missing"):
         array.compute()
@@ -247,7 +251,8 @@ def test_a_file_from_the_shot_and_back():
         assert error(lg.read_gather("back.sgy").traces, expected) < 1e-5
     lg.inverse_file("a.zarr", "fine.sgy", dt=0.001)
     assert error(lg.read_gather("fine.sgy").traces[:, ::4], expected) < 1e-5
-    assert (version("a.zarr"), version("b.zarr")) == (3, 3)
+    assert version("a.zarr") == 3
+    assert version("b.zarr") == 3
     with pytest.raises(lg.LaguerreError, match="only one of the series"):
         series + lg.transform(lg.read_gather("in.sgy"))
     with pytest.raises(lg.LaguerreError, match="takes a Gather"):
@@ -309,7 +314,8 @@ def test_many_files_go_into_one_store_and_come_back(shots):
     assert "s1.sgy already exists" in run("inverse", "a.zarr", "back", status=2)
     run("inverse", "a.zarr", "back", "--overwrite")
     run("inverse", "a.zarr", "all.sgy")
-    assert (len(os.listdir("back")), version("a.zarr")) == (5, 3)
+    assert len(os.listdir("back")) == 5
+    assert version("a.zarr") == 3
     with segyio.open("all.sgy", ignore_geometry=True) as file:
         assert error(file.trace.raw[:], lg.read_gather(list(shots)).traces) < 1e-5
         assert set(file.attributes(115)[:]) == {100}
@@ -317,10 +323,8 @@ def test_many_files_go_into_one_store_and_come_back(shots):
 
 def test_files_of_one_length_share_a_tolerance_and_keep_the_version(shots):
     assert lg.forward_file(["s1.sgy", "s2.sgy"], "a.zarr", tol=0.1).error <= 0.1
-    assert (error(lg.Series.load("a.zarr").inverse(), TRACES) <= 0.1, version("a.zarr")) == (
-        True,
-        1,
-    )
+    assert error(lg.Series.load("a.zarr").inverse(), TRACES) <= 0.1
+    assert version("a.zarr") == 1
 
 
 def test_files_that_do_not_belong_together(shots):
@@ -383,10 +387,8 @@ def test_no_name_in_a_store_leaves_the_folder(tmp_path):
         content.tobytes() + checksum(content).to_bytes(4, "little")
     )
     lg.inverse_file("a.zarr", "out")
-    assert (sorted(os.listdir()), len(os.listdir("out"))) == (
-        ["a.zarr", "in.sgy", "out"],
-        len(names),
-    )
+    assert sorted(os.listdir()) == ["a.zarr", "in.sgy", "out"]
+    assert len(os.listdir("out")) == len(names)
 
 
 def test_dead_traces(data, xp):
@@ -399,10 +401,8 @@ def test_dead_traces(data, xp):
     assert error(lg.Series.load("a.zarr").inverse(), expected) <= 1e-4
     with pytest.warns(lg.LaguerreWarning, match=r"1 trace holds NaN.*: 2$"):
         series = lg.transform(xp.asarray(gather.traces), DT, nan_policy="zero")
-    assert (error(series.inverse(), expected) < 1e-5, np.isnan(gather.traces[2]).any()) == (
-        True,
-        True,
-    )
+    assert error(series.inverse(), expected) < 1e-5
+    assert np.isnan(gather.traces[2]).any()
 
 
 def test_dead_traces_in_other_arrays():
@@ -430,4 +430,5 @@ def test_delays_without_headers_are_kept_in_version_3():
     lg.transform(lg.Gather(TRACES[:2], DT, [0.1, 0.2001])).save("a.zarr")
     lg.transform(lg.Gather(TRACES[:2], DT)).save("b.zarr")
     assert lg.open_store("a.zarr").delay().tolist() == [0.1, 0.2001]
-    assert (version("a.zarr"), version("b.zarr")) == (3, 1)
+    assert version("a.zarr") == 3
+    assert version("b.zarr") == 1

@@ -71,7 +71,8 @@ def test_the_tolerance_holds_for_one_odd_trace(rng):
     report = lg.forward_file("in.npy", "a.zarr", dt=0.004, tol=1e-3)
     found = error(lg.Series.load("a.zarr").inverse(), traces)
     assert found <= 1e-3
-    assert (report.n_checked, report.error) == (9000, pytest.approx(found, rel=0.01))
+    assert report.n_checked == 9000
+    assert report.error == pytest.approx(found, rel=0.01)
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs SIGKILL")

@@ -50,5 +50,6 @@ def test_it_resumes_in_flat_memory(rng):
     report = lg.forward_file("in.npy", "a.npy", **options, term_major=True, resume=True)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert (report.n_resumed > 0, peak < np.load("a.npy").nbytes / 2) == (True, True)
+    assert report.n_resumed > 0
+    assert peak < np.load("a.npy").nbytes / 2
     assert error(lg.Plan(300, 0.004).inverse(np.load("a.npy").T), traces) < 1e-5
