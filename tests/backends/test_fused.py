@@ -1,8 +1,13 @@
 """The fused GPU kernel, and the choice between it and the cuFFT path."""
 
+from functools import partial
+
 import numpy as np
 import pytest
-from references import error
+from conftest import REAL_GPU
+from harness.recording import recording
+from references import direct_sum, error, exponential, function_blocks
+from scipy.special import roots_legendre
 from test_cuda import warm_launches
 
 import laguerre_gpu as lg
@@ -10,6 +15,12 @@ from laguerre_gpu._algorithms.even_angles import forward_chain, shortcut
 
 BOUNDS = {"float32": 3e-6, "float64": 1e-10}
 DIRECTIONS = "forward", "adjoint", "inverse"
+INVERSE_KERNELS = {
+    "table": ["gemm"],
+    "general": ["to_samples"],
+    "short": ["to_samples_even", "to_samples"],
+}
+PASSED_ARGUMENT = 10  # of to_samples_even
 
 
 @pytest.fixture
@@ -44,8 +55,82 @@ def assert_agrees(cupy, gpu, cpu):
 )
 def test_it_agrees_with_the_cpu(cupy, fused, sizes, options):
     gpu, cpu = plans(*sizes, **options)
-    assert gpu.kernel == "cuda-fused" or sizes[0] == 1500  # which a small card does not fit
+    if not (REAL_GPU and sizes[0] == 1500):  # which a small card does not fit
+        assert gpu.kernel == "cuda-fused"
     assert_agrees(cupy, gpu, cpu)
+
+
+def forward_matrix(plan):
+    """The terms of each lone sample, by quadrature of the documented interpolation kernel.
+
+    Only the weights that predict samples past the two ends come from the library.
+    """
+    sampling, samples = plan._settings.problem().sampling, np.eye(plan.n_samples)
+    before, after = sampling.before(), sampling.after()
+    continued = np.hstack(
+        [samples[:, : len(before)] @ before, samples, samples[:, -len(after) :] @ after]
+    )
+    places = np.arange(continued.shape[1]) - before.shape[1]
+
+    # Gauss–Legendre in √t, to where the last kernel has died out, with 25 radians to a panel.
+    steps = places[-1] + 140
+    radians = 2 * np.sqrt(plan.n_terms * plan.eta * steps * plan.dt) + 2 * np.pi * steps
+    n_panels = int(radians / 25)
+    nodes, weights = roots_legendre(20)
+    width = np.sqrt(steps * plan.dt) / n_panels
+    root = width * (np.arange(n_panels)[:, None] + (nodes + 1) / 2).ravel()
+    u = root**2 / plan.dt - places[:, None]
+    kernels = np.sinc(u) * np.exp(-((np.pi * u / 76) ** 2))
+    weighted = continued @ kernels * np.tile(weights, n_panels) * width * root
+    blocks = function_blocks(plan.n_terms, plan.eta * root**2)
+    return np.hstack([weighted @ block.T for _, block in blocks])
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize(
+    ("n_samples", "eta", "n_terms", "dtype", "form", "inverse"),
+    [
+        (2, 1700, 811, "float32", "even angles", "table"),
+        (13, 1700, 7, "float64", "even frequencies", "table"),
+        (223, 3000, 6007, "float32", "even angles", "short"),
+        (251, 2000, 2503, "float64", "even angles", "short"),
+        (331, 1700, 3083, "float32", "even angles", "short"),
+        (405, 1700, 61, "float64", "even frequencies", "general"),
+    ],
+)
+def test_each_fused_kernel_matches_its_reference(
+    cupy, fused, machine, rng, n_samples, eta, n_terms, dtype, form, inverse
+):
+    """The inverse of a very short trace is a product with a table, and has no fused kernel."""
+    plan = lg.Plan(n_samples, 0.004, eta, n_terms, dtype, "fast", "cuda")
+    assert plan.kernel == "cuda-fused"
+
+    def check(call, rows, kernels, expected):
+        rows = cupy.asarray(rows, dtype)
+        launches = warm_launches(machine, call, rows)
+        assert [name for name in launches if not name.startswith("cupy_")] == kernels
+        assert error(call(rows), expected) < BOUNDS[dtype], kernels
+
+    matrix = forward_matrix(plan)
+    traces = rng.standard_normal((3, n_samples), dtype)
+    noise = rng.standard_normal((3, n_terms), dtype)
+    suffix = "_even" if form == "even angles" else ""
+    check(plan.forward, traces, [f"to_terms{suffix}"], traces @ matrix)
+    check(plan.adjoint, noise, [f"to_samples{suffix}"], noise @ matrix.T)
+
+    # The series of traces pass the shortcut's check. Noise is left to the general inverse.
+    series = np.vstack([plan.forward(traces), noise])
+    samples = direct_sum(series, eta, plan.dt * np.arange(n_samples))
+    check(plan.inverse, series, INVERSE_KERNELS[inverse], samples)
+    if inverse == "short":
+        with recording() as launches:
+            plan.inverse(cupy.asarray(series))
+        assert launches[0].after[PASSED_ARGUMENT].tolist() == [1, 1, 1, 0, 0, 0]
+
+    # exp(rt) ∗ exp(st) = (exp(rt) − exp(st))/(r − s). These rates fill all of the terms.
+    r, s = -0.1 * eta / n_terms, -eta / n_terms
+    a, b = exponential(r, eta, n_terms), exponential(s, eta, n_terms)
+    check(partial(lg.convolve, b=b.astype(dtype)), a, ["convolve"], (a - b) / (r - s))
 
 
 @pytest.mark.parametrize("dtype", ["float32", pytest.param("float64", marks=pytest.mark.thorough)])
