@@ -44,7 +44,7 @@ def test_gather(example, device):
 def test_tolerance(example):
     terms = [int(n) for n in re.findall(r"(\d+) terms", example("tolerance", "shot.sgy"))]
     assert len(terms) == 4
-    assert terms == sorted(terms)
+    assert terms == sorted(set(terms))
 
 
 def test_the_solver_converges_to_the_analytic_solution(example):

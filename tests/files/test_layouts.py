@@ -7,6 +7,7 @@ import os
 import struct
 import warnings
 from collections import Counter
+from typing import NamedTuple
 
 import numpy as np
 import pytest
@@ -17,6 +18,47 @@ FORMATS = {2: "i4", 3: "i2", 5: "f4", 6: "f8", 8: "i1"}
 # The offset and the struct code of each field that gives the layout.
 FIELDS = [(3220, "H"), (3224, "H"), (3268, "I"), (3296, "I"), (3500, "B"), (3501, "B"), (3502, "H")]
 FIELDS += [(3504, "h"), (3506, "H"), (3508, "H"), (3512, "Q"), (3520, "Q"), (3528, "i")]
+# The byte order, the revision and the flag for one length only repeat what the content shows.
+REDUNDANT_FIELDS = {3296, 3500, 3502}
+# Before revision 2, these bytes are unassigned, and may hold anything.
+REVISION_2_FIELDS = {3268, 3501, 3506, 3508, 3512, 3520, 3528}
+
+
+class File(NamedTuple):
+    content: bytes
+    traces: np.ndarray
+    order: str
+    places: list[int]  # of the trace headers
+    ends: list[int]  # of the traces
+    modern: bool  # whether it is SEG-Y of revision 2
+    n_trailers: int
+
+
+class Case(NamedTuple):
+    intact: File
+    content: bytes  # with the fault
+    fault: str | int | None  # "cut", or the offset of the field that was changed
+    allow_truncated: bool
+
+    @property
+    def n_whole_traces(self):
+        return sum(end <= len(self.content) for end in self.intact.ends)
+
+    @property
+    def must_be_right(self):
+        """Whether the fault leaves no doubt, so that neither a refusal nor a warning will do."""
+        if self.content == self.intact.content:
+            return True
+        if self.fault == "cut":
+            # Two headers that agree prove a layout. Two that differ could hold one wrong count.
+            sizes = np.subtract(self.intact.ends, self.intact.places)
+            proven = self.n_whole_traces >= (2 if np.ptp(sizes) == 0 else 3)
+            # Without its trailers, a file may be refused for holding less than its header claims.
+            return self.allow_truncated and proven and not self.intact.n_trailers
+        if self.intact.places[0] == 0:  # SU has no binary header to confirm a count
+            return False
+        unassigned = self.fault in REVISION_2_FIELDS and not self.intact.modern
+        return unassigned or self.fault in REDUNDANT_FIELDS
 
 
 def text_block(rng, line):
@@ -24,7 +66,6 @@ def text_block(rng, line):
 
 
 def random_file(rng):
-    """Its bytes, its traces, the byte order, and the offsets of the trace headers."""
     su, order, revision = rng.random() < 0.3, rng.choice(list("<>")), rng.integers(4)
     code = 5 if su else rng.choice(list(FORMATS))
     count, wraps = rng.choice([1, 2, 3, 7, 20, 40]), rng.random() < 0.01
@@ -73,7 +114,8 @@ def random_file(rng):
             struct.pack_into(order + "I", content, 3506, extra)
         struct.pack_into(order + "H", content, 3216, 4000)
         content += b"".join(text_block(rng, "((SEG: a stanza ver 1.0))") for _ in range(texts))
-    places, busy = [], rng.random() < 0.5
+    places, ends = [], []
+    busy = rng.random() < 0.5
     for number, (trace, length) in enumerate(zip(traces, lengths, strict=True)):
         trace[length:], header = 0, bytearray(240)
         struct.pack_into(order + "2i", header, 0, number + 1, number + 1)
@@ -83,16 +125,17 @@ def random_file(rng):
         places.append(len(content))
         content += header + (bytes(232) + b"SEG00001") * extra
         content += trace[:length].astype(order + FORMATS[code]).tobytes()
+        ends.append(len(content))
     content += b"".join(text_block(rng, "((SEG: a trailer ver 1.0))") for _ in range(trailers))
     if rng.random() < 0.2:
         content += [b"\x1a", bytes(-len(content) % 4096), bytes(-len(content) % 512)][
             rng.integers(3)
         ]
-    return content, traces, order, places
+    return File(bytes(content), traces, order, places, ends, modern, trailers)
 
 
 def damage(rng, content, order, places):
-    """Cut the file, or change one field."""
+    """Cut the file, or change one field. It returns "cut", or the field's offset."""
     if rng.random() < 0.3:
         del content[rng.integers(len(content)) :]
         return "cut"
@@ -117,28 +160,36 @@ def damage(rng, content, order, places):
     sizes = {1: 4, 2: 4, 3: 2, 5: 4, 6: 8, 8: 1, 9: 8, 10: 4, 11: 2, 12: 8, 16: 1}
     if offset != 3224 or sizes.get(value) != sizes[old]:
         struct.pack_into(order + kind, content, offset, value)
-    return f"{old} to {value} at {offset}"
+    return int(offset)
+
+
+def random_case(seed):
+    rng = np.random.default_rng(seed)
+    intact = random_file(rng)
+    content = bytearray(intact.content)
+    fault = damage(rng, content, intact.order, intact.places) if rng.random() < 0.75 else None
+    return Case(intact, bytes(content), fault, allow_truncated=bool(rng.integers(2)))
 
 
 def outcome(path, seed):
-    rng = np.random.default_rng(seed)
-    content, traces, order, places = random_file(rng)
-    fault = damage(rng, content, order, places) if rng.random() < 0.75 else None
-    path.write_bytes(content)
+    case = random_case(seed)
+    name = f"seed {seed} (fault: {case.fault})"
+    path.write_bytes(case.content)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         try:
-            found = lg.read_gather(path, 0.004, allow_truncated=bool(rng.integers(2))).traces
+            found = lg.read_gather(path, 0.004, allow_truncated=case.allow_truncated).traces
         except lg.LaguerreError as error:
-            assert fault, f"seed {seed} has no fault, and is refused: {error}"
+            assert not case.must_be_right, f"{name} is refused: {error}"
             return "refused"
     assert {warning.category for warning in caught} <= {lg.LaguerreWarning}
-    kept = traces[: len(found), : found.shape[1]] if fault == "cut" else traces
-    whole = fault != "cut" or not traces[: len(found), found.shape[1] :].any()
-    if whole and np.array_equal(found, kept):
+    expected = case.intact.traces[: case.n_whole_traces]
+    if case.fault == "cut" and not expected[:, found.shape[1] :].any():
+        expected = expected[:, : found.shape[1]]  # the longest trace may be among those cut off
+    if np.array_equal(found, expected):
         return "right"
-    misread = f"seed {seed} ({fault}) gives {found.shape} for {traces.shape}"
-    assert fault, misread
+    misread = f"{name} is misread, as {found.shape} for {expected.shape}"
+    assert not case.must_be_right, misread
     assert caught, f"{misread}, with no warning"
     return "wrong, with a warning"
 
@@ -150,6 +201,26 @@ def test_each_is_read_right_or_with_a_warning_or_refused(tmp_path):
     assert counts["right"] > cases / 2
 
 
-@pytest.mark.parametrize("seed", [1002284, 1019694, 1020280, 1014825])
-def test_rare_coincidences(tmp_path, seed):
-    assert outcome(tmp_path / "file", seed) == "right" or seed != 1014825
+@pytest.mark.parametrize(
+    ("seed", "expected"),
+    [
+        # Two SU traces whose counts have wrapped, and now disagree. Nothing says which is true.
+        (1002284, "refused"),
+        # The format code is wrong, and the traces fit it if their extra headers count as samples.
+        (1019694, "wrong, with a warning"),
+        (1020280, "wrong, with a warning"),
+        # An intact file of one trace, whose count has wrapped, behind an extended text header.
+        (1014825, "right"),
+    ],
+)
+def test_rare_coincidences(tmp_path, seed, expected):
+    assert outcome(tmp_path / "file", seed) == expected
+
+
+@pytest.mark.parametrize("seed", [1019694, 1020280])
+def test_a_wrong_format_that_fits_by_coincidence_names_the_true_one(read, seed):
+    case = random_case(seed)
+    true_format = case.intact.traces.dtype.name
+    with pytest.warns(lg.LaguerreWarning, match=rf"would also fit samples of.* {true_format}\b"):
+        read(case.content)
+    assert np.array_equal(read(case.content, sample_format=true_format).traces, case.intact.traces)

@@ -97,7 +97,13 @@ def test_streams_padded_cut_or_flipped(read, library, seed, fault, allowed):
         except lg.LaguerreError:
             assert fault != "none"
             return
-    assert np.array_equal(found, TRACES) or (fault != "none" and caught)
+    if np.array_equal(found, TRACES):
+        return
+    assert fault != "none"
+    assert caught
+    if fault == "cut":
+        assert allowed
+        assert np.array_equal(found, TRACES[: len(found)])
 
 
 def test_picoseconds(folder, expected):

@@ -198,6 +198,9 @@ def test_npy_files(tmp_path, read):
 
 
 LAYOUT_FIELDS = [3216, 3220, 3224, 3268, 3270, 3296, 3500, 3502, 3504, 3506, 3518, 3526, 3530]
+# In revision 0, only the sample count, the format and the count of text headers place the samples.
+# A new revision number brings the other fields into force.
+DECIDING_FIELDS = {3220, 3224, 3500, 3504}
 
 
 @settings(max_examples=800)
@@ -229,13 +232,19 @@ def test_mutated_and_cut_files_are_read_right_or_refused(read, su, order, in_fil
         assume((trace, offset) != (0, 114) or (3220, 675) not in in_file)
         struct.pack_into(order + "H", content, start + 420 * trace + offset, value)
     content = content[:cut]
+    n_whole, n_left = divmod(len(content) - start, 420)
+    recounted = any(offset == 114 for _, offset, _ in in_trace)
+    relabelled = not su and any(offset in DECIDING_FIELDS for offset, _ in in_file)
+    must_be_read = n_whole > 0 and not (n_left or recounted or relabelled)
     try:
         with warnings.catch_warnings(record=True, action="always") as caught:
             gather = read(content, dt=0.004)
     except lg.LaguerreError:
+        if must_be_read:
+            raise
         return
     if any("differ in length" in str(warning.message) for warning in caught):
-        assert in_trace  # a changed count can make a true file of several lengths
+        assert recounted  # a changed count can make a true file of several lengths
         return
     assert len(content) >= start + 420 * len(gather.traces)
     assert not any(content[start + 420 * len(gather.traces) :])  # zeros are padding
