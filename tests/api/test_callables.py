@@ -28,7 +28,8 @@ def test_a_damped_cosine_has_its_closed_form(fixed):
         error(series.coefficients, exponential(-6 + 10j * np.pi, series.eta, series.n_terms))
         < 1e-10
     )
-    assert all(getattr(series, name) == value for name, value in fixed.items())
+    for name, value in fixed.items():
+        assert getattr(series, name) == value
     assert series.n_terms < 401
     assert 0 <= np.concatenate(asked).min() <= np.concatenate(asked).max() <= 7.5
 
@@ -127,6 +128,13 @@ def test_a_batch_of_transforms_at_times_of_any_shape():
 def test_a_jump_or_a_singularity_is_refused(transform, tol):
     with pytest.raises(lg.LaguerreError, match=r"estimate is still \d.*jump.*singularity"):
         lg.invert_laplace(transform, [0.5, 3], tol=tol)
+
+
+@pytest.mark.parametrize("sigma", [40, [1, 2]])
+def test_a_bad_sigma_is_refused(sigma):
+    """exp(40·20) is past the range of float64."""
+    with pytest.raises(lg.LaguerreError, match=r"sigma must be one number.*finite up to t=20"):
+        lg.invert_laplace(lambda s: 1 / (s + 1), [1, 20], sigma=sigma)
 
 
 def test_growth_needs_sigma():

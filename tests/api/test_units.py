@@ -63,6 +63,24 @@ def test_frequencies(libraries, tmp_path):
         assert lg.forward_file(tmp_path / "in.npy", tmp_path / "a.npy", **options).eta == 3000
 
 
+@pytest.mark.parametrize(
+    ("spellings", "seconds"),
+    [
+        ("ps picoseconds", 1e-12),
+        ("ns nanoseconds", 1e-9),
+        ("us microseconds", 1e-6),
+        ("ms msec Milliseconds", 1e-3),
+        ("s sec seconds", 1),
+        ("min minutes", 60),
+        ("h hours", 3600),
+    ],
+)
+def test_each_spelling_of_a_time(spellings, seconds):
+    xarray = pytest.importorskip("xarray")
+    for unit in spellings.split():
+        assert lg.Gather(A, xarray.DataArray(2, attrs={"units": unit})).dt == 2 * seconds, unit
+
+
 def test_what_does_not_convert_is_refused(libraries):
     class Other(np.ndarray):
         units = "ms"

@@ -30,6 +30,11 @@ def test_each_trace_takes_its_weight(xp, dtype, axis, shape, rng):
         assert error(np.moveaxis(host(found.coefficients), axis, -1), expected) < 3e-7
 
 
+def test_a_weight_of_zero_mutes_its_trace():
+    muted = series_of(np.ones((3, 2))) * [1, 0, 2]
+    assert muted.coefficients.tolist() == [[1, 1], [0, 0], [2, 2]]
+
+
 def test_headers_and_times_stay(rng):
     gather = lg.Gather(rng.standard_normal((3, 50)), 0.004, 0.1, headers={"offset": [5, 6, 7]})
     series = lg.transform(gather)

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 import segyio
 import zarr
-from references import direct_sum, error, expected_of, segy_bytes
+from references import METHODS, direct_sum, error, expected_of, segy_bytes
 from typer.testing import CliRunner
 
 import laguerre_gpu as lg
@@ -107,6 +107,15 @@ def test_a_refusal_is_one_line_and_leaves_nothing(arguments, message):
     assert sorted(os.listdir()) == ["in.sgy", "nan.npy"]
 
 
+def test_an_interrupt_has_its_own_status_and_names_the_way_on(monkeypatch):
+    def interrupt(*arguments, **options):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr("laguerre_gpu._cli.commands.forward.forward_file", interrupt)
+    result = run("forward", "in.sgy", "a.zarr", status=130)
+    assert result.stderr == "error: interrupted; add --resume to go on\n"
+
+
 def test_info(tmp_path):
     facts = json.loads(run("info", "in.sgy", "--json").stdout)
     assert facts["format"] == "segy"
@@ -194,5 +203,7 @@ def test_bench_reports_every_method_and_peer(device, monkeypatch, tmp_path):
     assert names <= {row["name"] for row in rows}
     assert len({row["device"] for row in rows}) == (1 if device == "cpu" else 3)
     for row in rows:
+        if row["name"] in (*METHODS, "auto"):
+            assert row["error"] is not None, row
         assert row["error"] is None or row["error"] < 1e-5 or "rectangle" in row["name"]
     assert (tmp_path / "b.png").stat().st_size > 10000

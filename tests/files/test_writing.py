@@ -74,7 +74,7 @@ def test_what_only_revision_2_holds(tmp_path, n, dt, rng):
         lg.write_gather(tmp_path / "a.sgy", gather)
     back = lg.read_gather(tmp_path / "a.sgy")
     assert np.array_equal(back.traces, gather.traces)
-    assert back.dt == pytest.approx(dt, rel=1e-15)
+    assert back.dt == pytest.approx(dt, rel=1e-15, abs=0)
     with segyio.open(tmp_path / "a.sgy", ignore_geometry=True) as file:
         assert np.array_equal(file.trace.raw[:], gather.traces)
     if n < 2**16:
@@ -113,6 +113,7 @@ def test_ibm_rounds_to_nearest(tmp_path, values):
         ("float32", 1e39),
         ("float32", 1e-50),
         ("ibm32", 1e76),
+        ("ibm32", 1e-90),
     ],
 )
 def test_a_value_that_the_format_cannot_hold(tmp_path, name, value):

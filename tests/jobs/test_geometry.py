@@ -225,6 +225,14 @@ def test_one_wavelet_at_four_delays(xp, dtype):
     assert error(series.to_gather().traces, traces) < 1e-5
 
 
+@pytest.mark.parametrize(("steps", "n_early"), [(-0.5, 1), (-2, 2), (-2.5, 3)])
+def test_only_a_sample_before_the_shot_is_warned_of(steps, n_early):
+    spikes = np.eye(20)
+    lg.transform(lg.Gather(spikes[n_early], DT, steps * DT), from_shot=True)  # warnings are errors
+    with pytest.warns(lg.LaguerreWarning, match="before the shot are dropped"):
+        lg.transform(lg.Gather(spikes[n_early - 1], DT, steps * DT), from_shot=True)
+
+
 @pytest.mark.filterwarnings("ignore:samples before the shot")
 @given(st.lists(st.floats(-0.05, 0.3), min_size=3, max_size=3))
 def test_any_delays_are_lossless(delays):
@@ -413,6 +421,14 @@ def test_dead_traces_in_other_arrays():
         with pytest.warns(lg.LaguerreWarning, match="2 traces hold.*: 1, 4"):
             back = np.asarray(lg.transform(array, DT, nan_policy="zero").inverse())
         assert error(back, TRACES * np.isfinite(traces).all(axis=1)[:, None]) < 1e-5
+
+
+@pytest.mark.parametrize(("count", "ending"), [(20, "18, 19"), (23, "18, 19 and 3 more")])
+def test_only_the_first_dead_traces_are_named(count, ending):
+    traces = np.ones((30, 5))
+    traces[:count, 2] = np.nan
+    with pytest.warns(lg.LaguerreWarning, match=f"^{count} traces hold.*: 0, 1, .*{ending}$"):
+        lg.transform(traces, DT, nan_policy="zero")
 
 
 def test_a_store_of_version_3_still_opens():

@@ -165,6 +165,18 @@ def test_resume_refuses_changes_and_spares_the_work(source):
     assert resume_with(content).n_resumed > 300
 
 
+def test_an_input_that_is_rewritten_during_the_run_is_refused(source):
+    """It keeps its size, so only its time tells."""
+    status = source.stat()
+
+    def touch(done, total):
+        os.utime(source, ns=(status.st_atime_ns, status.st_mtime_ns + 10**10))
+
+    with pytest.raises(lg.LaguerreError, match="changed while it was being read"):
+        lg.forward_file("in.sgy", "a.zarr", progress=touch)
+    assert os.listdir() == ["in.sgy"]
+
+
 def test_overwrite_starts_an_unfinished_run_again():
     interrupted(lg.forward_file, "in.sgy", "a.zarr")
     assert lg.forward_file("in.sgy", "a.zarr", eta=1500, overwrite=True).n_resumed == 0

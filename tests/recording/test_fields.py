@@ -323,6 +323,12 @@ def test_other_strings_in_seg2(seg2):
         lg.read_gather([seg2, seg2.replace(b"METERS", b"FEET  ")])
 
 
+@pytest.mark.parametrize(("location", "offset"), [(b"996.000", -4), (b"997 4.0", -5)])
+def test_a_receiver_behind_the_source_has_a_negative_offset(seg2, location, offset):
+    """The source is at x = 1000."""
+    assert lg.read_gather(seg2.replace(b"1004.00", location)).headers["offset"] == [offset]
+
+
 def test_seg2_beside_a_file_without_headers(seg2):
     np.save("b.npy", lg.read_gather(seg2).traces)
     with pytest.warns(lg.LaguerreWarning, match="b.npy has no headers"):
