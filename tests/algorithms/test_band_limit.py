@@ -35,6 +35,12 @@ def test_the_band_comes_back_and_the_rest_is_gone(dtype, hertz, share):
         assert np.linalg.norm(plan.inverse(plan.forward(removed))) < 2e-4 * np.linalg.norm(removed)
 
 
+def test_a_band_that_overlaps_its_alias_is_passed_once():
+    """Nyquist is 125 Hz, so the filter passes both 120 Hz and its alias at 130 Hz."""
+    plan, kept = lg.Plan(1500, DT, max_frequency=124, device="cpu"), burst(120, 1500)
+    assert error(plan.inverse(plan.forward(kept)), kept) < 2e-4
+
+
 @pytest.mark.parametrize(("hertz", "n_samples"), [(3, 300), (30, 1000), (60, 9000), (90, 100)])
 def test_the_default_terms_hold_filtered_noise(hertz, n_samples, rng):
     noise = np.pad(rng.standard_normal((8, n_samples - 32)), ((0, 0), (16, 16)))
