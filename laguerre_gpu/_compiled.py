@@ -79,7 +79,7 @@ def in_precision(dtype: np.dtype[Any]) -> Any:
     return module().float32 if dtype.char in "fF" else module().float64
 
 
-def reaches(rows: NDArray[Any]) -> bool:
+def usable_in_place(rows: NDArray[Any]) -> bool:
     """Whether the kernel can read or write an array in place, with no copy.
 
     It must hold native, aligned floats, real or complex, whose strides are whole values.
@@ -89,17 +89,17 @@ def reaches(rows: NDArray[Any]) -> bool:
     return rows.strides[0] % rows.itemsize == 0 and rows.strides[1] % rows.itemsize == 0
 
 
-def takes(rows: NDArray[Any]) -> bool:
+def has_adjacent_reals(rows: NDArray[Any]) -> bool:
     """Whether the kernel's single passes over samples can use an array in place.
 
-    They need more than `reaches`: the values must be real, and adjacent within each row.
+    They need more than `usable_in_place`: the values must be real, and adjacent within each row.
     """
-    return rows.dtype.kind == "f" and rows.strides[1] == rows.itemsize and reaches(rows)
+    return rows.dtype.kind == "f" and rows.strides[1] == rows.itemsize and usable_in_place(rows)
 
 
 def peaks(rows: NDArray[Any]) -> NDArray[Any]:
     """The largest magnitude in each row of floats, or NaN for a row that holds a NaN."""
-    kernel = chosen_kernel() if takes(rows) else "numpy"
+    kernel = chosen_kernel() if has_adjacent_reals(rows) else "numpy"
     if kernel == "numpy":
         return np.maximum(rows.max(axis=1), -rows.min(axis=1))
     largest = np.empty(len(rows), rows.dtype)
@@ -109,7 +109,7 @@ def peaks(rows: NDArray[Any]) -> NDArray[Any]:
 
 def energies(rows: NDArray[Any]) -> NDArray[np.float64]:
     """The sum of each row's squared magnitudes, in float64."""
-    kernel = chosen_kernel() if reaches(rows) else "numpy"
+    kernel = chosen_kernel() if usable_in_place(rows) else "numpy"
     is_complex = rows.dtype.kind == "c"
     if kernel == "numpy":
         parts = (rows.real, rows.imag) if is_complex else (rows,)

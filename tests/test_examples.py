@@ -109,6 +109,14 @@ def test_origins(example):
     example("origins")
 
 
+def test_the_ends_of_a_trace_are_as_the_guide_says(example):
+    printed = example("ends")
+    bounded, smooth = map(float, re.findall(r"off by (\S+)", printed))
+    assert smooth < bounded / 1000
+    bounded, chosen = map(int, re.findall(r"(\d+) terms", printed))
+    assert chosen < bounded / 3
+
+
 def test_layers(example):
     assert float(example("layers").split()[-1]) < 1e-10
 

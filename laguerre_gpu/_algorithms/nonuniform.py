@@ -27,7 +27,7 @@ def operations(fft_lengths: Iterable[int], n_taps: int) -> float:
 def linked(chain: Chain, backend: Backend) -> Map:
     """The chain as the back end runs it best."""
     stepwise = _STEPWISE[chain.ending, chain.to_terms]
-    return backend.linked(chain, lambda: stepwise(chain, backend))
+    return backend.chain_map(chain, lambda: stepwise(chain, backend))
 
 
 def shortened(general: Map, shortcut: Shortcut, backend: Backend) -> Map:

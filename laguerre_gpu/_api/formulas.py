@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from .._choice.callables import Expansion, Function
 from .._choice.tolerance import checked_tolerance
-from .._choice.weeks import inverted
+from .._choice.weeks import inverse_laplace
 from .._dispatch import checks
 from .._errors import LaguerreError
 from .series import Series
@@ -132,5 +132,7 @@ def invert_laplace(
             f"sigma must be one number, with exp(sigma·t) finite up to t={last_time:g}"
         )
     laplace_transform = Function("F", F, batch=True)
-    values = inverted(laplace_transform, times.ravel(), float(abscissa), checks.tolerance(tol))
+    values = inverse_laplace(
+        laplace_transform, times.ravel(), float(abscissa), checks.tolerance(tol)
+    )
     return values.reshape((*values.shape[:-1], *times.shape))

@@ -5,6 +5,7 @@ gradients pass through the coefficients. Every other argument is a constant.
 """
 
 import math
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -168,7 +169,8 @@ def at_points(operation: Operation, a: Kind | Nested, axis: Axis, shape: tuple[i
     if len(shape) == 1:
         return result
     with selecting(result):
-        return result.reshape((*result.shape[:term_axis], *shape, *result.shape[term_axis + 1 :]))
+        before, after = result.shape[:term_axis], result.shape[term_axis + 1 :]
+        return cast(Any, result).reshape((*before, *shape, *after))  # checked above
 
 
 def _apply_per_trace(

@@ -11,9 +11,9 @@ from numpy.typing import DTypeLike, NDArray
 
 from .._backends import to_host
 from .._dispatch import checks
-from .._dispatch.arrays import bare, batch_of, indexed, located, on_host
+from .._dispatch.arrays import bare, batch_of, index_on_host, indexed, located
 from .._dispatch.base import ArrayInput
-from .._dispatch.units import has_unit, plain
+from .._dispatch.units import has_unit, without_unit
 from .._errors import LaguerreError, warn
 from .._files.segy.headers import DELAY
 from .._recording import Recording, pickles
@@ -68,8 +68,8 @@ class Gather:
                 f"headers must map names to values, not be a {type(headers).__name__}"
             )
         object.__setattr__(self, "traces", traces)
-        object.__setattr__(self, "dt", plain("dt", dt))
-        object.__setattr__(self, "delay", plain("delay", delay))
+        object.__setattr__(self, "dt", without_unit("dt", dt))
+        object.__setattr__(self, "delay", without_unit("delay", delay))
         object.__setattr__(self, "_recording", _recording or Recording.blank())
         if headers:
             recording = self._with_headers(headers)
@@ -166,7 +166,7 @@ class Gather:
         """
         traces, axis = located("traces", self.traces, None, "time")
         recording = self._current_recording()
-        selected = recording.take(selected_traces(on_host(index), recording.batch))
+        selected = recording.take(selected_traces(index_on_host(index), recording.batch))
         traces, _ = indexed(traces, axis, index)
         return Gather._of(traces, self.dt, selected)
 
@@ -212,7 +212,7 @@ def _with_fields(recording: Recording, headers: Mapping[Any, Any]) -> Recording:
     delay = None
     for key, values in headers.items():
         if not has_unit(values):
-            fields[key] = to_host(plain("a header field", values))
+            fields[key] = to_host(without_unit("a header field", values))
         elif word_of(key) == DELAY and not is_word(key):
             delay = checks.parameter("delay", values, signed=True)
         else:

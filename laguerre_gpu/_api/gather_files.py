@@ -214,7 +214,7 @@ def read_traces(
     for file_read in source.narrowed(numbers[0], numbers[-1] + 1).files:
         if isinstance(file_read.data, Remote):
             file_read.data.confirm()
-    return Gather._of(traces, dt, Recording.stacked(blocks).from_file(file))
+    return Gather._of(traces, dt, Recording.stacked(blocks).as_in_file(file))
 
 
 def _consecutive_spans(numbers: NDArray[np.intp], height: int) -> Iterator[tuple[int, int]]:

@@ -23,11 +23,11 @@ from .._dispatch.arrays import (
     as_rows,
     bare,
     batch_of,
+    index_on_host,
     indexed,
     is_lazy,
     is_tracked,
     located,
-    on_host,
     untraced,
     value_type,
 )
@@ -404,14 +404,16 @@ class Series(Generic[Kind]):
         with cached(self._engines(n_samples, self.dt)) as engines:
             if is_tracked(terms):
                 rows = terms.movedim(self.axis, -1).reshape(recording.n_traces, self.n_terms)
-                traces = time_zero.tensor_at_own_times(rows, recording, engines)
+                traces = time_zero.tensor_at_recorded_times(rows, recording, engines)
                 return traces.reshape(*self._batch, -1)
             terms = bare("coefficients", terms)
             with selecting(terms):
                 if is_lazy(terms):
                     terms = np.asarray(terms)
                 rows = as_rows(terms, self.axis % terms.ndim)
-                return time_zero.at_own_times(rows, recording, engines).reshape(*self._batch, -1)
+                return time_zero.at_recorded_times(rows, recording, engines).reshape(
+                    *self._batch, -1
+                )
 
     def evaluate(self, t: ArrayLike, *, check: bool = True) -> Kind:
         """The values at any times, in seconds from time zero.
@@ -910,7 +912,7 @@ class Series(Generic[Kind]):
         IndexError
             If it is out of range, or has more axes than the traces.
         """
-        recording = self._recording.take(selected_traces(on_host(index), self._batch))
+        recording = self._recording.take(selected_traces(index_on_host(index), self._batch))
         terms, axis = indexed(self.coefficients, self.axis % self.coefficients.ndim, index)
         return self._with_terms(terms, axis=axis, _recording=recording)
 

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
 from numpy.typing import DTypeLike, NDArray
 
-from .._dispatch.arrays import on_host
+from .._dispatch.arrays import index_on_host
 from .._errors import LaguerreError, ReadOnlyError, warn
 from .._files.places import StorageOptions, named
 from .._files.remote.objects import Remote
@@ -108,12 +108,12 @@ class Store:
         IndexError
             If it is out of range, or has more axes than the traces.
         """
-        return self._series(selected_traces(on_host(traces), (self.n_traces,)))
+        return self._series(selected_traces(index_on_host(traces), (self.n_traces,)))
 
     def _series(self, numbers: NDArray[np.intp], file: Entry | None = None) -> Series[NDArray[Any]]:
         """Read the traces with the given numbers. `file` is where they all came from, if known."""
         rows = self._rows(numbers.ravel(), slice(0, self.n_terms)).reshape(*numbers.shape, -1)
-        recording = self._recording.take(numbers).from_file(file)
+        recording = self._recording.take(numbers).as_in_file(file)
         return series_of(Series, self._reader.header, rows, -1, recording)
 
     def _recording_at_hand(self) -> Recording:

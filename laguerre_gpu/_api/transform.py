@@ -10,7 +10,7 @@ from .._backends import device_of, selecting, to_host
 from .._backends.base import Array
 from .._choice.accuracy import Reviewed
 from .._choice.parameters import Settings
-from .._choice.tolerance import fitted
+from .._choice.tolerance import search_settings
 from .._dispatch import checks
 from .._dispatch.arrays import (
     adapter_of,
@@ -29,7 +29,7 @@ from .._dispatch.wrappers import real_rows
 from .._errors import LaguerreError, warn
 from .._interop.obspy_streams import from_obspy
 from .._interop.pandas_tables import warn_if_time_runs_down
-from .._math.continuation import HEAD, best_continuation
+from .._math.continuation import HEAD_SAMPLES, best_continuation
 from .._recording import Recording
 from .._steps import time_zero
 from .._steps.dead import dead_warning, zeroed_where_dead
@@ -275,7 +275,7 @@ def _settings_for(source: _Traces, options: ForwardOptions, dtype: DTypeLike | N
         is_smooth = may_choose and _starts_smoothly(array, axis)
         search = options.search(settings)
         if search:
-            settings = fitted(search, as_rows(array, axis), is_smooth)
+            settings = search_settings(search, as_rows(array, axis), is_smooth)
         elif is_smooth:
             settings = replace(settings, continuation="smooth")
     n_traces = array.size // settings.n_samples
@@ -292,9 +292,9 @@ def _inspect_on_gpu(rows: Array, settings: Settings) -> None:
 
 def _starts_smoothly(array: Array, axis: int) -> bool:
     """Whether the first samples of all traces show that the smooth continuation is safe."""
-    if array.shape[axis] < HEAD:
+    if array.shape[axis] < HEAD_SAMPLES:
         return False
-    heads = to_host(as_rows(array[(slice(None),) * axis + (slice(HEAD),)], axis))
+    heads = to_host(as_rows(array[(slice(None),) * axis + (slice(HEAD_SAMPLES),)], axis))
     return bool(np.isfinite(heads).all() and best_continuation(real_rows(heads)) == "smooth")
 
 

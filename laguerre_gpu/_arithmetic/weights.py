@@ -19,7 +19,7 @@ from .._dispatch.arrays import (
     value_type,
 )
 from .._dispatch.base import AnyArray, Kind
-from .._dispatch.units import plain
+from .._dispatch.units import without_unit
 from .._errors import LaguerreError
 from .._interop.tensor_values import Tensor, array_of, torch
 from .._math.fourier import complex_type
@@ -31,7 +31,7 @@ def weighted(terms: Kind, axis: int, weights: object, divides: bool) -> Kind:
     """Multiply or divide the terms along `axis` by a user's weights, in the terms' precision."""
     if mismatch := label_mismatch(weights, None, terms, axis):
         raise LaguerreError(mismatch)
-    weights = accepted("weights", plain("weights", weights))
+    weights = accepted("weights", without_unit("weights", weights))
     shape = _aligned_shape(tuple(map(int, weights.shape)), batch_of(terms, axis), axis)
     dtype = checks.precision_for(value_type(terms))
     if value_type(weights).kind == "c":

@@ -188,7 +188,7 @@ class Step:
     gemm: bool = False  # a large GEMM dominates, which is quickest on tall blocks
     fused: Fused | None = None  # the one kernel that does all of it
     strided: bool = False  # it takes rows and an output in any layout
-    pairs: bool = False  # it takes complex rows too
+    takes_complex: bool = False  # rows, as well as real ones
     inspect: Inspect | None = None  # sees each block on the host
 
 
@@ -266,7 +266,7 @@ class Backend(ABC):
     def convolver(self, convolution: Convolution) -> Map:
         """A convolution's map: a fused kernel, or else `ThroughFft`. Its rows may lie apart."""
 
-    def linked(self, chain: Chain, stepwise: Callable[[], Map]) -> Map:
+    def chain_map(self, chain: Chain, stepwise: Callable[[], Map]) -> Map:
         """A fused kernel for the chain, or else what `stepwise` builds from the primitives."""
         return stepwise()
 

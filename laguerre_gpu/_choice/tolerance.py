@@ -336,7 +336,7 @@ class Search:
         return high
 
 
-def fitted(search: Search, rows: Rows, smooth: bool) -> Settings:
+def search_settings(search: Search, rows: Rows, smooth: bool) -> Settings:
     """Run the search on rows in memory, or on a Dask array of them.
 
     `smooth` says that the data allow that continuation, though the user has not asked for it.

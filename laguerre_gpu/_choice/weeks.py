@@ -92,7 +92,7 @@ class _UnmetError(Exception):
         self.error = error
 
 
-def inverted(transform: Function, t: Floats, sigma: float, tol: float) -> Values:
+def inverse_laplace(transform: Function, t: Floats, sigma: float, tol: float) -> Values:
     """The values at the times t of the function whose Laplace transform is `transform`."""
     last = float(t.max()) or 1.0
     weeks = _Weeks(transform, last=last, sigma=sigma, tol=tol, t=t, last_asked=last)

@@ -27,7 +27,7 @@ from .._memory import refusing_exhaustion, require_memory
 from .._threads import inspect_rows
 from . import checks
 from .base import Adapter, AnyArray, ArrayInput, Axis, Kind, Nested, Operation
-from .units import plain
+from .units import without_unit
 from .wrappers import map_rows
 
 P = ParamSpec("P")
@@ -82,7 +82,7 @@ def constant(name: str, data: object) -> Array:
 
     The values are not copied.
     """
-    values = plain(name, data)
+    values = without_unit(name, data)
     if is_tracked(values):
         raise LaguerreError(
             f"{name} must be a constant: gradients, vmap and tracing reach only the coefficients, "
@@ -206,10 +206,10 @@ def indexed(array: Kind, axis: int, index: object) -> tuple[Kind, int]:
     return array, axis
 
 
-def on_host(index: Any) -> Any:
+def index_on_host(index: Any) -> Any:
     """A user's index, with any arrays in it as NumPy arrays."""
     if isinstance(index, tuple):
-        return tuple(map(on_host, index))
+        return tuple(map(index_on_host, index))
     return to_host(bare("the index", index)) if hasattr(index, "shape") else index
 
 

@@ -52,7 +52,7 @@ def cached(engines: Engines) -> Iterator[Engines]:
         _trim()
 
 
-def kept(key: object, backend: Backend, build: Callable[[], T]) -> T:
+def cached_tables(key: object, backend: Backend, build: Callable[[], T]) -> T:
     """The result of `build`, reused from an earlier call with the same key and back end if any."""
     key = key, backend, os.environ.get("LAGUERRE_GPU_FUSED")
     with _lock:

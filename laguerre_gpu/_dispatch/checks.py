@@ -8,14 +8,14 @@ import numbers
 from typing import Any, cast
 
 import numpy as np
-from numpy.typing import DTypeLike, NDArray
+from numpy.typing import NDArray
 
 from .._backends import device_of, selecting, to_host
 from .._backends.base import Array
 from .._compiled import peaks
 from .._errors import LaguerreError
 from .._math.fourier import complex_type
-from .units import plain
+from .units import without_unit
 
 MAX_SAMPLES = 1 << 27
 MAX_TERMS = 1 << 29  # keeps every FFT's length within a 32-bit integer
@@ -24,7 +24,7 @@ _MAX_ALPHA = 8
 
 def _scalar(name: str, value: object) -> object:
     """The value without a unit, and out of any array of no dimensions. A gradient is refused."""
-    value = plain(name, value)
+    value = without_unit(name, value)
     if getattr(value, "requires_grad", False):
         raise LaguerreError(f"{name} must be a constant, which no gradient reaches; pass a number")
     return value[()] if isinstance(value, np.ndarray) and value.ndim == 0 else value
@@ -67,7 +67,7 @@ def tolerance(tol: object) -> float:
     return value
 
 
-def precision(dtype: DTypeLike | None) -> np.dtype[Any]:
+def precision(dtype: Any) -> np.dtype[Any]:
     """The float32 or float64 that a user's `dtype` asks for. A complex type gives its parts'."""
     try:
         if dtype is not None and np.dtype(dtype).isnative and np.dtype(dtype).char in "fdFD":
@@ -123,7 +123,7 @@ def parameter(
 
     Negative values pass only if `signed`, and values that are not finite only with `nan`.
     """
-    array = number_array(name, plain(name, values))
+    array = number_array(name, without_unit(name, values))
     _require_real(name, array)
     array = to_host(array).astype(float)
     if not nan and not np.isfinite(array).all():

@@ -54,7 +54,7 @@ class Engine:
         fused = work if isinstance(work, Fused) else None
         strided = fused is not None and self.backend.strided
         return Step(
-            run, row_bytes, gemm=algorithm.gemm, fused=fused, strided=strided, pairs=strided
+            run, row_bytes, gemm=algorithm.gemm, fused=fused, strided=strided, takes_complex=strided
         )
 
     def _algorithm_for(self, direction: DirectionName) -> Any:

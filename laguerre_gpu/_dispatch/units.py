@@ -78,7 +78,7 @@ def has_unit(value: object) -> bool:
     return False
 
 
-def plain(name: str, value: object) -> Any:
+def without_unit(name: str, value: object) -> Any:
     """An argument in seconds or in 1/s, as its name asks. A value with no unit is unchanged."""
     if isinstance(value, _UNITLESS_TYPES):
         return value

@@ -11,7 +11,7 @@ from .._math.basis import term_scales
 from .._math.fourier import complex_type
 from .._threads import Inspect
 from .base import Operation
-from .cache import kept
+from .cache import cached_tables
 
 
 def real_rows(rows: NDArray[Any]) -> NDArray[np.float64]:
@@ -43,7 +43,7 @@ def map_rows(
             imaginary_step = on_imaginary.step(backend, precision, batch, n_in)
             _map_parts(operation, (step, imaginary_step), backend, rows, out, inspect)
             return
-        if not step.pairs:
+        if not step.takes_complex:
             _map_parts(operation, (step, step), backend, rows, out, inspect)
             return
     if inspect:
@@ -105,7 +105,7 @@ def with_alpha(
         return step
     n_terms = max(n_in, n_out)
     power = -1 if transposed else 1
-    scales = kept(
+    scales = cached_tables(
         ("scales", n_terms, alpha, power),
         backend,
         lambda: backend.upload(term_scales(n_terms, alpha) ** power),

@@ -164,7 +164,7 @@ def _in_another_format(headers: Bytes, source: Envelope, target: Envelope) -> By
     times = h.times(headers, source.byte_order, su=source.kind == "su")
     headers, _ = extension.folded(headers, source.byte_order)
     if source.byte_order != order:
-        headers = swapped(headers, source.kind)
+        headers = byte_swapped(headers, source.kind)
     h.field(headers, h.TIMES.scalar, order)[:] = 0
     exact = h.set_scaled(headers, h.TIMES, times, order, has_scalar=target.kind != "su")
     if not exact.all():
@@ -186,7 +186,7 @@ def unfit_time(delay: float, kind: str) -> LaguerreError:
     )
 
 
-def swapped(headers: Bytes, kind: str) -> Bytes:
+def byte_swapped(headers: Bytes, kind: str) -> Bytes:
     """Trace headers in the other byte order. A vendor's extra headers stay as they are."""
     words = list(h.trace_fields().values())
     if kind == "su":

@@ -97,7 +97,9 @@ def file_to_write(
     return RaggedFile(path, envelope, batch, index=index, marks=np.array(list(offsets)))
 
 
-def dropped(values: NDArray[Any], headers: Bytes | None, envelope: Envelope, slack: float) -> str:
+def cut_warning(
+    values: NDArray[Any], headers: Bytes | None, envelope: Envelope, slack: float
+) -> str:
     """A warning if traces hold more than a round trip's error past their own lengths, or else "".
 
     That error is `slack` times a trace's norm.
@@ -110,6 +112,7 @@ def dropped(values: NDArray[Any], headers: Bytes | None, envelope: Envelope, sla
     else:
         return ""
     is_cut = np.arange(values.shape[1]) >= lengths
-    lost_norms = np.linalg.norm(np.where(is_cut, values, 0).astype(float), axis=1)
-    norms = np.linalg.norm(values.astype(float), axis=1)
+    sizes = abs(values).astype(float)
+    lost_norms = np.linalg.norm(np.where(is_cut, sizes, 0), axis=1)
+    norms = np.linalg.norm(sizes, axis=1)
     return _CUT_WARNING if (lost_norms > slack * norms).any() else ""

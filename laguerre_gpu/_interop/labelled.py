@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from .._backends.base import Array
 from .._dispatch.arrays import apply, operand_for, zeroed
 from .._dispatch.base import Adapter, AnyArray, Operation, TimeLabels
-from .._dispatch.units import plain, scale_of, stated_unit
+from .._dispatch.units import scale_of, stated_unit, without_unit
 from .._errors import LaguerreError, warn
 
 DataArray: TypeAlias = Any  # xarray has no types here
@@ -146,7 +146,7 @@ def _labels_and_unit(coordinate: DataArray) -> tuple[NDArray[Any], object | None
     """
     inner = coordinate.variable.data
     if hasattr(inner, "unit") or hasattr(inner, "units"):
-        return np.asarray(plain("t", inner)), "s"
+        return np.asarray(without_unit("t", inner)), "s"
     return coordinate.values, stated_unit(coordinate.attrs)
 
 

@@ -296,8 +296,8 @@ class Inverse(Job):
             unfaded = series
             series = apply_along(Fade(), unfaded, 1)
             if self.checks_fade:
-                warnings.append(CheckedFade(engines).loss(unfaded, series, start))
-        traces = time_zero.at_own_times(series, recording, engines)
+                warnings.append(CheckedFade(engines).loss_warning(unfaded, series, start))
+        traces = time_zero.at_recorded_times(series, recording, engines)
 
         edges: list[FileEdges] | None = [] if self.shared else None
         written, write_warnings = self.sink.write(start, traces, recording, edges)

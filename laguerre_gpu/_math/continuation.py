@@ -78,7 +78,7 @@ def weights(predictor: Predictor, n_samples: int) -> Floats:
 
 _HISTORY = CONTINUATIONS["smooth"].history
 _TESTED_SAMPLES = 8  # a trace's first ones, each predicted from those after it
-HEAD = _HISTORY + _TESTED_SAMPLES  # samples that `best_continuation` looks at
+HEAD_SAMPLES = _HISTORY + _TESTED_SAMPLES  # samples that `best_continuation` looks at
 _LARGEST_PREDICTION = 100  # times the peak of a trace's head, past which it counts as blown up
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from .._errors import LaguerreError
-from .._files.conversion import Conversion, in_floats, new_envelope, swapped
+from .._files.conversion import Conversion, byte_swapped, in_floats, new_envelope
 from .._files.layout import Envelope
 from .._files.segy import headers as h
 from .._files.segy.samples import Bytes
@@ -273,10 +273,10 @@ class Recording:
         if envelope is None or joined is None:
             return self
         if rows.header_bytes is not None and envelope.byte_order != joined.byte_order:
-            rows = replace(rows, header_bytes=swapped(rows.header_bytes, joined.kind))
+            rows = replace(rows, header_bytes=byte_swapped(rows.header_bytes, joined.kind))
         return replace(self, table=rows, envelope=envelope)
 
-    def from_file(self, file: Entry | None) -> "Recording":
+    def as_in_file(self, file: Entry | None) -> "Recording":
         """The recording with the file headers and the byte order of one of its joined files.
 
         All its traces must come from that file. They keep the length and the sample format that

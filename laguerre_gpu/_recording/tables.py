@@ -7,7 +7,7 @@ from typing import Protocol, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from .._files.conversion import swapped
+from .._files.conversion import byte_swapped
 from .._files.layout import Envelope
 from .._files.segy import headers as h
 from .._files.segy.samples import Bytes
@@ -94,7 +94,7 @@ class FileTable:
         for file, first, last, place in self.survey.parts(start, stop):
             has_other_order = file.envelope.byte_order != self.survey.envelope.byte_order
             if header_bytes is not None and has_other_order:
-                header_bytes[place] = swapped(header_bytes[place], file.envelope.kind)
+                header_bytes[place] = byte_swapped(header_bytes[place], file.envelope.kind)
             if delays is not None and file.delays is not None:
                 delays[place] = file.delays[first:last]
         return Rows(header_bytes, delays)

@@ -32,11 +32,11 @@ class CheckedFade(Fade):
     engines: Engines
 
     def review(self, rows: Array, results: Array, batch: tuple[int, ...]) -> None:
-        warning = self.loss(rows, results)
+        warning = self.loss_warning(rows, results)
         if warning:
             warn(warning)
 
-    def loss(self, series: Array, faded: Array, first_trace: int = 0) -> str:
+    def loss_warning(self, series: Array, faded: Array, first_trace: int = 0) -> str:
         """Return a warning if the fade has removed part of some trace's record, and otherwise "".
 
         The warning numbers the rows from `first_trace`.

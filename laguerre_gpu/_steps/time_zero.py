@@ -8,7 +8,6 @@ which is made up by advancing its series. Unlike a delay, an advance needs no mo
 """
 
 from dataclasses import dataclass
-from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -20,11 +19,10 @@ from .._dispatch.arrays import apply_along, zeroed
 from .._dispatch.directions import Direction, run_rows
 from .._dispatch.engine import Engines
 from .._dispatch.operations import Timed
+from .._interop.tensor_values import Tensor
 from .._memory import require_memory
 from .._recording import Recording
 from .._recording.tables import Seconds
-
-Tensor: TypeAlias = Any  # Torch's, which is never imported for its types
 
 EARLY_SAMPLES_DROPPED = "samples before the shot are dropped, and not all of them are zero"
 _ON_THE_GRID = 1e-6  # of a step: a delay that is this near to a point of the grid lies on it
@@ -96,7 +94,7 @@ def without_lateness(series: Array, recording: Recording, engines: Engines) -> A
     return _advanced(series, _Places.of(recording).lateness, engines)
 
 
-def at_own_times(series: Array, recording: Recording, engines: Engines) -> Array:
+def at_recorded_times(series: Array, recording: Recording, engines: Engines) -> Array:
     """Sum each series at the times of its trace's samples. The engines sample from time zero."""
     if not recording.from_shot:
         return run_rows(engines, "inverse", series)
@@ -105,8 +103,8 @@ def at_own_times(series: Array, recording: Recording, engines: Engines) -> Array
     return _moved(on_grid, steps, recording.n_samples)
 
 
-def tensor_at_own_times(series: Tensor, recording: Recording, engines: Engines) -> Tensor:
-    """`at_own_times` for rows of a tensor that count from the shot, with their gradients."""
+def tensor_at_recorded_times(series: Tensor, recording: Recording, engines: Engines) -> Tensor:
+    """`at_recorded_times` for rows of a tensor that count from the shot, with their gradients."""
     advance, steps = _Places.of(recording).way_back()
     if advance.any():
         series = apply_along(_advance_by(advance, engines), series, 1)

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from .._files.conversion import Conversion, unfit_time
 from .._files.places import Named
-from .._files.ragged import dropped, file_to_write
+from .._files.ragged import cut_warning, file_to_write
 from .._files.segy.headers import set_delays
 from .._files.segy.samples import Bytes
 from .._files.traces import Piece, TraceFile, naming
@@ -84,7 +84,7 @@ class Output:
                 warnings += self._set_delays(headers, recording)
             values = traces[:, : target.n_samples]
             checksum = self.file.write(start, values, headers, self.slack, edges)
-            warnings.append(dropped(traces, headers, target, self.slack))
+            warnings.append(cut_warning(traces, headers, target, self.slack))
         return checksum, [f"{self.name}: {warning}" for warning in warnings if warning]
 
     def _set_delays(self, headers: Bytes, recording: Recording) -> list[str]:

@@ -48,7 +48,7 @@ class CompiledBackend(NumpyBackend):
             fused=_FUSED_TIME * _SLOWDOWNS[kernel],
         )
 
-    def linked(self, chain: Chain, stepwise: Callable[[], Map]) -> Map:
+    def chain_map(self, chain: Chain, stepwise: Callable[[], Map]) -> Map:
         tables = _compiled.in_precision(chain.dtype).Transform(self.kernel, packed(chain))
         return _Kernel(tables, tables.to_terms if chain.to_terms else tables.from_terms, self)
 

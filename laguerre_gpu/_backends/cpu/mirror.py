@@ -9,7 +9,7 @@ import numpy as np
 import scipy
 from numpy.typing import DTypeLike, NDArray
 
-from ..._compiled import reaches
+from ..._compiled import usable_in_place
 from ..._math import basis
 from ..._math.fourier import complex_type
 from ..._math.nufft import Stencil
@@ -70,8 +70,8 @@ class NumpyBackend(Backend):
             workers = self.workers
             n_blocks = -(-len(rows) // height)
         dtype = out.dtype if rows.dtype.kind == "c" else np.finfo(out.dtype).dtype
-        reads_in_place = step.strided and rows.dtype == dtype and reaches(rows)
-        writes_in_place = reaches(out) and (step.strided or out.flags.c_contiguous)
+        reads_in_place = step.strided and rows.dtype == dtype and usable_in_place(rows)
+        writes_in_place = usable_in_place(out) and (step.strided or out.flags.c_contiguous)
 
         def run_block(index: int) -> None:
             stop = (index + 1) * height if index + 1 < n_blocks else len(rows)

@@ -153,7 +153,7 @@ class CudaBackend(Backend):
         with self._lock:
             self._fft_plans.clear()
 
-    def linked(self, chain: Chain, stepwise: Callable[[], Map]) -> Map:
+    def chain_map(self, chain: Chain, stepwise: Callable[[], Map]) -> Map:
         chosen = self._chooser.choose(self, chain, stepwise)
         if isinstance(chosen, Fused):
             self.forget_fft_plans()  # those of the trial

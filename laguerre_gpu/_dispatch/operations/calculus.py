@@ -14,7 +14,7 @@ from ..._backends.base import Array, Backend, Step
 from ..._errors import LaguerreError
 from .. import checks
 from ..base import Operation
-from ..cache import kept
+from ..cache import cached_tables
 from ..wrappers import with_alpha
 from .parameters import for_each_trace, of_block, strided_step
 
@@ -61,7 +61,7 @@ class Derivative(Operation):
     def _sums(backend: Backend, n_terms: int, eta: float, starts: NDArray[Any] | None) -> Step:
         """The step for α = 0, which is a running sum. `starts` holds each trace's f(0)."""
         uploaded = None if starts is None else backend.upload(starts)
-        work = kept(
+        work = cached_tables(
             ("derivative", n_terms, eta),
             backend,
             lambda: calculus.Derivative(n_terms, eta, backend),
@@ -115,7 +115,7 @@ class Integral(Operation):
         return with_alpha(step, backend, self.alpha, n_out, n_in, transposed=True)
 
     def _work(self, backend: Backend, n_in: int) -> calculus.Integral:
-        return kept(
+        return cached_tables(
             ("integral", n_in, self.fade, self.eta),
             backend,
             lambda: calculus.Integral(n_in, self.fade, self.eta, backend),
@@ -169,7 +169,7 @@ class Product(Operation):
         """The algorithm, with the other factor built in as a `table`, or left to each call."""
         n_other = self.other.shape[-1]
         table_key = None if table is None else table.tobytes()
-        return kept(
+        return cached_tables(
             ("product", self.form, table_key, n_in, n_other, self.n_terms, dtype),
             backend,
             lambda: calculus.Product(self.form, table, n_in, n_other, self.n_terms, dtype, backend),
@@ -198,4 +198,4 @@ class Product(Operation):
             if factor.dtype.kind == "c":
                 real_product(block, factor.imag, out.imag)
 
-        return strided_step(run, backend, row_bytes=work.row_bytes, pairs=False)
+        return strided_step(run, backend, row_bytes=work.row_bytes, takes_complex=False)

@@ -41,10 +41,12 @@ def strided_step(
     backend: Backend,
     *,
     row_bytes: int,
-    pairs: bool = True,
+    takes_complex: bool = True,
 ) -> Step:
     """The step for work that takes rows in any layout that the back end's maps and sums take.
 
-    With `pairs`, the work takes complex rows too, wherever the back end does.
+    With `takes_complex`, the work takes complex rows too, wherever the back end does.
     """
-    return Step(run, row_bytes, strided=backend.strided, pairs=backend.strided and pairs)
+    return Step(
+        run, row_bytes, strided=backend.strided, takes_complex=backend.strided and takes_complex
+    )

@@ -15,7 +15,7 @@ from ..._math.fourier import complex_type
 from ..._math.nufft import Grid
 from .. import checks
 from ..base import Operation
-from ..cache import kept
+from ..cache import cached_tables
 from .parameters import placed, strided_step
 
 
@@ -94,7 +94,7 @@ class Spectrum(Operation):
         dtype: np.dtype[Any],
         n_terms: int,
     ) -> Step:
-        work = kept(
+        work = cached_tables(
             (algorithm, self.hertz.tobytes(), self.eta, self.alpha, n_terms, dtype),
             backend,
             lambda: algorithm(self.hertz, self.eta, self.alpha, Grid(n_terms, dtype), backend),
@@ -103,5 +103,5 @@ class Spectrum(Operation):
             lambda block, out, place: work(block, out),
             backend,
             row_bytes=work.row_bytes,
-            pairs=False,
+            takes_complex=False,
         )

@@ -13,7 +13,7 @@ from ..._errors import warn
 from ..._math.basis import term_scales
 from ..arrays import apply_along
 from ..base import Operation
-from ..cache import kept
+from ..cache import cached_tables
 from ..wrappers import with_alpha
 from .parameters import for_each_trace, of_block, placed, strided_step
 from .termwise import energies, warn_unless_at_rest
@@ -92,7 +92,7 @@ class Timed(Operation):
             x_per_trace = self.eta * for_each_trace("tau", tau, batch, backend.xp)[:, 0]
         else:
             shared_x = self.eta * self.tau.item()
-        work = kept(
+        work = cached_tables(
             (self.kind, shared_x, n_in, n_out, dtype),
             backend,
             lambda: self.kind(shared_x, n_in, n_out, dtype, backend),

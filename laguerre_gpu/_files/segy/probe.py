@@ -86,6 +86,8 @@ def probe_su_of_length(file: BinaryIO, n_samples: int) -> Probe | None:
     Return None unless the headers then line up, and the traces fill the file.
     """
     content = Content(file)
+    if content.size < h.TRACE_HEADER:
+        return None
     likelier = su_layouts(content, "float32")[0]
     chosen = fit(content, replace(likelier, n_samples=n_samples))
     if chosen is None or not chosen.proven or chosen.cut_bytes or chosen.padding:

@@ -108,7 +108,7 @@ def _kernel_for(values: NDArray[Any], raw: Bytes, sample_format: str) -> str | N
     """
     if sample_format not in ("ibm32", "float32") or values.dtype != np.float32:
         return None
-    if raw.strides[1] != 1 or not _compiled.takes(values):
+    if raw.strides[1] != 1 or not _compiled.has_adjacent_reals(values):
         return None
     kernel = _compiled.chosen_kernel()
     return None if kernel == "numpy" else kernel

@@ -3,7 +3,7 @@
 import errno
 import json
 import warnings
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -16,7 +16,7 @@ from ..remote.requests import DeniedError
 from .format import LABELS, ROOT
 
 # The coefficients as a `DataArray`, and the name and the coordinates of its time dimension.
-Labels = tuple[Any, tuple[str, dict[str, Any]] | None]
+Labels = tuple[Any, tuple[Hashable, dict[Hashable, object]] | None]
 
 
 @contextmanager

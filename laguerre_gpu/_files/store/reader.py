@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from ..._errors import LaguerreError
 from ..._threads import cached_property
-from ..conversion import swapped
+from ..conversion import byte_swapped
 from ..places import Named, named
 from ..remote.objects import Remote
 from ..segy import headers as h
@@ -233,7 +233,7 @@ class StoreReader:
             rows = headers[max(0, first - start) : max(0, last - start)]
             if len(rows) and self.source:
                 as_in_file = h.reversed_words(rows, h.trace_fields().values())
-                rows[...] = swapped(as_in_file, self.source.kind)
+                rows[...] = byte_swapped(as_in_file, self.source.kind)
         return headers
 
     @cached_property
