@@ -83,7 +83,7 @@ _LARGEST_PREDICTION = 100  # times the peak of a trace's head, past which it cou
 
 
 def best_continuation(heads: Floats) -> str:
-    """Choose the continuation from the first samples of every trace, of shape (traces, HEAD).
+    """Choose the continuation from the first samples of every trace, `HEAD_SAMPLES` in a row.
 
     "smooth" must predict each trace's own first samples better than "bounded" does, and
     must not blow any trace up.
