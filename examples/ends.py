@@ -25,14 +25,16 @@ for continuation in ("bounded", "smooth"):
     miss = abs(series.evaluate(halfway) - wave(halfway))
     start.semilogy(halfway, miss, label=f'continuation="{continuation}"')
     print(f"{continuation}: off by {miss.max():.0e} between the first samples")
-start.set(title="The error between the first samples", xlabel="time (s)")
+start.set(
+    title="The error between the first samples", xlabel="time (s)", xticks=[0, 0.05, 0.1, 0.15]
+)
 
 late = np.linspace(times[-30], times[-1] + 60 * DT, 600)
 for far_end in ("bounded", "auto"):
     series = lg.transform(trace, DT, tol=TOL, far_end=far_end)
     lossless = lg.transform(trace, DT, far_end=series.far_end)
     end.plot(late, lossless.evaluate(late), label=f'far_end="{far_end}"')
-    terms.semilogy(abs(series.coefficients), label=f"{series.n_terms} terms")
+    terms.semilogy(abs(series.coefficients), label=f'"{far_end}": {series.n_terms} terms')
     print(f"{far_end}: {series.n_terms} terms")
 end.plot(times[-30:], trace[-30:], "k.", label="samples")
 end.set(title="The series after the last sample", xlabel="time (s)", ylim=(-0.7, 1.3))

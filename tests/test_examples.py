@@ -47,6 +47,7 @@ def test_tolerance(example):
     assert terms == sorted(set(terms))
 
 
+@pytest.mark.thorough
 def test_the_solver_converges_to_the_analytic_solution(example):
     fine = float(re.search(r"([\d.]+)% from", example("acoustic"))[1]) / 100
     uniform = runpy.run_path(str(ROOT / "examples" / "acoustic.py"))["uniform"]
@@ -136,6 +137,7 @@ def run_page(page):
     return names
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("page", ["README.md", "docs/guide.md"])
 def test_the_code_in_the_docs_runs(page):
     for optional in ("torch", "xarray", "dask"):

@@ -174,14 +174,16 @@ _HEADS = {
     "float32": _Head(n_terms=256, sigmas=3.7, epsilon=5e-7),
     "float64": _Head(n_terms=384, sigmas=5.6, epsilon=2e-14),
 }
-_MOST_PILE_UP = 16  # times ε: what a series that is made to slip past the check can lose
+_MOST_PILE_UP = 16  # times ε: the worst error of any series that passes the check
 _LOSSLESS_BAND = 1.1  # times Nyquist
 _HIGHEST_BAND = 1.7  # times Nyquist, past which the nodes would leave the grid's first period
 # The largest of the terms this far apart stands for a series' peak. One wavelet of low frequency
 # fills only some 40 terms, and must not slip between them.
 _PROBE_STEP = 32
-_LAST_TERMS = 8  # that must be small before a series is worth an FFT
-_LAST_TERMS_LIMIT = 40  # times ε, of that peak: well above the rounding of the last terms
+# The shortcut is tried only if so many last terms are below so many times ε of that peak. The limit
+# is well above their rounding.
+_LAST_TERMS = 8
+_LAST_TERMS_LIMIT = 40
 _WORTH_TRYING = 0.75  # of the general inverse's operations
 
 

@@ -1,4 +1,4 @@
-"""Removing the repeats of a periodic function from its series, by the closed form of Q²."""
+"""Removing the repeats of a periodic function from its series, by subtracting a shifted copy."""
 
 from collections.abc import Callable
 

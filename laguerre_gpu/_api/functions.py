@@ -404,6 +404,7 @@ def _checked_initial(initial: ArrayLike) -> Array:
     return np.asarray(real + 1j * imaginary) if imaginary.any() else real
 
 
+@untraced
 def integral(a: Kind | Nested, *, eta: float, axis: Axis = None, alpha: float = 0.0) -> Kind:
     """The coefficients of the integral of ``f`` from zero to ``t``.
 
@@ -429,6 +430,7 @@ def integral(a: Kind | Nested, *, eta: float, axis: Axis = None, alpha: float = 
     return apply(operation, a, axis)
 
 
+@untraced
 def fade(a: Kind | Nested, *, axis: Axis = None, alpha: float = 0.0) -> Kind:
     """The coefficients with their last eighth, and at least 64 of them, faded out smoothly.
 

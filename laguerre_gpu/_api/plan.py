@@ -63,7 +63,8 @@ class Plan:
         from rest.
     far_end
         How the signal is taken to go on after the last sample: "bounded", or the `far_end` of a
-        series for which `transform` chose one.
+        series for which `transform` chose one. That suits only traces as smooth as that series'
+        were. Others can come back wrong by many times their size, and a plan does not check.
 
     Raises
     ------

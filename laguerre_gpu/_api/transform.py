@@ -76,7 +76,7 @@ def transform(
         The step in seconds. A `Gather`, a `Stream`, a `Trace` and a time coordinate each give one.
     tol
         A bound on the relative L2 round-trip error of every trace, verified on the data. It
-        chooses `eta` and the fewest terms, with which a `Plan` meets it too. This reads a Dask
+        chooses `eta` and the fewest terms. The series' `plan` repeats the choice. This reads a Dask
         array at once.
     eta
         The scale η, in 1/s.

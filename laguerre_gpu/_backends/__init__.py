@@ -1,4 +1,9 @@
-"""The back ends, and the choice between them."""
+"""The back ends, and the choice between them.
+
+`base.py` defines the primitives. `cpu/mirror.py` has them in NumPy, `cpu/compiled.py` replaces the
+costly ones with the C++ kernel, and `cuda/backend.py` has them on a GPU. Work enters a back end by
+`map_rows`, which cuts rows into blocks and runs a `Step` on each.
+"""
 
 import importlib.util
 import re

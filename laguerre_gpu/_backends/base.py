@@ -218,8 +218,8 @@ class Backend(ABC):
     rates: Rates
     workers: int = 1
     least_peak = 0.0  # in float32, the least peak of a row that loses no digits to underflow
-    any_layout = False  # whether `map_rows` takes an output in any layout
-    strided = False  # whether its maps and its running sums take any layout, and complex rows
+    any_layout = False  # whether `map_rows` takes an output in any layout, if need be by a copy
+    strided = False  # whether its maps and running sums take any layout and complex rows, uncopied
     table_bytes: int = 0  # of the tables that it has put on the device
 
     @abstractmethod

@@ -1,4 +1,4 @@
-"""Every method and operation on one device, against the CPU in float64."""
+"""Every method, and an operation for each kernel, on one device, against the CPU in float64."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass

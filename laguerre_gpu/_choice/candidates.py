@@ -16,7 +16,7 @@ from .._math.fourier import complex_type
 from .accuracy import relative_errors, targets
 from .parameters import Settings
 
-# Float32 rounding in a sharper prediction would be a kink of its own.
+# A far end with a lower floor of noise would amplify float32 rounding into a kink.
 _LEAST_NOISE = {"float32": 1e-3, "float64": 0.0}
 _TRAILING_ZEROS = 16  # after the longest far end: as many as the bounded one predicts from
 _CLEARLY_BETTER = 0.8  # of the first far end's error, which another must get below
@@ -25,7 +25,7 @@ _CLEARLY_BETTER = 0.8  # of the first far end's error, which another must get be
 def far_ends(settings: Settings) -> list[str]:
     """The names of the far ends to choose among, with that of the settings first.
 
-    With a filter there is no choice, since the filter would spread it into the traces themselves.
+    With a filter there is no choice, since it would spread the predicted samples into the traces.
     """
     if settings.max_frequency or settings.padding or settings.far_end != "bounded":
         return [settings.far_end]

@@ -1,1 +1,12 @@
-"""From a user's array to checked rows on a device, and back."""
+"""From a user's array to checked rows on a device, and back.
+
+Everything that can be applied along an axis is an `Operation` of `base.py`: a plan's maps in
+`directions.py`, and the others in `operations/`. A call passes through:
+
+1. `arrays.apply`, which unwraps the array, checks it by `checks.py`, and lays it out as rows.
+2. `wrappers.map_rows`, which asks the operation for its `Step`, and splits complex rows if need be.
+3. The back end, which runs that step on each block of rows.
+
+`engine.py` holds a plan's tables, `cache.py` keeps tables from one call to the next, and `units.py`
+converts arguments that carry a unit.
+"""

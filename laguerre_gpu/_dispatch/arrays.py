@@ -78,9 +78,9 @@ def is_tracked(data: object) -> bool:
 
 
 def constant(name: str, data: object) -> Array:
-    """The `bare` values of a parameter to which no gradient flows, in seconds or in hertz.
+    """The `bare` values of a parameter to which no gradient flows.
 
-    The values are not copied.
+    A unit is converted to the one that `units.py` lists for `name`. The values are not copied.
     """
     values = without_unit(name, data)
     if is_tracked(values):

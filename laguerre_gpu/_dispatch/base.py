@@ -63,7 +63,7 @@ class Operation(ABC):
     target = "term"  # what the results run over: "time", "term" or "frequency"
     dt: float | None = None  # the step that a time coordinate must have
     per_trace = False  # whether it holds a parameter for each trace
-    waits = True  # whether the first use may wait for a GPU
+    waits = True  # whether the first use may wait for a GPU, to check a fused kernel
     inspects = True  # whether it refuses input that is not finite, where it can see that
     gain = 1.0  # a bound on how it scales amplitudes, apart from sums along a row
 
@@ -142,7 +142,7 @@ class Operation(ABC):
 class Transposed(Operation):
     """The conjugate transpose of an operation on rows of `length` values."""
 
-    inspects = False  # loss scaling counts on an infinite gradient to pass
+    inspects = False  # Torch's GradScaler finds an overflow by the infinity that it leaves
 
     def __init__(self, operation: Operation, length: int) -> None:
         self._operation = operation

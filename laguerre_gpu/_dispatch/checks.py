@@ -119,7 +119,7 @@ def _require_real(name: str, values: Array) -> None:
 def parameter(
     name: str, values: object, *, signed: bool = False, nan: bool = False
 ) -> NDArray[np.float64]:
-    """A copy of times, arguments or frequencies, as float64 on the host.
+    """A checked copy of a real parameter, such as times or frequencies, as float64 on the host.
 
     Negative values pass only if `signed`, and values that are not finite only with `nan`.
     """

@@ -128,7 +128,7 @@ def _converted_labelled(value: Any, unit: str) -> object:
         scale = scale_of(stated, unit)
         if scale is None:
             raise ValueError(repr(stated))
-        return scale * np.asarray(value, float)
+        return scale * np.asarray(value, complex if value.dtype.kind == "c" else float)
     inner = getattr(value, "data", None) if hasattr(value, "dims") else np.asarray(value)
     converted = _converted(inner, unit)
     return value if converted is inner else converted

@@ -98,7 +98,7 @@ def with_alpha(
 ) -> Step:
     """The step for any α, from the step for α = 0.
 
-    The step must be the same at all times, and so commute with α's filter. The terms are then
+    The step must be a time-invariant filter, and so commute with α's filter. The terms are
     unscaled before it and scaled after it. Around a `transposed` step, it is the other way round.
     """
     if not alpha:

@@ -134,7 +134,7 @@ class Journal:
             job.sink.checksum(*job.span(record.index)) == record.written for record in records
         )
         for before, now in zip(self._stamps, _stamps(self._sources), strict=True):
-            if now != before:
+            if (now.size, now.time) != (before.size, before.time):
                 self._staging.keeps = False
                 raise changed(before.file)
 

@@ -130,7 +130,7 @@ class Runner:
 @contextmanager
 def runner_for(scheduler: Scheduler, workers: int | None) -> Iterator[Runner]:
     """Open a runner on the cluster of a Dask scheduler, or without one on threads here."""
-    if scheduler is None:
+    if not scheduler:
         threads = local_threads(workers)
         with ThreadPoolExecutor(threads, "laguerre-block") as pool:
             yield Runner(pool, EngineSlot(), _WINDOW_PER_LOCAL_THREAD * threads)

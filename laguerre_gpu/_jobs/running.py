@@ -101,7 +101,7 @@ class RunOptions:
         return bool(self.scheduler)
 
     def on_device(self, asked: Settings) -> Settings:
-        """The settings with the device named, since the current GPU belongs to each thread."""
+        """The settings with "cuda" resolved to "cuda:N", as each thread has its current GPU."""
         return asked if self.on_cluster else replace(asked, device=resolve_device(asked.device))
 
     def for_choosing(self, asked: Settings) -> Settings:

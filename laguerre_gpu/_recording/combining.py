@@ -51,7 +51,7 @@ def of_convolution(first: Recording, second: Recording) -> Combined:
     """The recording of a convolution, whose time zero is the sum of those of its factors."""
     batch = _product_batch(first, second)
     second_leads = _second_leads(first, second, batch)
-    # From the shot, the result lasts as long as the leader's record. A wavelet's is the shorter.
+    # From the shot, the result lasts as long as the leader's record. So the longer record leads.
     either_may_lead = first.batch == second.batch and (first.from_shot or second.from_shot)
     if either_may_lead and not math.isclose(first.duration, second.duration):
         second_leads = second.duration > first.duration
@@ -165,7 +165,7 @@ def _guess_from_shot(stored: Recording | None, survey: Recording) -> bool:
     """Whether terms that have no delays of their own count from the shot."""
     if survey.from_shot or (stored is not None and stored.from_shot):
         return True
-    # Bare terms that are like a store were made from its terms, and so share their origin.
+    # Bare terms with a store as `like` were made from its terms, and so share their origin.
     origin_is_known = stored is None and isinstance(survey.table, StoreTable)
     if not origin_is_known and survey.has_delays:
         warn(

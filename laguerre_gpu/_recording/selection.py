@@ -21,7 +21,8 @@ def selected_traces(index: Any, batch: tuple[int, ...]) -> Numbers:
             f"it takes one index for each axis of its traces {batch}, and none for time or terms; "
             "index its traces or its coefficients for those"
         )
-    if len(batch) == 1 and isinstance(index[0], int | slice) and not isinstance(index[0], bool):
+    is_one_axis = len(batch) == len(index) == 1
+    if is_one_axis and isinstance(index[0], int | slice) and not isinstance(index[0], bool):
         selected = range(batch[0])[index[0]]  # a store may be too long to number
         if isinstance(selected, range):
             numbers = np.arange(selected.start, selected.stop, selected.step)

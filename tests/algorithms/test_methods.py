@@ -98,6 +98,7 @@ def test_a_dc_offset_does_not_pile_up_in_the_first_sample(n, rng):
 AWKWARD = [(1, 1), (2, 2), (1, 257), (257, 1), (257, 257), (331, 2003), (1001, 1201)]
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("eta", [0.01, 0.1, 0.5, 2.2, 10, 100])
 @pytest.mark.parametrize(("n_samples", "n_terms"), AWKWARD)
 def test_fast_at_awkward_sizes(device, n_samples, n_terms, eta, rng):
@@ -195,6 +196,7 @@ def test_the_closed_form_equals_q_squared_of_a_faded_matrix():
     assert error((spectrum @ closed).real, a[:n]) < 1e-11
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("pieces", [1, 2, 4, 8, 16, 32, 64, 128])
 def test_algorithm_4_for_every_number_of_pieces(device, pieces, rng):
     traces = hard_traces(rng, 1500, "float32")

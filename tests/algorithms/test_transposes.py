@@ -186,6 +186,7 @@ def test_a_time_that_is_nan_has_no_gradient(fast, rng, monkeypatch):
     assert error(apply(transposed, np.ones(2)), direct_sum(np.eye(50), ETA, 0.3)) < 1e-12
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("sizes", "kind"),
     [

@@ -62,6 +62,7 @@ def test_a_tolerance_and_bad_values(dtype, rng):
         series.evaluate([1j])
 
 
+@pytest.mark.thorough
 def test_other_libraries(rng):
     torch, dask = pytest.importorskip("torch"), pytest.importorskip("dask.array")
     plan, traces = lg.Plan(6, DT, 900, 9, "float64", alpha=1), noise(rng, "f8", 2, 6)

@@ -110,3 +110,9 @@ def test_other_arithmetic_is_not_defined():
     ):
         with pytest.raises(TypeError):
             refused()
+
+
+def test_complex_weights_that_state_a_unit_stay_complex():
+    weights = pytest.importorskip("xarray").DataArray([1j, 1 + 1j], attrs={"units": "1"})
+    weighted = lg.Series(np.ones((2, 3)), 9, 0.004, 5) * weights
+    assert np.array_equal(weighted.coefficients[:, 0], [1j, 1 + 1j])

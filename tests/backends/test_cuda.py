@@ -58,6 +58,7 @@ def test_gpu_and_cpu_agree(cupy, cuda, monkeypatch, traces, dtype, method):
             assert error(found, wanted) < AGREEMENT[dtype]
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("options", [{"method": "matrix"}, {"method": "fast"}, {"pieces": 2}])
 def test_more_traces_than_a_grid_has_rows(cupy, cuda, monkeypatch, dtype, options, rng):
     monkeypatch.setattr(cuda, "_LARGEST_BLOCK_BYTES", 1 << 40)
@@ -255,6 +256,7 @@ def test_a_foreign_stream_becomes_current(cupy):
             assert cupy.cuda.get_current_stream().ptr == pointer
 
 
+@pytest.mark.thorough
 def test_torch_tensors_on_a_real_gpu(cupy, traces):
     torch = pytest.importorskip("torch")
     if not torch.cuda.is_available():

@@ -17,12 +17,8 @@ import laguerre_gpu as lg
 from laguerre_gpu._algorithms.evaluation import AnyTimes
 from laguerre_gpu._backends import shared_backend
 
-pytestmark = pytest.mark.xdist_group("kernels")  # so that one process records the launches
+pytestmark = pytest.mark.thorough
 _recorded = []
-
-
-def thorough(*values):
-    return pytest.param(*values, marks=pytest.mark.thorough)
 
 
 def record(calls):
@@ -90,7 +86,7 @@ def assert_no_spills(launches, architecture):
         assert f"sm_{architecture}" in log
 
 
-@pytest.mark.parametrize("architecture", [75, *(thorough(n) for n in (80, 90, 100, 120))])
+@pytest.mark.parametrize("architecture", [75, 80, 90, 100, 120])
 def test_nvrtc_compiles_them_without_spills(recorded, architecture):
     """One plan of each fused kernel. `benchmarks/gpu/occupancy.py` does so at full size."""
     assert_no_spills(list({launch.instance: launch for launch in recorded}.values()), architecture)
@@ -141,8 +137,8 @@ def replay(launches, sanitizer, folder, fault=("", "")):
     ("sanitizer", "reals"),
     [
         ("address,undefined", "<float>"),
-        thorough("address,undefined", "<double>"),
-        thorough("thread", ">"),
+        ("address,undefined", "<double>"),
+        ("thread", ">"),
     ],
 )
 def test_the_sanitizers_find_nothing(recorded, tmp_path, sanitizer, reals):

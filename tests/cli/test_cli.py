@@ -33,6 +33,7 @@ def run(*arguments, status=0):
     return result
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("name", GATHERS)
 def test_every_public_gather_goes_both_ways(data, name):
     source, dt = data / "gathers" / name, GATHERS[name]["dt"]
@@ -184,6 +185,7 @@ def test_selftest_fails_when_a_method_is_wrong(monkeypatch):
     assert re.search(r"forward, matrix.*ok", printed)
 
 
+@pytest.mark.thorough
 def test_bench_reports_every_method_and_peer(device, monkeypatch, tmp_path):
     monkeypatch.setattr(suite, "_ROUNDS", 1)
     monkeypatch.setattr(suite, "_LEAST_SECONDS", 0)

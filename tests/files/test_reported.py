@@ -58,6 +58,7 @@ def run(*arguments):
     return result
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("name", REPORTED)
 def test_each_goes_through_every_command(data, name):
     path, (options, warning) = data / "reported" / name, REPORTED[name]

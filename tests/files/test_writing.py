@@ -40,6 +40,7 @@ def test_public_files_come_back_through_a_store(data, tmp_path, name):
         assert back.read_bytes() == source.read_bytes()
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("suffix", ["sgy", "su"])
 @pytest.mark.parametrize(
     ("shape", "dt", "kind"),

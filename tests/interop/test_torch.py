@@ -8,7 +8,10 @@ import laguerre_gpu as lg
 
 torch = pytest.importorskip("torch")
 # Random terms are no signal that starts from rest.
-pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore:.*start from rest")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore:.*start from rest"),
+    pytest.mark.thorough,
+]
 
 DT, ETA = 0.004, 300.0
 
@@ -77,7 +80,6 @@ def test_forward_mode_and_torch_func():
             refused()
 
 
-@pytest.mark.thorough
 def test_under_torch_compile():
     plan, x = lg.Plan(30, DT), torch.linspace(0, 1, 60).reshape(2, 30).requires_grad_()
 

@@ -413,6 +413,7 @@ def test_dead_traces(data, xp):
     assert np.isnan(gather.traces[2]).any()
 
 
+@pytest.mark.thorough
 def test_dead_traces_in_other_arrays():
     xarray, torch, da = map(pytest.importorskip, ("xarray", "torch", "dask.array"))
     traces = TRACES.copy()

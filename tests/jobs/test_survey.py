@@ -233,6 +233,7 @@ def count_plans():
     blocks.Settings.engines = lambda settings: blocks.built.append(1) or build(settings)
 
 
+@pytest.mark.thorough
 @pytest.mark.skipif(sys.platform == "win32", reason="needs SIGKILL")
 def test_a_cluster_that_loses_a_worker_gives_the_same_values(tmp_path):
     distributed = pytest.importorskip("distributed")

@@ -28,6 +28,7 @@ from .small_survey import BLOCK, OTHER, SEGY, TERMS, TRACES, interrupted, names,
 pytestmark = pytest.mark.xdist_group("cloud")
 
 
+@pytest.mark.thorough
 def test_viking_through_a_bucket(data, fs, b, monkeypatch):
     import xarray
 
@@ -335,6 +336,7 @@ def test_a_name_in_a_store_is_never_a_url(web, fs, b):
     assert (os.listdir("out"), web.log, fs.exists(odd)) == (["x.sgy"], [], False)
 
 
+@pytest.mark.thorough
 @pytest.mark.skipif(sys.platform == "win32", reason="needs SIGKILL")
 def test_a_cluster_that_shares_no_folder(s3, fs, b):
     from distributed import Client, LocalCluster

@@ -106,8 +106,9 @@ class NumpyBackend(Backend):
 
     def _block_rows(self, step: Step, n_rows: int) -> int:
         """The height of the blocks of any other step: equal for all threads, and in whole lanes."""
-        best = _GEMM_ROWS if step.gemm else max(_LEAST_ROWS, self.block_bytes // step.row_bytes)
-        tallest = max(1, min(best, _LARGEST_BLOCK_BYTES // step.row_bytes))
+        row_bytes = max(1, step.row_bytes)
+        best = _GEMM_ROWS if step.gemm else max(_LEAST_ROWS, self.block_bytes // row_bytes)
+        tallest = max(1, min(best, _LARGEST_BLOCK_BYTES // row_bytes))
         rounds = -(-n_rows // (tallest * self.workers))
         height = -(-n_rows // (rounds * self.workers))
         lanes = self.lanes if tallest >= self.lanes else 1

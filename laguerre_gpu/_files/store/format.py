@@ -28,7 +28,8 @@ _ENTRIES |= {DELAYS, FILE_TABLE, FILE_BYTES}
 _BLOCK_BYTES = 16 << 20
 _MOST_TRACES = 16384  # in a block, however short they are
 _LANES = 16  # traces that the compiled kernel takes at once
-_MOST_COLUMNS, _LEAST_WIDTH = 32, 256  # chunks side by side, and about the terms in a narrow one
+# A row has at most so many chunks, each of about so many terms or more.
+_MOST_COLUMNS, _LEAST_WIDTH = 32, 256
 
 
 def block_height(n_traces: int, row_bytes: int) -> int:

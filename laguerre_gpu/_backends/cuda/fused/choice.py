@@ -17,7 +17,7 @@ from .uneven import UnevenKernel
 # The relative difference from the cuFFT path that a fused kernel may show, by the bytes of a float.
 BOUNDS = {4: 1e-5, 8: 1e-10}
 _COMPARED_ROWS = 3  # of noise, on which the two paths must agree
-# Timed rows for each multiprocessor. On fewer than fill the card, only the launches would be timed.
+# Timed rows for each multiprocessor. With too few to fill the GPU, we would time only the launches.
 _WAVES = 8
 _TIMINGS = 3  # of each path, of which the shortest counts
 _QUOTED_CHARACTERS = 300  # of an error's message, in a warning
