@@ -55,6 +55,7 @@ def test_the_solver_converges_to_the_analytic_solution(example):
     assert fine < error(*uniform(16.0)) / 3 < error(*uniform(25.0)) / 9
 
 
+@pytest.mark.thorough
 def test_the_gather_agrees_with_time_stepping():
     acoustic = SimpleNamespace(**runpy.run_path(str(ROOT / "examples" / "acoustic.py")))
     velocity, step, source, receivers, n_samples = shot = acoustic.layered_shot()
@@ -122,6 +123,7 @@ def test_layers(example):
     assert float(example("layers").split()[-1]) < 1e-10
 
 
+@pytest.mark.thorough
 def test_paper(example, data):
     printed = example("paper", data / "gathers" / "pluto.npy", "--quick", pictures=3)
     assert max(map(float, re.findall(r"float64.*ε = (\S+)", printed))) < 1e-13

@@ -128,6 +128,7 @@ def hard_traces(rng, n_samples):
     return (traces * rng.uniform(1, 2, (6, 1))).astype(np.float32)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("sizes", [SIZES, (1500, DT)])
 def test_hard_traces_come_back_within_a_millionth(xp, sizes, rng):
     plan, traces = plan_for(xp, *sizes), hard_traces(rng, 1500)
@@ -172,6 +173,7 @@ packets = st.tuples(
 )
 
 
+@pytest.mark.thorough
 def test_hidden_wave_packets_are_never_lost(xp, dtype):
     if xp is not np and dtype == "float64":
         pytest.skip("these kernels take g++ a minute, and test_fused.py compares them")

@@ -149,6 +149,7 @@ def test_parseval(centre, width, hertz, eta):
     assert lg.transform(pulse, DT, eta=eta).energy() == pytest.approx(DT * pulse @ pulse, rel=1e-10)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("eta", "window", "past"), [(1600, (380, 650, 920), 1100), (800, (420, 440), 600)]
 )

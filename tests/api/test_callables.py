@@ -34,6 +34,7 @@ def test_a_damped_cosine_has_its_closed_form(fixed):
     assert 0 <= np.concatenate(asked).min() <= np.concatenate(asked).max() <= 7.5
 
 
+@pytest.mark.thorough
 @settings(max_examples=8)
 @given(st.floats(0, 400), st.floats(1e-3, 1e3), st.sampled_from([1e-3, 1e-7, 1e-11]))
 def test_a_tone_that_is_cut_off(turns, duration, tol):

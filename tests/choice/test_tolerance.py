@@ -107,6 +107,7 @@ def test_and_so_it_does_on_smooth_signals(dtype):
     assert_a_plan_repeats(decay, 0.004, 1e-5)
 
 
+@pytest.mark.thorough
 def test_too_few_terms_for_the_bounded_far_end(tmp_path):
     with pytest.warns(lg.LaguerreWarning, match="only with the far end 'band"):
         series = lg.transform(TONES, 0.004, tol=1e-4, n_terms=1400)

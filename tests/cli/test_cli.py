@@ -171,6 +171,7 @@ def test_every_help_shows_an_example(command):
     assert f"Example: laguerre-gpu {command}" in printed
 
 
+@pytest.mark.thorough
 def test_selftest(device):
     printed = run("selftest", "--device", device).stdout
     assert re.search(rf"\| forward, split +\| {device}", printed)

@@ -194,6 +194,7 @@ def outcome(path, seed):
     return "wrong, with a warning"
 
 
+@pytest.mark.thorough
 def test_each_is_read_right_or_with_a_warning_or_refused(tmp_path):
     cases = int(os.environ.get("LAYOUT_CASES", 1500))
     counts = Counter(outcome(tmp_path / "file", seed) for seed in range(cases))

@@ -22,6 +22,7 @@ def with_obspy(path, **options):
         return pytest.importorskip("obspy").read(str(path), **options)
 
 
+@pytest.mark.thorough
 @pytest.mark.filterwarnings("ignore:.*mislabelled")
 @pytest.mark.parametrize("name", READABLE)
 def test_public_files_come_back_through_a_store(data, tmp_path, name):

@@ -265,3 +265,4 @@ class Routes(RuleBasedStateMachine):
 
 TestRoutes = Routes.TestCase
 TestRoutes.settings = settings(max_examples=40, stateful_step_count=15)
+TestRoutes.pytestmark = [pytest.mark.thorough]

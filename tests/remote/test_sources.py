@@ -83,6 +83,7 @@ def test_an_unknown_file_system_gets_one_request_at_a_time():
     assert np.array_equal(gather.traces, np.tile(TRACES, (6, 1)))
 
 
+@pytest.mark.thorough
 def test_outputs_over_ftp(ftp, monkeypatch):
     expected = on_disk()
     monkeypatch.setattr("laguerre_gpu._files.remote.s3.PIECE", 5000)
