@@ -53,8 +53,8 @@ std::vector<std::pair<std::string, const InstructionSet*>> runnable() {
 
 const InstructionSet& named(const std::string& name) {
   static const auto sets = runnable();
-  for (const auto& [own, set] : sets)
-    if (own == name) return *set;
+  for (const auto& [set_name, set] : sets)
+    if (set_name == name) return *set;
   throw std::invalid_argument("this processor has no instruction set " + name);
 }
 
@@ -79,7 +79,7 @@ Rows<T> rows_of(const Matrix<T>& array) {
 }
 
 // Real or complex rows in any layout, of which only the dtype is still to be checked.
-using Given = nb::ndarray<nb::ro, nb::ndim<2>, nb::device::cpu>;
+using Input = nb::ndarray<nb::ro, nb::ndim<2>, nb::device::cpu>;
 using Result = nb::ndarray<nb::ndim<2>, nb::device::cpu>;
 
 template <typename T, typename Array>
@@ -100,7 +100,7 @@ Rows<T> any_rows(const Array& array) {
 
 // The rows of an optional argument. None gives no rows, and an array's must match the output's.
 template <typename T>
-Rows<const T> rows_beside(const std::optional<Given>& array, Rows<T> out) {
+Rows<const T> rows_beside(const std::optional<Input>& array, Rows<T> out) {
   if (!array) return {};
   const Rows<const T> rows = any_rows<const T>(*array);
   require(rows.count == out.count, "as many rows in each array");
@@ -136,7 +136,7 @@ class Transform {
            ALIGNMENT;
   }
 
-  void to_terms(Given given, Result result, Flat<uint8_t> scratch, bool wide) const {
+  void to_terms(Input given, Result result, Flat<uint8_t> scratch, bool wide) const {
     const Chain<T>& chain = tables_.chain;
     const Rows<T> out = any_rows<T>(result);
     const Rows<const T> in = rows_beside(given, out);
@@ -150,7 +150,7 @@ class Transform {
     without_gil([&] { kernels_.to_terms(chain, in, out, memory, wide); });
   }
 
-  void from_terms(Given given, Result result, Flat<uint8_t> scratch, bool wide,
+  void from_terms(Input given, Result result, Flat<uint8_t> scratch, bool wide,
                   std::optional<Flat<const double>> times) const {
     const Chain<T>& chain = tables_.chain;
     const Rows<T> out = any_rows<T>(result);
@@ -165,7 +165,7 @@ class Transform {
   }
 
   // `passed` has one entry for each row, or two for a complex one.
-  void shortcut(Given given, Result result, Flat<uint8_t> scratch, bool wide,
+  void shortcut(Input given, Result result, Flat<uint8_t> scratch, bool wide,
                 Flat<bool> passed) const {
     const Chain<T>& chain = tables_.chain;
     const Rows<T> out = any_rows<T>(result);
@@ -197,14 +197,14 @@ class Filter {
     return scratch_values(tables_.convolution, wide ? lanes() : 1) * sizeof(T) + ALIGNMENT;
   }
 
-  void run(Given given, Result result, Flat<uint8_t> scratch, bool wide, std::optional<Given> added,
-           std::optional<Given> own) const {
+  void run(Input given, Result result, Flat<uint8_t> scratch, bool wide, std::optional<Input> added,
+           std::optional<Input> row_kernels) const {
     const Convolution<T>& tables = tables_.convolution;
     const Rows<T> out = any_rows<T>(result);
     const Rows<const T> in = rows_beside(given, out), base = rows_beside(added, out),
-                        kernels = rows_beside(own, out);
+                        kernels = rows_beside(row_kernels, out);
     const size_t length = 2 * tables.fft.points;
-    require(own.has_value() == !tables.response,
+    require(row_kernels.has_value() == !tables.response,
             "kernels in its tables or in the call, and not both");
     require(in.length <= length && kernels.length <= length && out.length <= length + tables.offset,
             "rows no longer than its FFT");
@@ -228,7 +228,7 @@ void functions(const std::string& instruction_set, Flat<const double> given, Res
 }
 
 template <typename T>
-void running_sums(const std::string& instruction_set, Given given, Result result, bool alternates,
+void running_sums(const std::string& instruction_set, Input given, Result result, bool alternates,
                   Flat<const double> gains, std::optional<Flat<const double>> starts) {
   const auto work = kernels_of<T>(instruction_set).running_sums;
   const Rows<T> out = any_rows<T>(result);
@@ -241,7 +241,7 @@ void running_sums(const std::string& instruction_set, Given given, Result result
 }
 
 template <typename T>
-void energies(const std::string& instruction_set, Given given, Flat<double> out) {
+void energies(const std::string& instruction_set, Input given, Flat<double> out) {
   const auto work = kernels_of<T>(instruction_set).energies;
   const Rows<const T> in = any_rows<const T>(given);
   doubles(Flat<const double>(out), in.count);
@@ -273,7 +273,9 @@ void define(nb::module_& parent, const char* name) {
   nb::module_ module = parent.def_submodule(name);
   const auto given = "given"_a.noconvert(), out = "out"_a.noconvert();
   const auto scratch = "scratch"_a.noconvert();
-  const auto optional = [](const char* own) { return nb::arg(own).noconvert() = nb::none(); };
+  const auto optional = [](const char* keyword) {
+    return nb::arg(keyword).noconvert() = nb::none();
+  };
   nb::class_<Transform<T>>(module, "Transform")
       .def(nb::init<const std::string&, nb::handle>())
       .def_prop_ro("lanes", &Transform<T>::lanes)

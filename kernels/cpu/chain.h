@@ -222,9 +222,9 @@ class Group {
     }
     V next = rounded(sum(0));
     store_columns<V>(terms, [&](size_t m) {
-      const V own = next;
+      const V current = next;
       next = rounded(sum(m + 1));
-      return own - next;
+      return current - next;
     });
   }
 

@@ -136,13 +136,13 @@ void passes_of_one(Complex<T>* data, size_t count, size_t span, const uint32_t* 
   constexpr size_t lanes = LANES<T, Vector<T>>;
   if (count < lanes * span) {
     const size_t radix = *radices, step = span / radix;
-    const auto own = [&](auto r) {
+    const auto this_pass = [&](auto r) {
       pass_of_one<decltype(r)::value, Inverse>(data, count, span, twiddles);
     };
-    if (Inverse) with_radix(radix, own);
+    if (Inverse) with_radix(radix, this_pass);
     if (step > 1)
       passes_of_one<Inverse>(data, count, step, radices + 1, twiddles + step * (radix - 1), spare);
-    if (!Inverse) with_radix(radix, own);
+    if (!Inverse) with_radix(radix, this_pass);
     return;
   }
   const Rows<T> parts = {&data->re, count / span, 2 * span, ptrdiff_t(2 * span)};

@@ -16,12 +16,12 @@ struct Recurrence {
 
   void start(size_t lane, double argument, size_t n_terms) {
     const bool lives = argument >= 0 && argument < 8.0 * double(n_terms) + 3000;
-    const double own = lives ? argument : 0;
+    const double lane_x = lives ? argument : 0;
     // With ln 2 in two parts, no digit of a large x is lost.
-    const double halvings = __builtin_rint(own * 0.72134752044448170368);
+    const double halvings = __builtin_rint(lane_x * 0.72134752044448170368);
     const double rest =
-        (halvings * 0.693147180369123816490 - own / 2) + halvings * 1.90821492927058770002e-10;
-    x[lane] = own;
+        (halvings * 0.693147180369123816490 - lane_x / 2) + halvings * 1.90821492927058770002e-10;
+    x[lane] = lane_x;
     p[lane] = d[lane] = argument >= 0 ? __builtin_exp(rest) : __builtin_nan("");
     twos[lane] = lives ? -int64_t(halvings) : -2000;
   }
@@ -50,11 +50,11 @@ void functions(const double* x, double alpha, bool differenced, Rows<T> out) {
       Doubles<T> values;
       LAGUERRE_UNROLL
       for (size_t i = 0; i < halves; ++i) {
-        Recurrence& own = state[i];
-        if (m % 8 == 0) own.rescale(sizeof(T) == 4 ? -90 : -1000);
-        values.half[i] = (differenced ? own.d : own.p) * own.scale;
-        own.d = (order * own.d - own.x * own.p) * inverse;
-        own.p += own.d;
+        Recurrence& recurrence = state[i];
+        if (m % 8 == 0) recurrence.rescale(sizeof(T) == 4 ? -90 : -1000);
+        values.half[i] = (differenced ? recurrence.d : recurrence.p) * recurrence.scale;
+        recurrence.d = (order * recurrence.d - recurrence.x * recurrence.p) * inverse;
+        recurrence.p += recurrence.d;
       }
       return values.rounded();
     });

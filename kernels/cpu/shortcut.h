@@ -40,13 +40,13 @@ class ShortGroup : Group<T, V> {
     V gains, sum = {};
 
     LAGUERRE_FLAT void operator()(V value) {
-      const V own = value * gains;
-      sum += own * own;
+      const V weighted = value * gains;
+      sum += weighted * weighted;
     }
 
     LAGUERRE_FLAT void operator()(Complex<V> value) {
-      const Complex<V> own = scaled(value, gains);
-      sum += own.re * own.re + own.im * own.im;
+      const Complex<V> weighted = scaled(value, gains);
+      sum += weighted.re * weighted.re + weighted.im * weighted.im;
     }
   };
 

@@ -17,8 +17,8 @@ __global__ void __launch_bounds__(THREADS, 1)
              Index form, double gain) {
   extern __shared__ Complex<double> shared[];
   using C = Complex<T>;
-  using Own = Fft<T, POINTS, RADICES[0], PAD>;
-  constexpr int LAST = Own::PASSES - 1, R = Own::PARTS, INNER = Own::radix(LAST);
+  using RowFft = Fft<T, POINTS, RADICES[0], PAD>;
+  constexpr int LAST = RowFft::PASSES - 1, R = RowFft::PARTS, INNER = RowFft::radix(LAST);
   C *data = reinterpret_cast<C*>(shared), *response = responses + Row(blockIdx.x) * response_stride;
   const T *row = rows + Row(blockIdx.x) * in_stride, *added = base + Row(blockIdx.x) * base_stride;
   T* result = out + Row(blockIdx.x) * n_out;
@@ -29,38 +29,39 @@ __global__ void __launch_bounds__(THREADS, 1)
     Twiddles<R, T> twiddles;
   };
   const auto outer = [=](unsigned b) {
-    return Outer{twists[b], Own::template twiddles<0>(twiddles, b)};
+    return Outer{twists[b], RowFft::template twiddles<0>(twiddles, b)};
   };
-  const auto twist = [](C(&x)[R], const Outer& own) {
+  const auto twist = [](C(&x)[R], const Outer& outer_tables) {
     each<R>([&](auto q) {
-      x[q.value] = times(rotated<decltype(q)::value, 4 * R>(x[q.value]), own.twist);
+      x[q.value] = times(rotated<decltype(q)::value, 4 * R>(x[q.value]), outer_tables.twist);
     });
-    Own::template turn<0, true>(x, own.twiddles);
+    RowFft::template turn<0, true>(x, outer_tables.twiddles);
   };
-  const auto untwist = [](C(&x)[R], const Outer& own) {
-    Own::template turn<0, false>(x, own.twiddles);
+  const auto untwist = [](C(&x)[R], const Outer& outer_tables) {
+    RowFft::template turn<0, false>(x, outer_tables.twiddles);
     each<R>([&](auto q) {
-      x[q.value] = rotated<-decltype(q)::value, 4 * R>(times<true>(x[q.value], own.twist));
+      x[q.value] = rotated<-decltype(q)::value, 4 * R>(times<true>(x[q.value], outer_tables.twist));
     });
   };
 
-  Own::template butterflies<0, false>(data, outer, [=](unsigned b, C(&x)[R], const Outer& own) {
-    LAGUERRE_UNROLL
-    for (int q = 0; q < R; ++q) {
-      const int m = b + q * Own::PART;
-      x[q] = {m < n_in ? row[m] : 0, m + POINTS < n_in ? row[m + POINTS] : 0};
-    }
-    twist(x, own);
-  });
+  RowFft::template butterflies<0, false>(
+      data, outer, [=](unsigned b, C(&x)[R], const Outer& outer_tables) {
+        LAGUERRE_UNROLL
+        for (int q = 0; q < R; ++q) {
+          const int m = b + q * RowFft::PART;
+          x[q] = {m < n_in ? row[m] : 0, m + POINTS < n_in ? row[m + POINTS] : 0};
+        }
+        twist(x, outer_tables);
+      });
 
 #pragma unroll 1
   for (Index now = form == BOTH ? TRANSPOSED : form;; now = PLAIN) {
-    Own::template run<true, 1, LAST>(data, twiddles);
+    RowFft::template run<true, 1, LAST>(data, twiddles);
     struct Factors {
       C values[INNER];
     };
     const T data_sign = now == REVERSED ? -1 : 1, kernel_sign = now == TRANSPOSED ? -1 : 1;
-    Own::template butterflies<LAST>(
+    RowFft::template butterflies<LAST>(
         data,
         [=](unsigned b) {
           Factors factors;
@@ -80,29 +81,31 @@ __global__ void __launch_bounds__(THREADS, 1)
           large_butterfly<INNER, false>(x);
         });
     if (now == RESPONSE) return;
-    Own::template run<false, 1, LAST>(data, twiddles);
+    RowFft::template run<false, 1, LAST>(data, twiddles);
     if (form != BOTH || now == PLAIN) break;
-    Own::template butterflies<0>(data, outer, [=](unsigned b, C(&x)[R], const Outer& own) {
-      untwist(x, own);
-      LAGUERRE_UNROLL
-      for (int q = 0; q < R; ++q) x[q] = {int(b) + q * Own::PART < n_in ? x[q].re : 0, 0};
-      twist(x, own);
-    });
+    RowFft::template butterflies<0>(data, outer,
+                                    [=](unsigned b, C(&x)[R], const Outer& outer_tables) {
+                                      untwist(x, outer_tables);
+                                      LAGUERRE_UNROLL
+                                      for (int q = 0; q < R; ++q)
+                                        x[q] = {int(b) + q * RowFft::PART < n_in ? x[q].re : 0, 0};
+                                      twist(x, outer_tables);
+                                    });
   }
 
   const T scale = T(gain) * *trust;  // NaN, if the kernel has failed its check
   const auto from_base = [=](int m) { return m < n_base ? added[m] : 0; };
-  Own::template butterflies<0, true, false>(
-      data, outer, [=](unsigned b, C(&x)[R], const Outer& own) {
-        untwist(x, own);
+  RowFft::template butterflies<0, true, false>(
+      data, outer, [=](unsigned b, C(&x)[R], const Outer& outer_tables) {
+        untwist(x, outer_tables);
         LAGUERRE_UNROLL
         for (int q = 0; q < R; ++q) {
-          const int m = offset + b + q * Own::PART;
+          const int m = offset + b + q * RowFft::PART;
           x[q] = C{from_base(m), from_base(m + POINTS)} + scaled(x[q], scale);
         }
         LAGUERRE_UNROLL
         for (int q = 0; q < R; ++q) {
-          const int m = offset + b + q * Own::PART;
+          const int m = offset + b + q * RowFft::PART;
           if (m < n_out) result[m] = x[q].re;
           if (m + POINTS < n_out) result[m + POINTS] = x[q].im;
         }

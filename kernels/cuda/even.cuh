@@ -30,37 +30,38 @@ LAGUERRE_INLINE bool within(unsigned i) {
 }
 
 // Calls work(q, k) for each point q of a butterfly in the pass at the bins. In butterfly b, that
-// point is bin b + k. Own is the FFT, here and below: TermFft or SampleFft.
-template <typename Own, typename Work>
+// point is bin b + k. SomeFft is the FFT, here and below: TermFft or SampleFft.
+template <typename SomeFft, typename Work>
 LAGUERRE_INLINE void each_bin(Work work) {
-  each<Own::PARTS>([&](auto q) { work(q.value, Constant<decltype(q)::value * Own::PART>()); });
+  each<SomeFft::PARTS>(
+      [&](auto q) { work(q.value, Constant<decltype(q)::value * SomeFft::PART>()); });
 }
 
 // A butterfly of the pass at the signal. Each real or imaginary part of its values `x` has a second
 // number in `others`, such as its scale, and the two are loaded together.
-template <typename T, typename Own>
+template <typename T, typename SomeFft>
 struct Butterfly {
-  static constexpr int R = Own::radix(Own::LAST);
+  static constexpr int R = SomeFft::radix(SomeFft::LAST);
   Complex<T> x[R], others[R];
 
   // Calls work(part, other, m). In the butterfly that holds value b, that part belongs to sum b +
   // m. Value m holds sum m, and sum m + M negated.
   template <typename Work>
   __device__ __forceinline__ void each_sum(Work work) {
-    each_part<0, Own::POINTS>(work);
+    each_part<0, SomeFft::POINTS>(work);
   }
 
   // Calls work(part, other, j), where that part belongs to sample b + j. Value m holds the samples
   // m + LEAD and m + LEAD − M.
   template <typename Work>
   __device__ __forceinline__ void each_sample(Work work) {
-    each_part<LEAD, LEAD - Own::POINTS>(work);
+    each_part<LEAD, LEAD - SomeFft::POINTS>(work);
   }
 
   template <int Real, int Imaginary, int Q = 0, typename Work>
   __device__ __forceinline__ void each_part(Work work) {
-    work(x[Q].re, others[Q].re, Constant<Real + Q * Own::LAST_COUNT>());
-    work(x[Q].im, others[Q].im, Constant<Imaginary + Q * Own::LAST_COUNT>());
+    work(x[Q].re, others[Q].re, Constant<Real + Q * SomeFft::LAST_COUNT>());
+    work(x[Q].im, others[Q].im, Constant<Imaginary + Q * SomeFft::LAST_COUNT>());
     if constexpr (Q + 1 < R) each_part<Real, Imaginary, Q + 1>(work);
   }
 };

@@ -38,8 +38,8 @@ struct Shares {
   }
 
   __device__ __forceinline__ void add_energy(Complex<T> value, Complex<T>& total) const {
-    const Complex<T> own = scaled(value, gain);
-    total = total + Complex<T>{own.re * own.re, own.im * own.im};
+    const Complex<T> weighted = scaled(value, gain);
+    total = total + Complex<T>{weighted.re * weighted.re, weighted.im * weighted.im};
   }
 };
 
@@ -61,9 +61,10 @@ LAGUERRE_INLINE void sum_head(const T* terms, const T* table, T* sums) {
 #pragma unroll 1
     for (int first = 0; first < N_HEAD / HEAD_RUNS; first += BATCH) {
       const auto weights = Record<T, BATCH>::at(table, first / BATCH, task, N_TASKS);
-      const auto own = Record<T, BATCH>::at(terms + run * (N_HEAD / HEAD_RUNS) + first, 0, 0, 1);
+      const auto run_terms =
+          Record<T, BATCH>::at(terms + run * (N_HEAD / HEAD_RUNS) + first, 0, 0, 1);
       LAGUERRE_UNROLL
-      for (int i = 0; i < BATCH; ++i) parts[i % 4] += own[i] * weights[i];
+      for (int i = 0; i < BATCH; ++i) parts[i % 4] += run_terms[i] * weights[i];
     }
     sums[task] = (parts[0] + parts[1]) + (parts[2] + parts[3]);
   }
@@ -158,8 +159,8 @@ __global__ void __launch_bounds__(THREADS, BLOCKS)
   constexpr int TERM_COUNT = Terms::LAST_COUNT;
   stage<TERM_COUNT, 1>(
       [=](unsigned b) {
-        Butterfly<T, Terms> own = {};
-        own.each_sum([=](T& term, T& other, auto first) {
+        Butterfly<T, Terms> butterfly = {};
+        butterfly.each_sum([=](T& term, T& other, auto first) {
           constexpr int FIRST = decltype(first)::value, LIVE = N_SUMS < N_TERMS ? N_SUMS : N_TERMS;
           if (within<FIRST, TERM_COUNT, 0, LIVE>(b)) term = terms[FIRST + b];
           if (!DIFFERENCED)
@@ -167,17 +168,17 @@ __global__ void __launch_bounds__(THREADS, BLOCKS)
           else if (within<FIRST, TERM_COUNT, 1, N_SUMS>(b))
             other = terms[FIRST + int(b) - 1];
         });
-        return own;
+        return butterfly;
       },
-      [&](unsigned b, Butterfly<T, Terms> own) {
+      [&](unsigned b, Butterfly<T, Terms> butterfly) {
         LAGUERRE_UNROLL
         for (int q = 0; q < Terms::radix(Terms::LAST); ++q) {
-          const C x = own.x[q], other = own.others[q];
+          const C x = butterfly.x[q], other = butterfly.others[q];
           if (SHORTCUT) shares.add_sum(x.re + x.im), shares.add_energy(x, shares.energy);
-          own.x[q] = DIFFERENCED ? C{(x.re - other.re) * T(gain), (other.im - x.im) * T(gain)}
-                                 : C{x.re * other.re, -x.im * other.im};
+          butterfly.x[q] = DIFFERENCED ? C{(x.re - other.re) * T(gain), (other.im - x.im) * T(gain)}
+                                       : C{x.re * other.re, -x.im * other.im};
         }
-        Terms::from_signal(data, b, own.x);
+        Terms::from_signal(data, b, butterfly.x);
       });
   Terms::template run<false, 1, Terms::LAST>(data, twiddles);
 
@@ -193,20 +194,21 @@ __global__ void __launch_bounds__(THREADS, BLOCKS)
   Terms::template butterflies<0, true, false>(
       data,
       [=](unsigned b) {
-        Outer own = {Terms::template twiddles<0>(twiddles, b), {}};
+        Outer outer_tables = {Terms::template twiddles<0>(twiddles, b), {}};
         each_bin<Terms>([&](int q, auto first) {
-          if (in_band(b, first)) own.factors[q] = factors[first.value - BAND_START + int(b)];
+          if (in_band(b, first))
+            outer_tables.factors[q] = factors[first.value - BAND_START + int(b)];
         });
-        return own;
+        return outer_tables;
       },
-      [&](unsigned b, auto& x, const Outer& own) {
-        Terms::template turn<0, false>(x, own.twiddles);
+      [&](unsigned b, auto& x, const Outer& outer_tables) {
+        Terms::template turn<0, false>(x, outer_tables.twiddles);
         each_bin<Terms>([&](int q, auto first) {
           const int k = first.value + int(b) - MIDDLE;
           const bool odd = within<decltype(first)::value, Terms::PART, 0, MIDDLE>(b);
           if (in_band(b, first))
             nodes[odd ? -1 - 2 * k : 2 * k] =
-                times(C{x[q].re, odd ? -x[q].im : x[q].im}, own.factors[q]);
+                times(C{x[q].re, odd ? -x[q].im : x[q].im}, outer_tables.factors[q]);
           else if (SHORTCUT)
             shares.add_energy(x[q], shares.energy_above);
         });
@@ -231,7 +233,7 @@ __global__ void __launch_bounds__(THREADS, BLOCKS)
   // 5. The grid's FFT. Bin k gets the even points 2k, and the conjugates of the odd ones −1 − 2k.
   Samples::template butterflies<0, false>(
       period, [=](unsigned b) { return Samples::template twiddles<0>(sample_twiddles, b); },
-      [=](unsigned b, auto& x, const auto& own) {
+      [=](unsigned b, auto& x, const auto& pass_twiddles) {
         each_bin<Samples>([&](int q, auto first) {
           x[q] = {-T(0), -T(0)};
           each<2>([&](auto period) {
@@ -245,7 +247,7 @@ __global__ void __launch_bounds__(THREADS, BLOCKS)
             }
           });
         });
-        Samples::template turn<0, true>(x, own);
+        Samples::template turn<0, true>(x, pass_twiddles);
       });
   if constexpr (SHORTCUT) {
     if (thread < 32) totals[thread] = total<THREADS / 32>(totals + thread, 32);
@@ -257,16 +259,16 @@ __global__ void __launch_bounds__(THREADS, BLOCKS)
   constexpr int SAMPLE_COUNT = Samples::LAST_COUNT;
   stage<SAMPLE_COUNT, 1>(
       [=](unsigned b) {
-        Butterfly<T, Samples> own = {};
-        own.each_sample([=](T&, T& scale, auto first) {
+        Butterfly<T, Samples> butterfly = {};
+        butterfly.each_sample([=](T&, T& scale, auto first) {
           constexpr int FIRST = decltype(first)::value;
           if (within<FIRST, SAMPLE_COUNT, 0, N_SAMPLES>(b)) scale = sample_scales[FIRST + int(b)];
         });
-        return own;
+        return butterfly;
       },
-      [=](unsigned b, Butterfly<T, Samples> own) {
-        Samples::to_signal(period, b, own.x);
-        own.each_sample([=](T& value, T& scale, auto first) {
+      [=](unsigned b, Butterfly<T, Samples> butterfly) {
+        Samples::to_signal(period, b, butterfly.x);
+        butterfly.each_sample([=](T& value, T& scale, auto first) {
           constexpr int FIRST = decltype(first)::value;
           const int j = FIRST + int(b);
           if (within<FIRST, SAMPLE_COUNT, -BEFORE_COUNT, 0>(b)) predicted[BEFORE_COUNT + j] = value;

@@ -51,16 +51,16 @@ __global__ void __launch_bounds__(THREADS, BLOCKS)
   constexpr int SAMPLE_COUNT = Samples::LAST_COUNT;
   stage<SAMPLE_COUNT, 1>(
       [=](unsigned b) {
-        Butterfly<T, Samples> own = {};
-        own.each_sample([=](T& part, T& scale, auto first) {
+        Butterfly<T, Samples> butterfly = {};
+        butterfly.each_sample([=](T& part, T& scale, auto first) {
           constexpr int FIRST = decltype(first)::value;
           if (within<FIRST, SAMPLE_COUNT, 0, N_SAMPLES>(b))
             part = trace[FIRST + int(b)], scale = sample_scales[FIRST + int(b)];
         });
-        return own;
+        return butterfly;
       },
-      [=](unsigned b, Butterfly<T, Samples> own) {
-        own.each_sample([=](T& part, T& scale, auto first) {
+      [=](unsigned b, Butterfly<T, Samples> butterfly) {
+        butterfly.each_sample([=](T& part, T& scale, auto first) {
           constexpr int FIRST = decltype(first)::value;
           const int j = BEFORE_COUNT + FIRST + int(b);
           part *= scale;
@@ -68,13 +68,13 @@ __global__ void __launch_bounds__(THREADS, BLOCKS)
           if (within<FIRST, SAMPLE_COUNT, N_SAMPLES, N_SAMPLES + AFTER_COUNT>(b))
             part = predicted[j - N_SAMPLES];
         });
-        Samples::from_signal(data, b, own.x);
+        Samples::from_signal(data, b, butterfly.x);
       });
   Samples::template run<false, 1, Samples::LAST>(data, sample_twiddles);
   Samples::template butterflies<0, true, false>(
       data, [=](unsigned b) { return Samples::template twiddles<0>(sample_twiddles, b); },
-      [=](unsigned b, auto& x, const auto& own) {
-        Samples::template turn<0, false>(x, own);
+      [=](unsigned b, auto& x, const auto& pass_twiddles) {
+        Samples::template turn<0, false>(x, pass_twiddles);
         each_bin<Samples>([&](int q, auto first) {
           constexpr int K = decltype(first)::value, M = Samples::POINTS;
           C* bin = bins + K + b;
@@ -111,19 +111,19 @@ __global__ void __launch_bounds__(THREADS, BLOCKS)
   // 4. The FFT over the angles, of which those above the band are zero.
   Terms::template butterflies<0, false>(
       data, [=](unsigned b) { return Terms::template twiddles<0>(twiddles, b); },
-      [=](unsigned b, auto& x, const auto& own) {
+      [=](unsigned b, auto& x, const auto& pass_twiddles) {
         each_bin<Terms>([&](int q, auto first) {
           const bool live = within<decltype(first)::value, Terms::PART, BAND_START, BAND_STOP>(b);
           x[q] = live ? data[Terms::template address<0>(b, q)] : C{-T(0), -T(0)};
         });
-        Terms::template turn<0, true>(x, own);
+        Terms::template turn<0, true>(x, pass_twiddles);
       });
   Terms::template run<true, 1, Terms::PASSES - !DIFFERENCED>(data, twiddles);
 
   // 5. The terms are the scaled sums, or their differences.
   constexpr int M = Terms::POINTS, R = Terms::radix(Terms::LAST), COUNT = Terms::LAST_COUNT;
   stage<COUNT>([=](unsigned b) {
-    Butterfly<T, Terms> own = {};  // beside each sum, the next one
+    Butterfly<T, Terms> butterfly = {};  // beside each sum, the next one
     if constexpr (DIFFERENCED) {
       // The last butterfly's successors are those of butterfly 0, one place on. After sum M − 1
       // comes sum M, the negated imaginary part of value 0.
@@ -131,13 +131,13 @@ __global__ void __launch_bounds__(THREADS, BLOCKS)
       const C* following = data + (last ? 1 : Terms::signal_address(b + 1));
       LAGUERRE_UNROLL
       for (int q = 0; q < R; ++q) {
-        own.x[q] = data[Terms::signal_address(b) + q];
-        own.others[q] = last && q == R - 1 ? C{-data->im, 0} : following[q];
+        butterfly.x[q] = data[Terms::signal_address(b) + q];
+        butterfly.others[q] = last && q == R - 1 ? C{-data->im, 0} : following[q];
       }
     } else {
-      Terms::to_signal(data, b, own.x);
+      Terms::to_signal(data, b, butterfly.x);
     }
-    own.each_sum([=](T& sum, T& next, auto first) {
+    butterfly.each_sum([=](T& sum, T& next, auto first) {
       constexpr int FIRST = decltype(first)::value;
       T term = within<FIRST, COUNT, 0, N_SUMS>(b) ? sum : 0;
       if (DIFFERENCED && within<FIRST + 1, COUNT, 0, N_SUMS>(b)) term -= next;

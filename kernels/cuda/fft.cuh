@@ -137,11 +137,11 @@ struct Fft {
   template <int Pass>
   static __device__ __forceinline__ auto twiddles(const C* table, unsigned b) {
     constexpr int start = table_start<Pass>(), apart = step(Pass);
-    Twiddles<radix(Pass), T> own = {};
+    Twiddles<radix(Pass), T> pass_twiddles = {};
     LAGUERRE_UNROLL
-    for (int bit = 0; bit < own.BITS * (apart > 1); ++bit)
-      own.loaded[bit] = table[start + bit * apart + phase<Pass>(b)];
-    return own;
+    for (int bit = 0; bit < pass_twiddles.BITS * (apart > 1); ++bit)
+      pass_twiddles.loaded[bit] = table[start + bit * apart + phase<Pass>(b)];
+    return pass_twiddles;
   }
 
   // Calls work(b, points, twiddles) for each butterfly, between its loads and its stores.
@@ -160,10 +160,10 @@ struct Fft {
 
   // The arithmetic of one butterfly, with its twiddles.
   template <int Pass, bool Inverse, int R>
-  static __device__ __forceinline__ void turn(C (&x)[R], const Twiddles<R, T>& own) {
+  static __device__ __forceinline__ void turn(C (&x)[R], const Twiddles<R, T>& pass_twiddles) {
     if (Inverse) large_butterfly<R, true>(x);
     if constexpr (step(Pass) > 1)
-      own.template apply<!Inverse>(x);
+      pass_twiddles.template apply<!Inverse>(x);
     else if constexpr (Staggered)
       each<R>([&](auto q) {
         x[q.value] = rotated<(Inverse ? 1 : -1) * decltype(q)::value, 4 * R>(x[q.value]);
@@ -195,7 +195,9 @@ struct Fft {
           Inverse ? decltype(count)::value : First + Stop - 1 - decltype(count)::value;
       butterflies<pass>(
           data, [=](unsigned b) { return twiddles<pass>(table, b); },
-          [](unsigned, auto& x, const auto& own) { turn<pass, Inverse>(x, own); });
+          [](unsigned, auto& x, const auto& pass_twiddles) {
+            turn<pass, Inverse>(x, pass_twiddles);
+          });
     });
   }
 };

@@ -18,9 +18,9 @@ __global__ void gather(const Complex<T>* grids, const Index* members, const Inde
     const Index start = first[node];
     const Complex<T> factor = factors[node];
     const T sign = links[node] & 1 ? -1 : 1;
-    T own[WIDTH];
+    T node_weights[WIDTH];
     LAGUERRE_UNROLL
-    for (int tap = 0; tap < WIDTH; ++tap) own[tap] = weights[Row(tap) * n_nodes + node];
+    for (int tap = 0; tap < WIDTH; ++tap) node_weights[tap] = weights[Row(tap) * n_nodes + node];
     node = ++d < depth ? members[Row(d) * n_threads + at.column] : -1;
     // The two outer taps come first. They bring in the cache lines that the others then find.
     Complex<T> values[ROWS], lasts[ROWS];
@@ -29,7 +29,7 @@ __global__ void gather(const Complex<T>* grids, const Index* members, const Inde
       values[r] = grid[r][start], lasts[r] = (grid[r] + start)[WIDTH - 1];
     LAGUERRE_UNROLL
     for (int r = 0; r < ROWS; ++r)
-      values[r] = scaled(values[r], own[0]) + scaled(lasts[r], own[WIDTH - 1]);
+      values[r] = scaled(values[r], node_weights[0]) + scaled(lasts[r], node_weights[WIDTH - 1]);
     LAGUERRE_UNROLL
     for (int r = 0; r < ROWS; ++r) {
       Complex<T> points[WIDTH];
@@ -37,7 +37,7 @@ __global__ void gather(const Complex<T>* grids, const Index* members, const Inde
       for (int tap = 1; tap < WIDTH - 1; ++tap) points[tap] = (grid[r] + start)[tap];
       LAGUERRE_UNROLL
       for (int tap = 1; tap < WIDTH - 1; ++tap)
-        values[r] = values[r] + scaled(points[tap], own[tap]);
+        values[r] = values[r] + scaled(points[tap], node_weights[tap]);
       const Complex<T> value = times(values[r], factor);
       sums[r] = sums[r] + Complex<T>{value.re, sign * value.im};
     }
@@ -47,11 +47,11 @@ __global__ void gather(const Complex<T>* grids, const Index* members, const Inde
   __syncthreads();
   const Index count = BLOCK >> log_ways, ways = 1 << log_ways;
   for (Index i = threadIdx.x; i < ROWS * count; i += BLOCK) {
-    const Index r = (i << log_ways) / BLOCK, own = i & (count - 1),
-                bin = at.column / BLOCK * count + own;
+    const Index r = (i << log_ways) / BLOCK, bin_in_block = i & (count - 1),
+                bin = at.column / BLOCK * count + bin_in_block;
     Complex<T> sum = {};
 #pragma unroll 4
-    for (Index way = 0; way < ways; ++way) sum = sum + shares[r][way * count + own];
+    for (Index way = 0; way < ways; ++way) sum = sum + shares[r][way * count + bin_in_block];
     if (row + r < rows && bin < n_bins) spectra[(row + r) * n_bins + bin] = sum;
   }
 }

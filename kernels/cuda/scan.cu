@@ -10,10 +10,10 @@ __global__ void running_sums(const T* series, const double* gains, const double*
   const T* terms = series + Row(blockIdx.x) * n_in;
   const Index lane = threadIdx.x, run = (n_out + BLOCK - 1) / BLOCK, first = lane * run;
   const auto sign = [=](Index m) { return m & alternates ? -1.0 : 1.0; };
-  double own = 0;
-  for (Index m = first; m < first + run && m < n_in; ++m) own += sign(m) * terms[m];
+  double run_sum = 0;
+  for (Index m = first; m < first + run && m < n_in; ++m) run_sum += sign(m) * terms[m];
   int side = 0;
-  tiles[side][lane] = own;
+  tiles[side][lane] = run_sum;
   __syncthreads();
   for (int lag = 1; lag < BLOCK; lag *= 2, side ^= 1) {
     tiles[side ^ 1][lane] = tiles[side][lane] + (lane >= lag ? tiles[side][lane - lag] : 0);

@@ -40,11 +40,11 @@ struct RealFft : Fft<T, POINTS[I], RADICES[I], PADS[I]> {
     constexpr int PAIRS = Top <= M / 2 ? Top : M / 2 + 1;
     struct Held {
       C turn;
-      decltype(load(0u)) own;
+      decltype(load(0u)) loaded;
     };
     stage<PAIRS, Batch>([=](unsigned k) { return Held{phasors[TURNS + k], load(k)}; },
                         [=](unsigned k, const Held& held) {
-                          C low = bin(k, held.own), high = {};
+                          C low = bin(k, held.loaded), high = {};
                           if (Top > M / 2 && M - k < Top) high = bin(M - k, load(M - k));
                           if (k == 0) low.im = high.im = 0;
                           mix_pair<true>(low, high, held.turn);
@@ -82,18 +82,19 @@ __global__ void __launch_bounds__(THREADS, 1)
   // 1. The samples, those predicted after them, zeros, and those predicted before them.
   const T* trace = traces + Row(blockIdx.x) * N_SAMPLES;
   constexpr unsigned LEAD = 2 * Period::M - BEFORE_COUNT;
-  const Slot* own = slots + Period::SLOTS;
+  const Slot* period_slots = slots + Period::SLOTS;
   stage<LEAD - AFTER_COUNT, 8>(
       [=](unsigned i) {
-        return Placed<T>{i < N_SAMPLES ? trace[i] : 0, own[i < N_SAMPLES ? i : i + AFTER_COUNT]};
+        return Placed<T>{i < N_SAMPLES ? trace[i] : 0,
+                         period_slots[i < N_SAMPLES ? i : i + AFTER_COUNT]};
       },
       [=](unsigned, Placed<T> sample) { values[sample.slot] = sample.value; });
   for (unsigned i = threadIdx.x; i < AFTER_COUNT; i += THREADS)
-    values[own[N_SAMPLES + i]] =
+    values[period_slots[N_SAMPLES + i]] =
         dot<AFTER_HISTORY>([=](int k) { return trace[N_SAMPLES - AFTER_HISTORY + k]; },
                            [=](int k) { return after[k * AFTER_COUNT + i]; });
   if (const unsigned i = THREADS - 1 - threadIdx.x; i < BEFORE_COUNT)
-    values[own[LEAD + i]] = dot<BEFORE_HISTORY>(
+    values[period_slots[LEAD + i]] = dot<BEFORE_HISTORY>(
         [=](int k) { return trace[k]; }, [=](int k) { return before[k * BEFORE_COUNT + i]; });
 
   // 2. Their spectrum, and from it the nodes.
@@ -178,7 +179,7 @@ LAGUERRE_INLINE void band_from_grid(const Complex<T>* grid, Complex<T>* period,
                                     const Complex<T>* phasors, const Slot* tasks, const T* nodes) {
   using C = Complex<T>;
   using Period = RealFft<T, I>;
-  constexpr int BINS = Period::M + 1, ways = WAYS[I], start = NODES_AT[I], own = TASKS_AT[I];
+  constexpr int BINS = Period::M + 1, ways = WAYS[I], start = NODES_AT[I], first_task = TASKS_AT[I];
   constexpr int HELD = DEPTHS[I];
   struct Held {
     Node<T> nodes[HELD];
@@ -194,7 +195,7 @@ LAGUERRE_INLINE void band_from_grid(const Complex<T>* grid, Complex<T>* period,
   stage<ways * BINS, 1>(
       [=](unsigned i) {
         Held held;
-        held.count = tasks[own + i], held.address = tasks[own + ways * BINS + i];
+        held.count = tasks[first_task + i], held.address = tasks[first_task + ways * BINS + i];
         with_nodes(i,
                    [&](int d) { held.nodes[d] = Node<T>::at(nodes + start, d, i, ways * BINS); });
         return held;
@@ -246,7 +247,7 @@ __global__ void __launch_bounds__(THREADS, 1)
 
   // 1. The scaled terms on the grid, and its FFT. Kahan's sum of them needs no float64.
   struct Term {
-    T own, last;
+    T current, last;
     Placed<T> scale;
   };
   T share = 0, lost = 0;
@@ -256,8 +257,8 @@ __global__ void __launch_bounds__(THREADS, 1)
         return Term{m < N_TERMS ? terms[m] : 0, last, {m < N_SUMS ? scales[m] : 0, slots[m]}};
       },
       [&](unsigned, const Term& term) {
-        (&grid->re)[term.scale.slot] = (term.own - term.last) * term.scale.value;
-        const T added = term.own - lost, sum = share + added;
+        (&grid->re)[term.scale.slot] = (term.current - term.last) * term.scale.value;
+        const T added = term.current - lost, sum = share + added;
         lost = (sum - share) - added, share = sum;
       });
   Grid::template forward<TOP, Grid::PAD ? WIDTH - 1 : 0>(grid, phasors);
@@ -267,17 +268,19 @@ __global__ void __launch_bounds__(THREADS, 1)
     constexpr int I = decltype(band)::value, count = SAMPLES[I];
     using Period = RealFft<T, I>;
     band_from_grid<I>(grid, period, phasors, tasks, nodes);
-    const Slot* own = slots + Period::SLOTS;
+    const Slot* period_slots = slots + Period::SLOTS;
     const T* values = &period->re;
     stage<I == 1 ? N_SAMPLES : count, 4>(
-        [=](unsigned i) { return Placed<T>{I == 1 ? 0 : trace[i], own[i < count ? i : 0]}; },
+        [=](unsigned i) {
+          return Placed<T>{I == 1 ? 0 : trace[i], period_slots[i < count ? i : 0]};
+        },
         [=](unsigned i, Placed<T> sample) {
           if (i < count) sample.value += values[sample.slot];
           if (BEFORE_COUNT)
             sample.value += folded<BEFORE_HISTORY, BEFORE_COUNT>(
-                values, own + 2 * Period::M - BEFORE_COUNT, before, i);
+                values, period_slots + 2 * Period::M - BEFORE_COUNT, before, i);
           if (AFTER_COUNT)
-            sample.value += folded<AFTER_HISTORY, AFTER_COUNT>(values, own + count, after,
+            sample.value += folded<AFTER_HISTORY, AFTER_COUNT>(values, period_slots + count, after,
                                                                i - (count - AFTER_HISTORY));
           trace[i] = sample.value;
         });

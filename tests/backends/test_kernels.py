@@ -142,7 +142,9 @@ def replay(launches, sanitizer, folder, fault=("", "")):
     ],
 )
 def test_the_sanitizers_find_nothing(recorded, tmp_path, sanitizer, reals):
-    clean = replay([own for own in recorded if own.instance.endswith(reals)], sanitizer, tmp_path)
+    clean = replay(
+        [launch for launch in recorded if launch.instance.endswith(reals)], sanitizer, tmp_path
+    )
     assert clean.stderr.decode() == ""
     assert clean.returncode == 0
 
