@@ -72,6 +72,7 @@ class NumpyBackend(Backend):
         dtype = out.dtype if rows.dtype.kind == "c" else np.finfo(out.dtype).dtype
         reads_in_place = step.strided and rows.dtype == dtype and usable_in_place(rows)
         writes_in_place = usable_in_place(out) and (step.strided or out.flags.c_contiguous)
+        may_use_blas = step.gemm or not step.strided  # a strided step runs in our own kernel
 
         def run_block(index: int) -> None:
             stop = (index + 1) * height if index + 1 < n_blocks else len(rows)
@@ -84,7 +85,7 @@ class NumpyBackend(Backend):
             if writes_in_place and step.fused:
                 step.run(block, result, place)
                 return
-            with scratch, serial_mkl() if not step.fused else nullcontext():
+            with scratch, serial_mkl() if may_use_blas else nullcontext():
                 if writes_in_place:
                     step.run(block, result, place)
                 else:
