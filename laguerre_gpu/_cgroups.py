@@ -6,7 +6,8 @@ from contextlib import suppress
 from functools import cache
 from pathlib import Path
 
-_MEMBERSHIP, _MOUNT = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
+_MEMBERSHIP = Path("/proc/self/cgroup")
+_MOUNT = Path("/sys/fs/cgroup")
 # For each version, the file with the limit, and the kinds of memory that never give way. The kernel
 # counts shared memory, such as /dev/shm, among the cached files, but it has no file to go back to.
 _HELD = {"memory.max": ("anon", "shmem"), "memory.limit_in_bytes": ("total_rss", "total_shmem")}
@@ -47,11 +48,13 @@ def memory_left() -> float:
 
 @cache
 def cpu_quota() -> float:
-    """In cores."""
+    """The processor time that this process may use, in cores. It is infinite without a limit."""
     cores = math.inf
     for group in _groups("cpu"):
         for names in (["cpu.max"], ["cpu.cfs_quota_us", "cpu.cfs_period_us"]):
             with suppress(OSError, ValueError):
-                quota, period = map(int, " ".join((group / n).read_text() for n in names).split())
-                cores = min(cores, quota / period) if quota > 0 else cores
+                text = " ".join((group / name).read_text() for name in names)
+                quota, period = map(int, text.split())
+                if quota > 0:
+                    cores = min(cores, quota / period)
     return cores

@@ -8,7 +8,7 @@ from .._backends.base import Array, Backend
 from .algebra import Advance, Shift
 from .problem import Ends, Problem
 
-MainSum = Callable[[Array, Array], None]  # between whole periods and their series
+PeriodMap = Callable[[Array, Array], None]  # between whole periods and their series
 
 
 class OnePeriod:
@@ -37,7 +37,7 @@ class OnePeriod:
         n_terms = self.problem.n_terms
         self._advance = Advance(self._x, n_terms, n_terms, np.float64, self._backend)
 
-    def forward(self, traces: Array, main_sum: MainSum, out: Array) -> None:
+    def forward(self, traces: Array, main_sum: PeriodMap, out: Array) -> None:
         """Fill `out` with the series of the traces. One call of `main_sum` gives v and v_τ."""
         backend, xp = self._backend, self._backend.xp
         count = len(traces)
@@ -50,7 +50,7 @@ class OnePeriod:
             if unrounded is not out:
                 out[...] = unrounded
 
-    def adjoint(self, series: Array, main_sum: MainSum, out: Array) -> None:
+    def adjoint(self, series: Array, main_sum: PeriodMap, out: Array) -> None:
         """The transpose of `forward`, given the transpose of its main sum."""
         backend, xp = self._backend, self._backend.xp
         count = len(series)

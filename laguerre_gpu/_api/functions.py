@@ -1,4 +1,4 @@
-"""The public functions on Laguerre functions and on coefficients.
+"""The public Laguerre functions, and the public operations on arrays of coefficients.
 
 Each works along `axis`, by default the last or a "term" dimension, where its input lives. Torch's
 gradients pass through the coefficients. Every other argument is a constant.

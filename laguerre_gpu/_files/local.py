@@ -16,10 +16,13 @@ else:
 
 
 def _without_emptying(name: str, flags: int) -> int:
+    """An opener for `open`, with which the mode "wb" leaves a file's content in place."""
     return os.open(name, flags & ~os.O_TRUNC, 0o666)
 
 
 class Local(_NativePath):
+    """A path as a `Named` place of `places.py`."""
+
     writes_whole = False  # a crash may leave part of a write
 
     @property
@@ -58,7 +61,7 @@ class Local(_NativePath):
             return file.read()
 
     def put(self, *pieces: bytes | memoryview) -> None:
-        """Dask may run a finished block again, so the file is written over, never emptied first."""
+        """Write the whole file. It is not emptied first, as Dask may run a finished block again."""
         with open(self, "wb", opener=_without_emptying) as file:
             file.writelines(pieces)
             if file.tell() < os.fstat(file.fileno()).st_size:
@@ -66,7 +69,7 @@ class Local(_NativePath):
             start_flush(file)
 
     def check_claim(self) -> None:
-        """A lock keeps other runs out of an output on a disk."""
+        """Do nothing: on a disk, a lock keeps other runs out of an output."""
 
     def each(self, work: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
         return [work(item) for item in items]

@@ -4,11 +4,11 @@ A path is a `Local`, a URL a `Remote`, and an open file a `Handle`. All three ca
 they have Path's `name`, `stem`, `suffix`, `absolute`, `open` and `stat`, and these.
 
     size()              in bytes
-    as_opened()         its `stat` when it was first read, where that is remembered
-    each(work, items)   the results of work that reads or writes there: at once, if that pays
+    as_opened()         for a URL, its `stat` when it was first read; otherwise the present one
+    each(work, items)   `work(item)` for each item, on several threads if a server allows that
 
-A path and a URL are `Named`. They also have Path's `/`, `parent`, `parts`, `exists`, its `is_`
-methods and `mkdir`, and these, with which stores and outputs need not know where they are.
+A path and a URL are `Named`. They also have Path's `/`, `parent`, `parts`, `exists`, `is_file`,
+`is_dir` and `mkdir`, and these, with which stores and outputs need not know where they are.
 
     get(), put(bytes)   read or write a whole file
     last_bytes(count)   read its end
@@ -17,7 +17,7 @@ methods and `mkdir`, and these, with which stores and outputs need not know wher
     entries()           the names in a folder; none if it is missing
     first_missing()     the first of some files that a folder lacks
     partial             the folder for its unfinished work
-    resolved()          the same place, under one name for all its aliases
+    resolved()          the same place, without symbolic links or a remembered `stat`
     is_same(other)      whether both name one file
     check_claim()       raise if another run has taken this output over
 """
@@ -97,7 +97,10 @@ def holds_traces(path: Place) -> bool:
 
 
 def beside(target: Named, options: StorageOptions) -> StorageOptions:
-    """The storage options for a job's sources. The output's hold only for its own protocol."""
+    """The storage options for the sources of a job that writes to `target`.
+
+    If `target` is a URL, options that name no protocol hold for its protocol alone.
+    """
     if options and isinstance(target, Remote) and not is_by_protocol(target, options):
         return {target.url.protocol: options}
     return options

@@ -23,7 +23,8 @@ from .._files.store.reader import StoreReader
 from .._files.traces import TraceFile
 from .blocks import BlockRecord, Job
 
-_PROBES, _PROBE_BYTES = 64, 1 << 18  # the parts of a lone file that its fingerprint covers
+_PROBES = 64  # the parts of a lone file that its fingerprint covers
+_PROBE_BYTES = 1 << 18
 _CHECKED_AT_ONCE = 3  # finished blocks, each of which is held in memory meanwhile
 
 Source = StoreReader | TraceFile
@@ -118,7 +119,7 @@ class Journal:
         )
 
     def share_copies(self) -> None:
-        """With an output in a bucket, a cluster's workers find our temporary copies there."""
+        """Upload the inputs' temporary copies beside an output in a bucket, for Dask's workers."""
         files = [file for source in self._sources for file in getattr(source, "files", ())]
         for number, file in enumerate(files):
             if isinstance(file.copy, Copy) and isinstance(self._staging.folder, Remote):

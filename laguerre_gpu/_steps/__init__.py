@@ -11,7 +11,7 @@ Forward:
 Back:
 
 1. `fading.CheckedFade` ends a solver's series smoothly, if that was asked for.
-2. `time_zero.at_own_times` sums each series at the times of its trace's samples.
+2. `time_zero.at_recorded_times` sums each series at the times of its trace's samples.
 3. `writing.Output` writes the traces with their headers.
 
 Each step asks the traces' `Recording` what it needs to know.

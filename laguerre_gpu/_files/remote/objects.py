@@ -21,9 +21,10 @@ from .url import ARCHIVES, BUCKETS, S3, WEB, Url, redacted
 
 T = TypeVar("T")
 
+# The keys under which fsspec's file systems give a value that changes with an object's content.
 _TAGS = "ETag", "etag", "Last-Modified", "LastModified", "mtime", "created", "modify"
 _BATCH = 4 * AT_ONCE  # keys that are looked for at once
-_STREAMED = 8 << 20  # bytes at once
+_STREAMED = 8 << 20  # bytes of a download that are in memory at once
 
 
 class DisplacedError(LaguerreError):
@@ -34,9 +35,12 @@ class Remote(Ranged):
     """A URL as a `Named` place of `places.py`. Its `str` and `repr` hold no secret."""
 
     def __init__(self, url: str, options: Mapping[str, Any]) -> None:
-        self.url, self.options = Url.parse(url), options
-        self.claim: tuple[Remote, bytes] | None = None  # an object, and the token it must hold
-        self._info: dict[str, Any] | None = None
+        self.url = Url.parse(url)
+        self.options = options
+        # For an output: the marker of its run, and the token that the marker must still hold.
+        self.claim: tuple[Remote, bytes] | None = None
+        self._info: dict[str, Any] | None = None  # fsspec's description, once it is asked for
+        # A chained URL has a connection to itself. Any other shares that of its server.
         self._chain = Connection(self.url, options) if self.url.is_chained else None
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -69,9 +73,13 @@ class Remote(Ranged):
 
     @classmethod
     def like(cls, other: "Remote", url: Url) -> Self:
-        """A place that shares another's options, connection and claim, and remembers nothing."""
+        """The place at `url`, with the options, the connection and the claim of `other`."""
         place = object.__new__(cls)
-        vars(place).update(vars(other), url=url, _info=None)
+        place.url = url
+        place.options = other.options
+        place.claim = other.claim
+        place._info = None
+        place._chain = other._chain
         return place
 
     def __truediv__(self, key: str) -> Self:
@@ -83,7 +91,7 @@ class Remote(Ranged):
 
     @property
     def is_server(self) -> bool:
-        """Whether it is a whole bucket or host, so that the name beside it is somebody else's."""
+        """Whether the URL names a whole bucket or host. Its `partial` would then be another one."""
         return len(self.parts) < 3 and self.url.protocol != "memory"
 
     @property
@@ -109,6 +117,7 @@ class Remote(Ranged):
     # What it is
 
     def _described(self) -> dict[str, Any]:
+        """The object's size, type and tags from fsspec. Only the first call makes a request."""
         if self._info is None:
             try:
                 self._info = self.ask(lambda system, path: system.info(path))
@@ -124,7 +133,7 @@ class Remote(Ranged):
         return False
 
     def is_file(self) -> bool:
-        """A web server may show a store's folder as a page."""
+        """Whether the URL names a file. A page that lists a store's folder is none."""
         info = self._described() if self.exists() else {}
         if self.on_web and info.get("mimetype") == "text/html":
             return not any((self / root).exists() for root in ("zarr.json", ".zattrs"))
@@ -148,7 +157,10 @@ class Remote(Ranged):
         return self.resolved().as_opened()
 
     def revision(self) -> tuple[object, ...]:
-        """S3's ETag is a hash of the content, so only the time shows that it was written again."""
+        """The object's present `stat`, and its time.
+
+        S3's ETag is a hash of the content, so only the time shows that equal bytes were written.
+        """
         now = self.resolved()
         return now.as_opened(), now._described().get("LastModified")
 
@@ -160,7 +172,10 @@ class Remote(Ranged):
     # Reading
 
     def get(self, expected_size: int = 0) -> bytes:
-        """Less than is expected counts as a fault of the network, unless the object is short."""
+        """Read the whole object.
+
+        A reply shorter than `expected_size` is asked for again, unless the object is that short.
+        """
         if self.url.caches and "cache_storage" in repr(self.options):
             raise LaguerreError(
                 f"{self}: a cache that is kept could mix the chunks of two stores; leave "
@@ -196,13 +211,20 @@ class Remote(Ranged):
             raise
 
     def seeks(self) -> bool:
-        """An archive may expand from its start for each range, and FTP aborts a transfer."""
+        """Whether ranges of the object are cheap to fetch.
+
+        They are not in an archive, which may expand from its start for each range. Nor are they
+        over FTP, which ends a range by aborting the transfer.
+        """
         if not self._described()["size"] or self._chain or self.url.protocol in (*ARCHIVES, "ftp"):
             return False
         return not self.on_web or self.ask(web.reply_to_a_range).status == 206
 
     def download(self, file: IO[bytes]) -> None:
-        """A gzip stream is left packed, for our own reader, which notices if it is cut short."""
+        """Copy the whole object into `file`.
+
+        A reply in gzip is left packed, for `sources/streams.py`, which notices if it is cut short.
+        """
         size = self._described()["size"]
         options = {"block_size": 0 if self.on_web else _STREAMED}  # with 0, it is one request
         if self.on_web and size is None and not self._chain:
@@ -228,7 +250,10 @@ class Remote(Ranged):
     # Writing
 
     def check_claim(self) -> None:
-        """A bucket has no lock. The last run to start writes its token, and the others stop."""
+        """Raise if another run has taken this output over.
+
+        A bucket has no lock. So each run writes its token to the marker, and the last one wins.
+        """
         if self.claim:
             marker, token = self.claim
             with suppress(FileNotFoundError):
@@ -237,7 +262,7 @@ class Remote(Ranged):
             raise DisplacedError(f"{self}: another run has taken it over, so this one stops")
 
     def mkdir(self, parents: bool = False, exist_ok: bool = False) -> None:
-        """A bucket has no folders, and elsewhere a write makes those that it needs."""
+        """Do nothing: a bucket has no folders, and elsewhere `put` makes those that it needs."""
 
     def make_parent(self) -> None:
         if self.url.protocol not in BUCKETS:
@@ -257,7 +282,10 @@ class Remote(Ranged):
     # As a folder
 
     def listing(self, deep: bool = True) -> Iterator[tuple[str, int]]:
-        """Yield each object's key, from here, and its size. If not `deep`, each entry's."""
+        """Yield the key and the size of each object in this folder and in those below it.
+
+        Keys are relative to this folder. Unless `deep`, a subfolder is one entry.
+        """
 
         def request(system: FileSystem, path: str) -> list[tuple[str, int]]:
             found = (

@@ -1,4 +1,4 @@
-"""A file that grows in a bucket. An object cannot be written in place, so each write is one."""
+"""A file that grows in a bucket. An object cannot be changed, so each write makes a new one."""
 
 from bisect import bisect
 from collections.abc import Callable
@@ -70,16 +70,18 @@ def upload(target: Remote, size: int, read: Callable[[int, int], bytes]) -> None
 
 
 class _File(Seeking):
-    """A read must start where a write did, and stay within it."""
+    """An open `Parts`. Reading must begin where a write began, and no read may span two writes."""
 
     def __init__(self, parts: Parts) -> None:
         self._parts = parts
-        self._start, self._part = 0, b""  # the part that was read last, and its offset
+        self._part = b""  # the part that was read last
+        self._start = 0  # its offset in the file
 
     def readinto(self, buffer: Any) -> int:
         into = memoryview(buffer).cast("B")
         if len(into) and not 0 <= self._place - self._start < len(self._part):
-            self._start, self._part = self._place, (self._parts / str(self._place)).get()
+            self._part = (self._parts / str(self._place)).get()
+            self._start = self._place
         data = memoryview(self._part)[self._place - self._start :][: len(into)]
         into[: len(data)] = data
         self._place += len(data)

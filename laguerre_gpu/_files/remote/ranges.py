@@ -30,6 +30,7 @@ class Stat(NamedTuple):
 
 
 def changed(source: object) -> LaguerreError:
+    """The refusal of a source that is no longer the one that was opened."""
     return LaguerreError(f"{source}: it changed while it was being read; run this again")
 
 
@@ -42,7 +43,7 @@ class Ranged(ABC):
 
     @abstractmethod
     def stat(self) -> Stat:
-        """Its size and its time, as they are now."""
+        """The file's size and its time, as they are now."""
 
     @abstractmethod
     def size(self) -> int: ...
@@ -115,7 +116,10 @@ class Seeking(io.RawIOBase):
 
 
 class _File(Seeking):
-    """Small reads fetch a page, or more and more of them while they walk through the file."""
+    """A `Ranged` source, open for reading.
+
+    A small read fetches a page. While reads walk forward through the file, each fetches more ahead.
+    """
 
     def __init__(self, source: Ranged) -> None:
         self._source = source
@@ -144,14 +148,15 @@ class _File(Seeking):
     def prefetch(self, offsets: list[int], size: int) -> None:
         """Fetch, all at once, the pages that reads of a small size at these offsets will need."""
 
-        def one(page: int) -> None:
+        def fetch_page(page: int) -> None:
             stop = min((page + 1) * _PAGE, self._end())
             self._pages[page] = self._source.fetch(page * _PAGE, stop)
 
         ends = (at + step for at in offsets for step in (0, size - 1) if at + step < self._end())
-        at_once(one, sorted({int(end) // _PAGE for end in ends} - set(self._pages)))
+        at_once(fetch_page, sorted({int(end) // _PAGE for end in ends} - set(self._pages)))
 
     def _load(self, start: int, needed: range) -> None:
+        """Fetch from `start` to the end of the `needed` pages, and further during a walk."""
         self._steps = self._steps + 1 if 0 <= start - self._fetched <= _NEAR else 0
         doublings = min(self._steps - _FREE_STEPS, _MOST_AHEAD.bit_length())
         ahead = min(_MOST_AHEAD, _PAGE << doublings) if doublings > 0 else 0

@@ -18,7 +18,8 @@ from ..._threads import run_on_threads
 T = TypeVar("T")
 FileSystem: TypeAlias = Any  # one of fsspec's, which has no types
 
-TRIES, FIRST_PAUSE = 5, 0.25  # the pause doubles, in seconds
+TRIES = 5
+FIRST_PAUSE = 0.25  # seconds before the second try. Each further pause is twice as long
 MOST_WAIT = 300  # seconds for one request, where the server asks for the pauses
 AT_ONCE = 32  # requests for one block
 
@@ -46,10 +47,10 @@ def at_once(work: Callable[[Any], T], items: Sequence[Any], most: int = AT_ONCE)
     """The results of work that waits for a server, done on up to `most` threads."""
     results: list[Any] = [None] * len(items)
 
-    def one(index: int) -> None:
+    def keep_result(index: int) -> None:
         results[index] = work(items[index])
 
-    run_on_threads(one, len(items), most)
+    run_on_threads(keep_result, len(items), most)
     return results
 
 
@@ -103,7 +104,8 @@ def _fault_of(error: BaseException) -> _Fault:
             status = reply.get("ResponseMetadata", {}).get("HTTPStatusCode", 0)
             headers = reply.get("ResponseMetadata", {}).get("HTTPHeaders", {})
         elif isinstance(number, int) and number >= 300:
-            status, headers = number, getattr(link, "headers", None) or {}
+            status = number
+            headers = getattr(link, "headers", None) or {}
     code = error.errno if isinstance(error, OSError) else None
     words = os.strerror(code) if code and code > errno.EIO else type(error).__name__
     if kinds & {"CutShortError", "ClientPayloadError"}:
@@ -112,8 +114,9 @@ def _fault_of(error: BaseException) -> _Fault:
 
 
 def _lasting_error(name: str, fault: _Fault) -> Exception | None:
-    """The error to raise, unless the fault may pass."""
-    kinds, status = fault.kinds, fault.status
+    """The error to raise for a fault, or None if another try may succeed."""
+    kinds = fault.kinds
+    status = fault.status
     if status >= 500 or status in (408, 429):
         return None
     if kinds & _EXPIRED:
@@ -135,7 +138,10 @@ def _lasting_error(name: str, fault: _Fault) -> Exception | None:
 
 
 def _asked_pause(headers: Mapping[str, str]) -> float | None:
-    """The seconds that Retry-After gives, as a number or a date. At least 1, so they add up."""
+    """The seconds that Retry-After gives as a number or a date, or None if it gives neither.
+
+    They are at least 1, so that a server which always asks for none still meets `MOST_WAIT`.
+    """
     asked = headers.get("retry-after", "")
     with suppress(ValueError):
         if asked.isdigit():

@@ -1,4 +1,4 @@
-"""How S3 is asked. To list and to upload, its `call_s3` is much quicker than the rest of s3fs."""
+"""Requests to S3. Listings and uploads use s3fs's `call_s3`, as its own methods are far slower."""
 
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
@@ -9,7 +9,8 @@ from .requests import AT_ONCE, FileSystem, at_once
 Ask = Callable[[Callable[[FileSystem, str], Any]], Any]  # `Remote.ask`
 
 # S3 joins up to 10,000 pieces, of 5 MiB or more.
-PIECE, _MOST_PIECES = 8 << 20, 10_000
+PIECE = 8 << 20
+_MOST_PIECES = 10_000
 _PIECES_AT_ONCE = 6
 
 
@@ -62,7 +63,8 @@ def upload(
         return ask(request)
 
     def send(start: int) -> dict[str, Any]:
-        number, body = start // step + 1, read(start, min(start + step, size))
+        number = start // step + 1
+        body = read(start, min(start + step, size))
         reply = call("upload_part", UploadId=upload_id, PartNumber=number, Body=body)
         sums = {name: reply[name] for name in ("ETag", "ChecksumSHA256") if name in reply}
         return {"PartNumber": number, **sums}

@@ -16,7 +16,7 @@ from .url import ARCHIVES, S3, WEB, Url, as_sent
 
 T = TypeVar("T")
 
-# By name, since a Python may lack lzma.
+# The errors of a damaged archive. They go by name, since a Python may lack lzma.
 _DAMAGE = {"BadZipFile", "TarError", "BadGzipFile", "LZMAError", "EOFError"}
 _KEPT = 16  # connections
 _lock = Lock()
@@ -27,18 +27,23 @@ class Connection:
     """A file system that each process opens for itself, at its first request."""
 
     def __init__(self, url: Url, options: Mapping[str, Any]) -> None:
-        self._url, self._options = url, options
-        self._process, self._turn = os.getpid(), threading.RLock()
+        self._url = url
+        self._options = options
+        self._process = os.getpid()
+        self._turn = threading.RLock()  # held to connect, and for a request that must run alone
         self._system: FileSystem = None
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Connection, (self._url, self._options)
 
     def run(self, request: Callable[[FileSystem, str], T], url: Url) -> T:
-        if self._process != os.getpid():
+        """Make one request for `url`: alone, if threads may not share its file system."""
+        if self._process != os.getpid():  # this is the child of a fork
             Connection.__init__(self, self._url, self._options)
         with self._turn, _archive_faults_named(url):
-            system = self._system = self._system or self._connect()
+            if self._system is None:
+                self._system = self._connect()
+            system = self._system
             if url.takes_one_request:
                 try:
                     return request(system, url.path())
@@ -48,8 +53,9 @@ class Connection:
                     raise
         return request(system, url.path())
 
-    def _connect(self) -> Any:
-        url, options = self._url, self._options
+    def _connect(self) -> FileSystem:
+        url = self._url
+        options = self._options
         for protocol in url.protocols:
             fsspec = _require_fsspec(url, protocol)
         if not is_by_protocol(url, options):
@@ -73,7 +79,7 @@ class Connection:
 
 @contextmanager
 def _archive_faults_named(url: Url) -> Iterator[None]:
-    """A damaged archive would otherwise pass for a fault of the network, and be read again."""
+    """Refuse a damaged archive. It would otherwise pass for a fault of the network."""
     try:
         yield
     except Exception as error:
@@ -106,7 +112,8 @@ def shared_connection(url: Url, options: Mapping[str, Any]) -> Connection:
 
 
 def _tuned(protocol: str, options: Mapping[str, Any]) -> dict[str, Any]:
-    """The user's options for one link of a URL, with ours. fsspec's caches would go stale."""
+    """The user's options for one link of a URL, together with ours."""
+    # fsspec's caches are turned off, since they would go stale.
     tuned = {**options, "skip_instance_cache": True, "use_listings_cache": False}
     if protocol in S3:
         tuned |= s3.tuned(options)
@@ -118,6 +125,7 @@ def _tuned(protocol: str, options: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def _require_fsspec(name: object, protocol: str = "memory") -> Any:
+    """Import fsspec, or refuse the URL `name` if that or the protocol's package is missing."""
     try:
         import fsspec
 

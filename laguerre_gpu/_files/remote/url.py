@@ -11,7 +11,9 @@ from urllib.parse import quote
 
 from ..._errors import LaguerreError
 
-WEB, S3, GOOGLE = ("http", "https"), ("s3", "s3a"), ("gs", "gcs")
+WEB = "http", "https"
+S3 = "s3", "s3a"
+GOOGLE = "gs", "gcs"
 # These have no real folders, and write an object whole or not at all.
 BUCKETS = *S3, *GOOGLE, "az", "abfs", "abfss"
 ARCHIVES = "zip", "tar", "libarchive"
@@ -21,7 +23,7 @@ _RESERVED = "%/:?#[]@!$&'()*+,;="  # with letters, digits and -._~, all that a U
 
 
 def redacted(url: str) -> str:
-    """Without a user, a password, a query or a fragment."""
+    """The URL without its user, password, query and fragment, which may hold secrets."""
     end = "[?#]" if url.startswith(WEB) else "[?]"
     return re.sub("://[^/]*@", "://", re.split(end, url)[0])
 
@@ -37,7 +39,7 @@ def as_sent(url: str) -> str:
 
 @dataclass(frozen=True, repr=False)
 class Url:
-    """Its four parts, end to end, are the URL. Its `str` holds no secret."""
+    """A URL in four parts, which end to end give its text. Its `str` holds no secret."""
 
     caches: str  # such as "simplecache::"
     base: str  # the protocol, the server and the path
@@ -47,13 +49,16 @@ class Url:
     @classmethod
     def parse(cls, text: str) -> Self:
         rest = _CACHES.sub("", text, count=1)
-        caches, protocol, archive = text.removesuffix(rest), rest.partition(":")[0], ""
+        caches = text.removesuffix(rest)
+        protocol = rest.partition(":")[0]
+        archive = ""
         if protocol in WEB:
             rest = rest.partition("#")[0]
             if rest.endswith("/"):  # fsspec's caches would drop the slash, and read something else
                 caches = ""
         elif link := re.search("::" if protocol in ARCHIVES else r"(::\w+)+://", rest):
-            rest, archive = rest[: link.start()], rest[link.start() :]
+            archive = rest[link.start() :]
+            rest = rest[: link.start()]
         base, mark, query = rest.partition("?")
         if query == "versionId=":
             raise LaguerreError(f"{redacted(base)}: its versionId is empty; give one, or none")
@@ -69,7 +74,7 @@ class Url:
 
     @property
     def protocols(self) -> list[str]:
-        """That of each link of the chain, from the outermost."""
+        """The protocol of each link of the chain, from the outermost."""
         inner = re.findall(r"::(\w+)(?=::|://)", self.archive.partition("?")[0])
         return [*self.caches.split("::")[:-1], self.protocol, *inner]
 
@@ -79,14 +84,14 @@ class Url:
 
     @property
     def takes_one_request(self) -> bool:
-        """Whether its file system may have one socket, or one file position, for all threads.
+        """Whether threads must take turns, as the file system may have one socket or file position.
 
-        Those of buckets and the web do not: they run on an event loop, with a pool of connections.
+        Buckets and the web need no turns: fsspec runs them on an event loop, with many connections.
         """
         return self.is_chained or self.protocol not in (*WEB, *BUCKETS)
 
     def path(self) -> str:
-        """Its name within its file system."""
+        """The name under which fsspec's file system knows the object."""
         from fsspec.core import strip_protocol
 
         return str(strip_protocol(as_sent(self.base + self.query)))
@@ -95,6 +100,6 @@ class Url:
         return self.caches + redacted(self.base) + redacted(self.archive)
 
     def __truediv__(self, key: str) -> Self:
-        """The text is not parsed again, so no key from a listing can chain another URL to it."""
+        """The URL of a key in this folder. It is not parsed, so no key can chain another URL."""
         key = quote(key) if self.protocol in WEB else key
         return replace(self, base=f"{self.base.rstrip('/')}/{key}")

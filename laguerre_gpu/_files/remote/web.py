@@ -26,7 +26,7 @@ def tuned(options: Mapping[str, Any]) -> dict[str, Any]:
 
 
 async def _refuse_expired(reply: Any) -> None:
-    """Only the text of a refusal tells an old token from a wrong one, and fsspec drops that."""
+    """Raise if a refusal's text says that a token has expired. fsspec would drop that text."""
     if reply.status in (400, 401, 403):
         said = f"{reply.headers.get('WWW-Authenticate')} {await reply.content.read(4096)}"
         if "expired" in said.lower():

@@ -14,7 +14,10 @@ JOB = "job.json"  # what an unfinished run was asked to do
 
 
 class Staging(ABC):
-    """While it is `held`, the output is written to `result`. It then takes the output's name."""
+    """One output on its way. Within `held` it is written to `result`, which then takes its name.
+
+    `staging_for` describes the arguments.
+    """
 
     _is_contested = False  # whether an earlier run may still be writing to the result
 
@@ -25,7 +28,9 @@ class Staging(ABC):
         sources: Sequence[Place | None],
         names: Sequence[str] | None,
     ) -> None:
-        self.name, self._overwrite, self._names = name, overwrite, names
+        self.name = name
+        self._overwrite = overwrite
+        self._names = names
         self._target = name.resolved()
         self.folder: Named = self._target.partial
         self.result = self.folder / RESULT
@@ -44,6 +49,7 @@ class Staging(ABC):
         return LaguerreError(f"{self.folder} is in the way, and is not our work; move it")
 
     def _check_apart(self, source: Named) -> None:
+        """Refuse an output that would replace the input `source`, or be written into it."""
         target = self._target
         is_input = target.is_same(source)
         if self._names is None:
@@ -70,6 +76,7 @@ class Staging(ABC):
             )
 
     def _file_in_the_way(self, name: str) -> Named | None:
+        """The file of this name in the output's folder, if there is one."""
         file = self.name / name
         if not (file.is_symlink() or file.exists()):
             return None
@@ -78,6 +85,7 @@ class Staging(ABC):
         return file
 
     def _never_overwrite(self, reason: str | None) -> None:
+        """Refuse the output, even with `overwrite`, unless `reason` is None."""
         if reason:
             raise LaguerreError(
                 f"{self.name} exists and {reason}, so it is never overwritten; choose another name"
@@ -112,6 +120,7 @@ class Staging(ABC):
             raise OSError("an earlier run was still writing to it")
 
     def _abandon(self) -> None:
+        """Remove all that a failed run has written."""
         self._remove()
 
     def take(self) -> None:  # noqa: B027
@@ -130,7 +139,8 @@ class Staging(ABC):
         """Note that a block is done. `job` tells the runs with different settings apart."""
 
     @abstractmethod
-    def logged(self, job: int) -> list[str]: ...
+    def logged(self, job: int) -> list[str]:
+        """The lines that `log` has noted."""
 
     @abstractmethod
     def _is_taken(self) -> bool:

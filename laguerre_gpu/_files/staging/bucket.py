@@ -34,6 +34,8 @@ _FILES_AT_ONCE = 4
 
 
 class BucketStaging(Staging):
+    """The staging of an output at a URL."""
+
     _target: Remote
     folder: Remote
     _may_resume = True  # until the run is known to start anew
@@ -51,7 +53,8 @@ class BucketStaging(Staging):
                 f"{name}: an output's URL must name a place within a bucket, without a query"
             )
         self._is_store = is_store
-        self._marker, self._token = name.partial / MARKER, uuid.uuid4().hex.encode()
+        self._marker = name.partial / MARKER
+        self._token = uuid.uuid4().hex.encode()
         claimed = name.resolved()
         claimed.claim = self._marker, self._token
         super().__init__(claimed, overwrite, sources, names)
@@ -76,11 +79,12 @@ class BucketStaging(Staging):
 
     @contextmanager
     def _locked(self, resumable: bool) -> Iterator[None]:
-        """Nothing is written before `take`, so a refusal displaces no run that is at work."""
+        """Lock nothing. `take` writes first, so an earlier refusal displaces no other run."""
         self.keeps = True
         yield
 
     def take(self) -> None:
+        """Claim the output, complete any interrupted copy, and choose where the result goes."""
         self._marker.put(self._token)
         has_new_store = RESULT in self._found and (self.folder / RESULT / ROOT).is_file()
         if has_new_store and not (self._target / ROOT).exists():
@@ -89,6 +93,7 @@ class BucketStaging(Staging):
             self._choose_result(was_staged=self._may_resume and _REPLACING in self._found)
 
     def _choose_result(self, was_staged: bool) -> None:
+        """Have a store written beside one that it replaces, and otherwise in its place."""
         if was_staged or (self._target / ROOT).exists():
             self._check_target()  # a store may have appeared since the first look
             (self.folder / _REPLACING).put()
@@ -136,7 +141,9 @@ class BucketStaging(Staging):
             self._replace_store()
 
     def _replace_store(self) -> None:
-        old, new = self._target, self.folder / RESULT
+        """Copy the finished store over the old one, with its `zarr.json` last."""
+        old = self._target
+        new = self.folder / RESULT
         self._never_overwrite(foreign_entry(old.entries()))
         arrays = list(read_metadata(new)[0]["consolidated_metadata"]["metadata"])
         _require_whole(new, arrays)
@@ -160,7 +167,7 @@ class BucketStaging(Staging):
         self._remove()
 
     def _empty_folder(self, spared: Set[str]) -> None:
-        """The two objects that vouch for the others go first."""
+        """Remove the unfinished work. The two objects that vouch for the rest go first."""
         self.folder.check_claim()
         self.folder.each(Remote.unlink, [self.folder / JOB, self.folder / RESULT / ROOT])
         _empty(self.folder, spared)

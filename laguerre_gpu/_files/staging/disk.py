@@ -17,6 +17,8 @@ _ASIDE = "replaced"  # the old output, between the two renames that replace a fo
 
 
 class DiskStaging(Staging):
+    """The staging of an output on a disk."""
+
     _target: Local
     folder: Local
     result: Local

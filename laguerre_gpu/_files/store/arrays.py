@@ -27,7 +27,8 @@ _PLAIN = {
     "node_type": "array",
     "chunk_key_encoding": {"name": "default", "configuration": {"separator": "/"}},
 }
-_LITTLE, _CRC = {"name": "bytes", "configuration": {"endian": "little"}}, {"name": "crc32c"}
+_LITTLE = {"name": "bytes", "configuration": {"endian": "little"}}
+_CRC = {"name": "crc32c"}
 _CODECS: dict[str, list[Any]] = {
     **{name: [[_LITTLE, _CRC]] for name in DTYPES},
     "uint8": [[_LITTLE, _CRC], [{"name": "bytes"}, _CRC]],
@@ -67,7 +68,8 @@ class StoredArray:
     """One array of a store. It is `saved_again` if xarray, and not we, wrote it last."""
 
     def __init__(self, store: Named, name: str, saved_again: bool = False) -> None:
-        self._store, self._name = store, name
+        self._store = store
+        self._name = name
         self._library: Any = None  # Zarr's array, if its chunks cannot be read directly
         metadata, old = read_metadata(store / name)
         # xarray marks the arrays of floats that it saves.

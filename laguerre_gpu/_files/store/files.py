@@ -40,7 +40,9 @@ def envelope_of(
     facts: dict[str, Any], n_samples: int, dt: float, prelude: bytes, trailer: bytes
 ) -> Envelope:
     """The envelope that `described` gave these facts for."""
-    kind, order, sample_format = facts["format"], facts["byte_order"], facts["sample_format"]
+    kind = facts["format"]
+    order = facts["byte_order"]
+    sample_format = facts["sample_format"]
     is_known = sample_format in (*SEGY_CODES, *NUMPY_FORMATS, "float16")
     if kind not in KINDS or order not in ("<", ">") or not is_known:
         raise ValueError("source")
@@ -95,7 +97,10 @@ def packed(entries: Sequence[Entry]) -> tuple[bytes, bytes]:
 
 
 def safe_names(names: Iterable[str], suffix: str | None = None) -> list[str]:
-    """Names for files in one folder, which differ even without case, from any that a store has."""
+    """Turn the names in a store into plain file names, no two of which differ only in case.
+
+    With `suffix`, a name that does not end in one of that format gets it.
+    """
     taken: dict[str, str] = {}
     counts: dict[str, int] = {}
     for name in names:

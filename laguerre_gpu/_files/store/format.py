@@ -13,23 +13,30 @@ import numpy as np
 from ..._errors import LaguerreError
 from ..places import Named
 
-FORMAT, VERSION = "laguerre_gpu", 4  # the latest
+FORMAT = "laguerre_gpu"
+VERSION = 4  # the latest
 DTYPES = "float32", "float64", "complex64", "complex128"
-COEFFICIENTS, TRACE_HEADERS = "coefficients", "trace_headers"
-FILE_HEADER, FILE_TRAILER = "file_header", "file_trailer"
+COEFFICIENTS = "coefficients"
+TRACE_HEADERS = "trace_headers"
+FILE_HEADER = "file_header"
+FILE_TRAILER = "file_trailer"
 ROOT = "zarr.json"  # the metadata of a group or an array
 OLD_ROOT = ".zattrs"  # the same in Zarr's version 2, in which xarray may save a store again
 LABELS = "labels"
-DELAYS, FILE_TABLE, FILE_BYTES = "delays", "file_table", "file_bytes"
-MARKER, RESULT = "laguerre_gpu.lock", "result"  # in the folder of unfinished work
+DELAYS = "delays"
+FILE_TABLE = "file_table"
+FILE_BYTES = "file_bytes"
+# In the folder of unfinished work:
+MARKER = "laguerre_gpu.lock"
+RESULT = "result"
 
 _ENTRIES = {ROOT, COEFFICIENTS, TRACE_HEADERS, FILE_HEADER, FILE_TRAILER, LABELS}
 _ENTRIES |= {DELAYS, FILE_TABLE, FILE_BYTES}
 _BLOCK_BYTES = 16 << 20
 _MOST_TRACES = 16384  # in a block, however short they are
 _LANES = 16  # traces that the compiled kernel takes at once
-# A row has at most so many chunks, each of about so many terms or more.
-_MOST_COLUMNS, _LEAST_WIDTH = 32, 256
+_MOST_COLUMNS = 32  # chunks in a row
+_LEAST_WIDTH = 256  # terms in a chunk, roughly
 
 
 def block_height(n_traces: int, row_bytes: int) -> int:
@@ -130,6 +137,6 @@ def foreign_content(path: Named, entries: Iterable[str]) -> str | None:
 
 
 def foreign_entry(entries: Iterable[str]) -> str | None:
-    """The same, judged only by the names in the folder."""
+    """Why a folder with these entries is not a store's, if any entry is not part of one."""
     others = sorted(set(entries) - _ENTRIES - {".DS_Store"})
     return f"holds {others[0]}, which is not part of a store" if others else None

@@ -72,7 +72,8 @@ def _header_of(attributes: dict[str, Any], terms: StoredArray) -> StoreHeader:
     batch = tuple(map(int, attributes["batch_shape"]))
     axis = int(attributes["term_axis"])
     if n_traces < math.prod(batch) or (terms.saved_again and n_traces > math.prod(batch)):
-        batch, axis = (n_traces,), 1  # traces were selected, and the attributes were kept
+        batch = (n_traces,)  # traces were selected, and the attributes were kept
+        axis = 1
     header = StoreHeader(
         eta=float(attributes["eta"]),
         dt=float(attributes["dt"]),
@@ -121,11 +122,14 @@ class StoreReader:
         return None
 
     def __getstate__(self) -> dict[str, Any]:
-        """A store on a disk is opened again. One at a URL would take requests for each block."""
+        """Pickle just the path on a disk. At a URL, opening again would cost each block requests."""
         return {"path": self.path} if isinstance(self.path, Path) else vars(self)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state if len(state) > 1 else vars(StoreReader(named(state["path"]))))
+        if state.keys() == {"path"}:
+            StoreReader.__init__(self, named(state["path"]))
+        else:
+            vars(self).update(state)
 
     def _open(self) -> None:
         """Open the arrays, and check them against the attributes. A `ValueError` names a misfit."""
@@ -154,7 +158,7 @@ class StoreReader:
             self.source = envelope_of(source, n_samples, header.dt, prelude, trailer)
 
     def _open_array(self, name: str, *shape: int) -> None:
-        """An array that would be empty is not stored."""
+        """Open an array and check its shape. One that would be empty is not stored."""
         if shape[-1]:
             self._arrays[name] = StoredArray(self.path, name, self.saved_again)
             if self._arrays[name].shape != shape:

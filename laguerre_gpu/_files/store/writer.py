@@ -79,7 +79,7 @@ class StoreWriter:
         for path in (paths[0], paths[-1]):  # the terms have one folder, and the headers another
             path.parent.mkdir(exist_ok=True)
 
-        def one(column: int) -> int:
+        def write_chunk(column: int) -> int:
             if headers is not None and column * width >= self.header.n_terms:
                 part = headers
                 chunk = np.empty((height, headers.shape[1]), np.uint8)
@@ -93,7 +93,7 @@ class StoreWriter:
             paths[column].put(chunk.data, crc.to_bytes(4, "little"))
             return crc
 
-        return checksum(np.array(self.path.each(one, range(len(paths)))))
+        return checksum(np.array(self.path.each(write_chunk, range(len(paths)))))
 
     def checksum(self, start: int, stop: int) -> int:
         """The checksum of a block as it is stored, which equals that from `write` if intact."""
@@ -103,15 +103,15 @@ class StoreWriter:
         """Write all but the blocks, with the one file that makes it a store last."""
         objects = self._objects(metadata)
 
-        def one(key: str) -> None:
+        def write_object(key: str) -> None:
             path = self.path / key
             path.parent.mkdir(parents=True, exist_ok=True)
             path.put(objects[key].to_bytes())
 
         self.path.check_claim()
-        self.path.each(one, [key for key in objects if key != form.ROOT])
+        self.path.each(write_object, [key for key in objects if key != form.ROOT])
         self.path.check_claim()
-        one(form.ROOT)
+        write_object(form.ROOT)
 
     def _version(self, metadata: Metadata) -> int:
         """The oldest version whose readers would not misread the store."""
@@ -127,8 +127,10 @@ class StoreWriter:
         import zarr
         from zarr.codecs import Crc32cCodec
 
-        header, source = self.header, self.source
-        files, delays = metadata.files, metadata.delays
+        header = self.header
+        source = self.source
+        files = metadata.files
+        delays = metadata.delays
         attributes = header.attributes(self._version(metadata))
         attributes.update(metadata.measured)
         if metadata.recorded_samples:
