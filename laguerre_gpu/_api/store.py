@@ -12,7 +12,7 @@ from numpy.typing import DTypeLike, NDArray
 
 from .._dispatch.arrays import index_on_host
 from .._errors import LaguerreError, ReadOnlyError, warn
-from .._files.places import StorageOptions, named
+from .._files.places import Named, StorageOptions, named
 from .._files.remote.objects import Remote
 from .._files.store.files import Entry
 from .._files.store.reader import StoreReader
@@ -30,7 +30,7 @@ _LARGEST_CACHE_BYTES = 256 << 20  # the most that a store keeps of its headers, 
 class _CachedTerms(NamedTuple):
     """The neighbouring terms that `Store.term` read last."""
 
-    first_term: int
+    terms: range
     traces: range
     values: NDArray[Any]  # of shape (trace, term)
 
@@ -48,7 +48,14 @@ class Store:
     Raises
     ------
     LaguerreError
-        If a read finds a damaged chunk, or does not fit in memory.
+        If a read finds a damaged chunk or does not fit in memory, or if the store is replaced
+        during it.
+
+    Warns
+    -----
+    LaguerreWarning
+        If the store has been replaced since the last read. The new one is then opened, and the
+        attributes become its own.
 
     Examples
     --------
@@ -60,7 +67,10 @@ class Store:
     def __init__(
         self, path: str | os.PathLike[str], storage_options: StorageOptions = None
     ) -> None:
-        self._reader = StoreReader(named(path, storage_options))
+        self._open(named(path, storage_options))
+
+    def _open(self, path: Named) -> None:
+        self._reader = StoreReader(path)
         header = self._reader.header
         self.eta = header.eta
         self.dt = header.dt
@@ -72,6 +82,13 @@ class Store:
         self.alpha = header.alpha
         self._recording = Recording.of_store(self._reader)
         self._cache: _CachedTerms | None = None
+
+    def _follow_replacement(self) -> None:
+        """Open the store again if it has been replaced, so that no read mixes the two."""
+        path = self._reader.path
+        if self._reader.is_replaced():
+            self._open(path)
+            warn(f"{path}: it has been replaced since it was opened, and the new store is read")
 
     def __reduce__(self) -> tuple[type["Store"], tuple[object, ...]]:
         """Pickle only where the store is, so that loading opens it again."""
@@ -108,6 +125,7 @@ class Store:
         IndexError
             If it is out of range, or has more axes than the traces.
         """
+        self._follow_replacement()
         return self._series(selected_traces(index_on_host(traces), (self.n_traces,)))
 
     def _series(self, numbers: NDArray[np.intp], file: Entry | None = None) -> Series[NDArray[Any]]:
@@ -126,11 +144,13 @@ class Store:
     @property
     def headers(self) -> Mapping[Any, NDArray[Any]]:
         """The trace header fields, as on a `Gather`. No coefficient is read for them."""
+        self._follow_replacement()
         return self._recording_at_hand().headers
 
     @property
     def positions(self) -> Mapping[str, NDArray[np.float64]]:
         """The positions of the sources and the receivers, as on a `Gather`."""
+        self._follow_replacement()
         return self._recording_at_hand().positions
 
     @property
@@ -145,11 +165,13 @@ class Store:
         >>> lg.open_store("shot.zarr").delay[:2]
         array([0., 0.])
         """
+        self._follow_replacement()
         return _Delays(self._recording)
 
     @property
     def from_shot(self) -> bool:
         """Whether time zero of the series is the shot. Otherwise it is each first sample."""
+        self._follow_replacement()
         return self._recording.from_shot
 
     def gathers(
@@ -189,11 +211,18 @@ class Store:
         >>> [len(series) for shot, series in lg.open_store("shot.zarr").gathers("FieldRecord")]
         [240]
         """
+        self._follow_replacement()
         with naming(self._reader.path):
             files = self._files(needed=asks_for_files(field, self.n_traces))
             gathers = gathers_of(self._recording_at_hand(), field, files)
+        reader = self._reader
+
+        def read(numbers: NDArray[np.intp], file: Entry | None) -> Series[NDArray[Any]]:
+            with reader.unchanged():  # the grouping would not hold for a store that replaced it
+                return self._series(numbers, file)
+
         return (
-            (key, self._series(gathers[key], file))
+            (key, read(gathers[key], file))
             for key, file in zip(gathers, files_of(gathers, files), strict=True)
         )
 
@@ -283,22 +312,35 @@ class Store:
         >>> store.term(0).shape
         (240,)
         """
-        if not -self.n_terms <= operator.index(m) < self.n_terms:
+        m = operator.index(m)
+        # At a URL, a request for each term would undo the cache.
+        if not (isinstance(self._reader.path, Remote) and self._cached_group(m, traces)):
+            self._follow_replacement()
+        if not -self.n_terms <= m < self.n_terms:
             raise IndexError(f"term {m} is not among the store's {self.n_terms}")
-        m = m % self.n_terms
-        selected = range(self.n_traces)[traces]
+        m %= self.n_terms
+        group = self._cached_group(m, traces) or self._read_group(m, traces)
+        return group.values[:, m - group.terms.start].copy()
 
-        # The terms are read in groups as wide as a chunk, or as the cache has room for.
+    def _cached_group(self, m: int, traces: slice) -> _CachedTerms | None:
+        """The cache, if it holds term `m` of just these traces."""
+        cache = self._cache
+        if cache is None or cache.traces != range(self.n_traces)[traces]:
+            return None
+        return cache if m % self.n_terms in cache.terms else None
+
+    def _read_group(self, m: int, traces: slice) -> _CachedTerms:
+        """Read and cache the terms around `m`: a chunk's width, or what the cache has room for."""
+        selected = range(self.n_traces)[traces]
         term_bytes = max(1, len(selected)) * self.dtype.itemsize
         width = max(1, min(self._reader.chunks[1], _LARGEST_CACHE_BYTES // term_bytes))
-        first_term = m - m % width
-        cache = self._cache
-        if cache is None or cache.first_term != first_term or cache.traces != selected:
-            self._cache = cache = None  # so that two groups are never held at once
-            terms = slice(first_term, min(first_term + width, self.n_terms))
-            cache = _CachedTerms(first_term, selected, self._rows(np.array(selected, int), terms))
-            self._cache = cache
-        return cache.values[:, m - first_term].copy()
+        start = m - m % width
+        stop = min(start + width, self.n_terms)
+        self._cache = None  # so that two groups are never held at once
+        values = self._rows(np.array(selected, int), slice(start, stop))
+        group = _CachedTerms(range(start, stop), selected, values)
+        self._cache = group
+        return group
 
     def _rows(self, numbers: NDArray[np.intp], terms: slice) -> NDArray[Any]:
         """Read a slice of the terms of the traces with the given numbers, one trace in each row."""

@@ -115,6 +115,6 @@ class StoreTable:
         return self.reader.chunks[0]
 
     def rows(self, start: int, stop: int) -> Rows:
-        return Rows(
-            self.reader.trace_headers(start, stop), self.reader.separate_delays(start, stop)
-        )
+        reader = self.reader
+        with reader.unchanged():
+            return Rows(reader.trace_headers(start, stop), reader.separate_delays(start, stop))

@@ -77,7 +77,7 @@ def test_a_resumed_run_does_not_write_into_a_store_that_has_appeared(fs, b):
     assert np.array_equal(terms(store), expected)
 
 
-def test_an_open_store_refuses_the_one_that_has_replaced_it(b):
+def test_a_lazy_array_refuses_the_store_that_has_replaced_its_own(b):
     series = lg.transform(TRACES[:2], 0.004)
     paths = f"{b}/a.zarr", "a.zarr"
     for path in paths:
@@ -89,9 +89,59 @@ def test_an_open_store_refuses_the_one_that_has_replaced_it(b):
         lazy.save(path, overwrite=True)
         with pytest.raises(lg.LaguerreError, match="changed while"):
             lazy.save(path, overwrite=True)
-        with pytest.raises(lg.LaguerreError, match="changed while"):
-            store[0]
         assert np.array_equal(terms(path), 2 * series.coefficients)
+        with pytest.warns(lg.LaguerreWarning, match="has been replaced"):
+            assert np.array_equal(store.term(0), 2 * series.coefficients[:, 0])
+
+
+def save_survey(path, version, n_terms=None):
+    """Two traces, whose amplitudes, offsets and delays are all multiples of `version`."""
+    offsets = version * np.array([100, 200])
+    headers = {"offset": offsets, "GroupX": offsets}
+    gather = lg.Gather(TRACES[:2], 0.004, version / 8, headers=headers)
+    series = version * lg.transform(gather, n_terms=n_terms)
+    series.save(path, overwrite=True)
+    return series
+
+
+READS = {
+    "traces": (lambda store: store[:].coefficients, lambda series: series.coefficients),
+    "term": (lambda store: store.term(3), lambda series: series.coefficients[:, 3]),
+    "headers": (lambda store: store.headers["offset"], lambda _: [200, 400]),
+    "positions": (lambda store: store.positions["receiver_x"], lambda _: [200, 400]),
+    "delay": (lambda store: store.delay[:], lambda _: [0.25, 0.25]),
+    "gathers": (lambda store: list(dict(store.gathers("offset"))), lambda _: [200, 400]),
+    "xarray": (lambda store: store.to_xarray(), lambda series: series.coefficients),
+}
+
+
+@pytest.mark.parametrize("n_terms", [None, 900])
+@pytest.mark.parametrize("name", READS)
+def test_an_open_store_reads_the_one_that_has_replaced_it(tmp_path, name, n_terms):
+    read, expected_from = READS[name]
+    save_survey(tmp_path / "a.zarr", version=1)
+    store = lg.open_store(tmp_path / "a.zarr")
+    read(store)  # which fills the caches
+    new = save_survey(tmp_path / "a.zarr", version=2, n_terms=n_terms)
+    with pytest.warns(lg.LaguerreWarning, match="has been replaced"):
+        values = read(store)
+    assert np.array_equal(values, expected_from(new))
+    assert store.n_terms == new.n_terms
+
+
+def test_what_began_on_a_store_refuses_the_one_that_has_replaced_it(tmp_path):
+    save_survey(tmp_path / "a.zarr", version=1)
+    store = lg.open_store(tmp_path / "a.zarr")
+    delays = store.delay
+    gathers = store.gathers("offset")
+    next(gathers)
+    save_survey(tmp_path / "a.zarr", version=2)
+    with pytest.warns(lg.LaguerreWarning, match="has been replaced"):
+        store[0]
+    with pytest.raises(lg.LaguerreError, match="changed while"):
+        delays[0]
+    with pytest.raises(lg.LaguerreError, match="changed while"):
+        next(gathers)
 
 
 @pytest.mark.parametrize("hidden", ["coefficients/c/", "labels/"])

@@ -121,8 +121,26 @@ class StoreReader:
                 return (self.path / name).revision()
         return None
 
+    def is_replaced(self) -> bool:
+        """Whether another store now lies where this one was opened."""
+        return self._revision is not None and self._revision_now() not in (None, self._revision)
+
+    @contextmanager
+    def unchanged(self) -> Iterator[None]:
+        """Refuse what is read within, if the store has been replaced or removed by its end.
+
+        That is then also the cause of any fault in the reading, and takes its place.
+        """
+        try:
+            yield
+        finally:
+            if self._revision is not None and self._revision != self._revision_now():
+                raise LaguerreError(
+                    f"{self.path}: it changed while it was being read; open it, or run this, again"
+                )
+
     def __getstate__(self) -> dict[str, Any]:
-        """Pickle just the path on a disk. At a URL, opening again would cost each block requests."""
+        """On a disk, pickle just the path. At a URL, each block would pay to open it again."""
         return {"path": self.path} if isinstance(self.path, Path) else vars(self)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -220,13 +238,8 @@ class StoreReader:
         self, start: int, stop: int, terms: slice = slice(None), empty: Empty = np.empty
     ) -> NDArray[Any]:
         """The coefficients of some traces, unless another store has taken this one's place."""
-        try:
+        with self.unchanged():
             return self._arrays[form.COEFFICIENTS].read(slice(start, stop), terms, empty=empty)
-        finally:
-            if self._revision is not None and self._revision != self._revision_now():
-                raise LaguerreError(
-                    f"{self.path}: it changed while it was being read; open it, or run this, again"
-                )
 
     def trace_headers(self, start: int, stop: int) -> Bytes | None:
         if form.TRACE_HEADERS not in self._arrays:
