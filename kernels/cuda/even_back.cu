@@ -236,8 +236,8 @@ __global__ void __launch_bounds__(THREADS, BLOCKS)
       [=](unsigned b, auto& x, const auto& pass_twiddles) {
         each_bin<Samples>([&](int q, auto first) {
           x[q] = {-T(0), -T(0)};
-          each<2>([&](auto period) {
-            constexpr int K = decltype(first)::value - decltype(period)::value * Samples::POINTS;
+          each<2>([&](auto wraps) {
+            constexpr int K = decltype(first)::value - decltype(wraps)::value * Samples::POINTS;
             constexpr int LOW = FIRST_POINT / 2, HIGH = LOW + N_POINTS / 2;  // both counts are even
             const int k = K + int(b);
             if (within<K, Samples::PART, LOW, HIGH>(b)) x[q] = x[q] + grid[2 * k - FIRST_POINT];

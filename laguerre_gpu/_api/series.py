@@ -983,7 +983,7 @@ class Series(Generic[Kind]):
         Warns
         -----
         LaguerreWarning
-            If the labels are left out, as they are without xarray or from a web server.
+            If the labels are left out: without xarray, or from a server that lists no folders.
 
         Examples
         --------

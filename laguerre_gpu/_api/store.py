@@ -87,7 +87,7 @@ class Store:
         """Open the store again if it has been replaced, so that no read mixes the two."""
         path = self._reader.path
         if self._reader.is_replaced():
-            self._open(path)
+            self._open(path.reconnected() if isinstance(path, Remote) else path)
             warn(f"{path}: it has been replaced since it was opened, and the new store is read")
 
     def __reduce__(self) -> tuple[type["Store"], tuple[object, ...]]:
@@ -229,10 +229,10 @@ class Store:
     def _files(self, needed: bool) -> list[Entry]:
         """The files that the store was made from, if it lists them or they are needed."""
         reader = self._reader
-        if not (needed or reader.lists_files):
+        if not (needed or reader.has_file_table):
             return []
         files = reader.entries()
-        if not reader.names_files:
+        if not reader.knows_file_names:
             warn(f"{reader.path}: it does not name the files of its traces, so they count as one")
         return files
 
@@ -348,8 +348,9 @@ class Store:
         size = shape[0] * shape[1] * self.dtype.itemsize
         require_memory(size, f"reading {len(numbers):,} traces", "read fewer at a time")
         out = np.empty(shape, self.dtype)
-        for start, stop, places in spans(numbers, self._reader.chunks[0]):
-            out[places] = self._reader.read(start, stop, terms)[numbers[places] - start]
+        reader = self._reader  # another thread may open a replacement meanwhile
+        for start, stop, places in spans(numbers, reader.chunks[0]):
+            out[places] = reader.read(start, stop, terms)[numbers[places] - start]
         return out
 
 

@@ -96,7 +96,7 @@ def holds_traces(path: Place) -> bool:
     return False
 
 
-def beside(target: Named, options: StorageOptions) -> StorageOptions:
+def options_for_sources(target: Named, options: StorageOptions) -> StorageOptions:
     """The storage options for the sources of a job that writes to `target`.
 
     If `target` is a URL, options that name no protocol hold for its protocol alone.

@@ -18,10 +18,10 @@ from .._choice.tolerance import sample_size
 from .._dispatch.directions import warn_if_rounded
 from .._errors import LaguerreError, warn
 from .._files.conversion import SUFFIXES, npy_envelope
-from .._files.places import Named, StorageOptions, absolute, beside, is_stream, named
+from .._files.places import Named, StorageOptions, absolute, is_stream, named, options_for_sources
 from .._files.sources.opening import Reading, open_traces
 from .._files.staging import staging_for
-from .._files.store.files import entries_of, swaps_other_words
+from .._files.store.files import entries_of, needs_version_4
 from .._files.store.format import StoreHeader
 from .._files.store.writer import Metadata, StoreWriter
 from .._files.traces import TraceFile, naming
@@ -126,7 +126,7 @@ def forward_file(
         byte_order=byte_order,
         allow_truncated=allow_truncated,
         folder=folder_for_copies(output.name),
-        storage_options=beside(output.name, storage_options),
+        storage_options=options_for_sources(output.name, storage_options),
         shared=run.on_cluster,
     )
     task = _ForwardTask.opened(source, reading, dtype, output, options, run)
@@ -256,7 +256,7 @@ class _ForwardTask(Task):
             "max_frequency": asked.max_frequency,
             "term-major": self.target.term_major or None,
             # Blocks that an earlier release wrote would have these headers swapped in another way.
-            "store version": 4 if swaps_other_words(entries_of(self.traces.file)) else None,
+            "store version": 4 if needs_version_4(entries_of(self.traces.file)) else None,
         }
 
     def choose(self, runner: Runner) -> tuple[Settings, float | None]:

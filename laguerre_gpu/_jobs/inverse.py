@@ -15,7 +15,7 @@ from .._errors import LaguerreError
 from .._files.conversion import Conversion, in_floats, output_kind
 from .._files.layout import Envelope
 from .._files.local import Local
-from .._files.places import Named, StorageOptions, beside, is_stream, named
+from .._files.places import Named, StorageOptions, is_stream, named, options_for_sources
 from .._files.sources.joined import Spans
 from .._files.sources.opening import Reading
 from .._files.staging import staging_for
@@ -116,7 +116,7 @@ def inverse_file(
     reading = Reading(
         folder=folder_for_copies(name) if run.on_cluster else None,
         shared=run.on_cluster,
-        storage_options=beside(name, storage_options),
+        storage_options=options_for_sources(name, storage_options),
     )
     terms = Terms.opened(source, like, reading, options)
     asked = run.on_device(_settings(terms, options))

@@ -98,7 +98,7 @@ class Journal:
         if earlier is None or not staging.has_result() or (overwrite and not resume):
             staging.clear()
             return None
-        staging.keeps = True
+        staging.spares_work = True
         if not resume:
             raise LaguerreError(
                 f"{staging.name}: an unfinished run is in {staging.folder}; finish it with "
@@ -109,7 +109,7 @@ class Journal:
             if before != value:
                 change = f"{name} was {before} and is now {value}"
                 raise self._changed("the input has changed" if name == "input" else change)
-        staging.take()
+        staging.take_over()
         return dict(earlier["chosen"])
 
     def _changed(self, change: str) -> LaguerreError:
@@ -136,7 +136,7 @@ class Journal:
         )
         for before, now in zip(self._stamps, _stamps(self._sources), strict=True):
             if (now.size, now.time) != (before.size, before.time):
-                self._staging.keeps = False
+                self._staging.spares_work = False
                 raise changed(before.file)
 
     def begin(self, chosen: dict[str, Any]) -> None:

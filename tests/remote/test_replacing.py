@@ -2,6 +2,7 @@
 
 import itertools
 import os
+import pickle
 import re
 import time
 from contextlib import suppress
@@ -142,6 +143,43 @@ def test_what_began_on_a_store_refuses_the_one_that_has_replaced_it(tmp_path):
         delays[0]
     with pytest.raises(lg.LaguerreError, match="changed while"):
         next(gathers)
+
+
+def test_a_lazy_array_that_travels_to_a_worker_refuses_a_replacement(tmp_path):
+    old = save_survey(tmp_path / "a.zarr", version=1)
+    sent = pickle.dumps(lg.open_store(tmp_path / "a.zarr").to_xarray())
+    assert np.array_equal(pickle.loads(sent), old.coefficients)
+    save_survey(tmp_path / "a.zarr", version=2)
+    with pytest.raises(lg.LaguerreError, match="changed while"):
+        pickle.loads(sent).compute()
+
+
+def test_a_replacement_is_not_read_from_the_cache_of_the_old_store(b):
+    lg.transform(TRACES[:2], 0.004, eta=800).save(f"{b}/a.zarr")
+    store = lg.open_store(f"simplecache::{b}/a.zarr")
+    store[:]
+    new = lg.transform(TRACES[:2], 0.004, eta=900)
+    new.save(f"{b}/a.zarr", overwrite=True)
+    with pytest.warns(lg.LaguerreWarning, match="has been replaced"):
+        series = store[:]
+    assert series.eta == 900
+    assert np.array_equal(series.coefficients, new.coefficients)
+
+
+@pytest.mark.parametrize(("one", "other"), [("s3", "s3a"), ("gs", "gcs"), ("az", "abfs")])
+def test_a_protocol_under_another_name_leads_to_the_same_object(one, other):
+    assert named(f"{one}://bucket/a.sgy").is_same(named(f"{other}://bucket/a.sgy"))
+
+
+def test_labels_that_may_not_be_listed_are_left_out_with_a_warning(b, s3):
+    import xarray
+
+    traces = xarray.DataArray(TRACES[:2], {"receiver": [5, 7]}, ("receiver", "time"))
+    lg.transform(traces, 0.004).save(f"{b}/a.zarr")
+    bucket = b.removeprefix("s3://")
+    s3.fault = lambda method, path: 403 if path.rstrip("/").endswith((bucket, "labels")) else None
+    with pytest.warns(lg.LaguerreWarning, match="does not list its labels"):
+        assert isinstance(lg.Series.load(f"{b}/a.zarr").coefficients, np.ndarray)
 
 
 @pytest.mark.parametrize("hidden", ["coefficients/c/", "labels/"])

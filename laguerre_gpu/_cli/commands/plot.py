@@ -12,7 +12,7 @@ from ..._api.store import open_store
 from ..._api.transform import transform
 from ..._dispatch import checks
 from ..._errors import LaguerreError, warn
-from ..._files.places import beside, holds_traces, named
+from ..._files.places import holds_traces, named, options_for_sources
 from ..._files.traces import TraceFile, naming
 from ..._recording import Recording
 from ..._recording.fields import word_of
@@ -68,7 +68,7 @@ def plot(
         stem = "stdin" if source == "-" else named(source).stem
         target = f"{stem}.png"
     picture = named(target, url_options)
-    source_options = beside(picture, url_options)
+    source_options = options_for_sources(picture, url_options)
     path = named(source, source_options)
     reading = checked_reading(
         dt,

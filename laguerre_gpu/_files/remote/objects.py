@@ -17,7 +17,7 @@ from . import s3, web
 from .ranges import Ranged, Stat, changed
 from .requests import AT_ONCE, CutShortError, DeniedError, FileSystem, at_once, attempt
 from .systems import Connection, shared_connection
-from .url import ARCHIVES, BUCKETS, S3, WEB, Url, redacted
+from .url import ARCHIVES, AZURE, BUCKETS, GOOGLE, S3, WEB, Url, redacted
 
 T = TypeVar("T")
 
@@ -61,7 +61,10 @@ class Remote(Ranged):
     @property
     def parts(self) -> tuple[str, ...]:
         protocol, _, path = redacted(self.url.base).rstrip("/").partition("://")
-        return "s3" if protocol in S3 else protocol, *path.split("/")
+        for aliases in (S3, GOOGLE, AZURE):
+            if protocol in aliases:
+                protocol = aliases[0]
+        return protocol, *path.split("/")
 
     @property
     def on_web(self) -> bool:
@@ -90,8 +93,8 @@ class Remote(Ranged):
         return self.like(self, replace(self.url, base=self.url.base.rpartition("/")[0]))
 
     @property
-    def is_server(self) -> bool:
-        """Whether the URL names a whole bucket or host. Its `partial` would then be another one."""
+    def is_bucket_or_host(self) -> bool:
+        """Whether the URL has no path, so that adding ".partial" would name another server."""
         return len(self.parts) < 3 and self.url.protocol != "memory"
 
     @property
@@ -101,11 +104,15 @@ class Remote(Ranged):
     def resolved(self) -> Self:
         return self.like(self, self.url)
 
+    def reconnected(self) -> "Remote":
+        """The same URL with nothing remembered, not even by a cache within it."""
+        return Remote(self.url.whole, self.options)
+
     def is_same(self, other: object) -> bool:
         return isinstance(other, Remote) and other.parts == self.parts
 
     def each(self, work: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
-        if self.url.takes_one_request:
+        if self.url.one_request_at_a_time:
             return super().each(work, items)
         return at_once(work, items)
 

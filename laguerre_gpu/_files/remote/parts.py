@@ -70,7 +70,7 @@ def upload(target: Remote, size: int, read: Callable[[int, int], bytes]) -> None
 
 
 class _File(Seeking):
-    """An open `Parts`. Reading must begin where a write began, and no read may span two writes."""
+    """An open `Parts`. The first read of a part must start at its offset, and none may span two."""
 
     def __init__(self, parts: Parts) -> None:
         self._parts = parts
@@ -95,4 +95,5 @@ class _File(Seeking):
         return len(data)
 
     def truncate(self, size: int | None = None) -> int:
+        """Do nothing: the file is as long as its parts make it."""
         return size or 0

@@ -107,6 +107,7 @@ def _fault_of(error: BaseException) -> _Fault:
             status = number
             headers = getattr(link, "headers", None) or {}
     code = error.errno if isinstance(error, OSError) else None
+    # The codes up to EIO name no cause: s3fs gives EIO for any fault, and SSL's count from 1.
     words = os.strerror(code) if code and code > errno.EIO else type(error).__name__
     if kinds & {"CutShortError", "ClientPayloadError"}:
         words = "the reply is cut short"

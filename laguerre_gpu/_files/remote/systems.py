@@ -44,7 +44,7 @@ class Connection:
             if self._system is None:
                 self._system = self._connect()
             system = self._system
-            if url.takes_one_request:
+            if url.one_request_at_a_time:
                 try:
                     return request(system, url.path())
                 except BaseException as error:
@@ -100,6 +100,8 @@ def shared_connection(url: Url, options: Mapping[str, Any]) -> Connection:
     """One connection for each server and set of credentials, for a URL that is no chain."""
     _require_fsspec(url, url.protocol)
     server = url.base.split("/")[:3]
+    # fsspec makes another file system for a URL that names a version: by "?versionId=" on S3, and
+    # by "#" or "?generation=" on Google's storage.
     version_marks = [] if url.protocol in WEB else re.findall(r"[?&]\w+=|#", url.whole)
     credentials = [item for item in os.environ.items() if item[0].startswith(("AWS_", "FSSPEC_"))]
     key = *server, *version_marks, repr(options), *credentials

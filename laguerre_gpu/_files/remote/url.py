@@ -14,8 +14,9 @@ from ..._errors import LaguerreError
 WEB = "http", "https"
 S3 = "s3", "s3a"
 GOOGLE = "gs", "gcs"
+AZURE = "az", "abfs", "abfss"
 # These have no real folders, and write an object whole or not at all.
-BUCKETS = *S3, *GOOGLE, "az", "abfs", "abfss"
+BUCKETS = *S3, *GOOGLE, *AZURE
 ARCHIVES = "zip", "tar", "libarchive"
 
 _CACHES = re.compile(r"(\w+::)*")
@@ -83,7 +84,7 @@ class Url:
         return bool(self.caches or self.archive)
 
     @property
-    def takes_one_request(self) -> bool:
+    def one_request_at_a_time(self) -> bool:
         """Whether threads must take turns, as the file system may have one socket or file position.
 
         Buckets and the web need no turns: fsspec runs them on an event loop, with many connections.

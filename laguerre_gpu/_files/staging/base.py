@@ -30,18 +30,18 @@ class Staging(ABC):
     ) -> None:
         self.name = name
         self._overwrite = overwrite
-        self._names = names
+        self._names = names  # of the files, if the output is a folder of them
         self._target = name.resolved()
-        self.folder: Named = self._target.partial
+        self.folder: Named = self._target.partial  # for the unfinished work
         self.result = self.folder / RESULT
-        self.keeps = False  # whether the folder holds earlier work that a failure must spare
+        self.spares_work = False  # whether a failure must leave the folder as it is
         for source in sources:
             if source is not None and not isinstance(source, Handle):
                 self._check_apart(source.resolved())
             if isinstance(source, Remote) and source.url.archive:
                 self._check_apart(named(source.url.archive.rpartition("::")[2]).resolved())
-        self._found = self.folder.entries()  # what earlier runs have left
-        if self._found and MARKER not in self._found:
+        self._leftovers = self.folder.entries()  # what earlier runs have left
+        if self._leftovers and MARKER not in self._leftovers:
             raise self._in_the_way()
         self._check_target()
 
@@ -64,7 +64,7 @@ class Staging(ABC):
     def _check_target(self) -> None:
         """Refuse to replace what is not ours, or anything without `overwrite`."""
         if self._names is None:
-            replaced = [self.name] if self._is_taken() else []
+            replaced = [self.name] if self._would_replace() else []
         else:
             self._never_overwrite("is not a folder" if self._target.is_file() else None)
             names = self._names if self._target.exists() else ()
@@ -95,8 +95,9 @@ class Staging(ABC):
     def held(self, resumable: bool = False) -> Iterator[None]:
         """Work on the result, then put it in place.
 
-        Work that is `resumable` must begin with `take` or `clear`, and outlasts any failure but a
-        refusal of its input. Other work starts in an empty folder, and goes with a failure.
+        Work that is `resumable` must begin with `take_over` or `clear`. It is kept after a failure,
+        unless that is a `LaguerreError`, which a resumed run would meet again. Other work starts in
+        an empty folder, and any failure removes it. While `spares_work` is set, nothing is removed.
         """
         with self._locked(resumable):
             try:
@@ -104,7 +105,7 @@ class Staging(ABC):
                     self.clear()
                 yield
             except BaseException as error:
-                if not self.keeps and (not resumable or isinstance(error, LaguerreError)):
+                if not self.spares_work and (not resumable or isinstance(error, LaguerreError)):
                     with suppress(OSError, LaguerreError):  # the first error says more
                         self._abandon()
                 raise
@@ -123,7 +124,7 @@ class Staging(ABC):
         """Remove all that a failed run has written."""
         self._remove()
 
-    def take(self) -> None:  # noqa: B027
+    def take_over(self) -> None:  # noqa: B027
         """Go on with an earlier run's work."""
 
     @abstractmethod
@@ -143,7 +144,7 @@ class Staging(ABC):
         """The lines that `log` has noted."""
 
     @abstractmethod
-    def _is_taken(self) -> bool:
+    def _would_replace(self) -> bool:
         """Whether the output would replace something. It raises if that is never allowed."""
 
     @abstractmethod

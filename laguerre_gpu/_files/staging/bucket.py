@@ -48,7 +48,7 @@ class BucketStaging(Staging):
         names: Sequence[str] | None,
         is_store: bool,
     ) -> None:
-        if name.on_web or name.url.query or name.url.is_chained or name.is_server:
+        if name.on_web or name.url.query or name.url.is_chained or name.is_bucket_or_host:
             raise LaguerreError(
                 f"{name}: an output's URL must name a place within a bucket, without a query"
             )
@@ -61,7 +61,7 @@ class BucketStaging(Staging):
         if not is_store:
             self.result = Parts.like(self.folder, self.folder.url / RESULT)
 
-    def _is_taken(self) -> bool:
+    def _would_replace(self) -> bool:
         target = self._target.resolved()
         looks: list[Callable[[], Any]] = [target.is_file, target.entries]
         is_file, entries = at_once(lambda look: look(), looks)
@@ -71,26 +71,30 @@ class BucketStaging(Staging):
         if not entries:
             return False
         self._never_overwrite(None if self._is_store else "is a folder")
-        if self._found and ROOT not in entries:  # an unfinished store
+        if self._leftovers and ROOT not in entries:  # an unfinished store
             self._never_overwrite(foreign_entry(entries))
             return False
         self._never_overwrite(foreign_content(target, entries))
-        return not (self._may_resume and {JOB, _REPLACING} <= self._found)
+        # A run that was allowed to replace this store needs no `overwrite` to resume.
+        return not (self._may_resume and {JOB, _REPLACING} <= self._leftovers)
 
     @contextmanager
     def _locked(self, resumable: bool) -> Iterator[None]:
-        """Lock nothing. `take` writes first, so an earlier refusal displaces no other run."""
-        self.keeps = True
+        """Lock nothing, as a bucket has no lock.
+
+        Until `take_over` writes our token, the work there may be another run's, and must be spared.
+        """
+        self.spares_work = True
         yield
 
-    def take(self) -> None:
+    def take_over(self) -> None:
         """Claim the output, complete any interrupted copy, and choose where the result goes."""
         self._marker.put(self._token)
-        has_new_store = RESULT in self._found and (self.folder / RESULT / ROOT).is_file()
+        has_new_store = RESULT in self._leftovers and (self.folder / RESULT / ROOT).is_file()
         if has_new_store and not (self._target / ROOT).exists():
             self._replace_store()
         if self._is_store:
-            self._choose_result(was_staged=self._may_resume and _REPLACING in self._found)
+            self._choose_result(was_staged=self._may_resume and _REPLACING in self._leftovers)
 
     def _choose_result(self, was_staged: bool) -> None:
         """Have a store written beside one that it replaces, and otherwise in its place."""
@@ -103,15 +107,15 @@ class BucketStaging(Staging):
 
     def clear(self) -> None:
         self._may_resume = False
-        self._is_contested = bool(self._found)
-        if JOB in self._found:
+        self._is_contested = bool(self._leftovers)
+        if JOB in self._leftovers:
             self._check_target()
-        self.take()
-        if self._found:
+        self.take_over()
+        if self._leftovers:
             self._empty_folder(spared={MARKER, _REPLACING} if self._is_staged else {MARKER})
             if self.result is self._target:
                 _empty(self._target)
-        self.keeps = False
+        self.spares_work = False
 
     @property
     def _is_staged(self) -> bool:
@@ -126,7 +130,7 @@ class BucketStaging(Staging):
 
     def logged(self, job: int) -> list[str]:
         folder = self.folder / f"blocks-{job}"
-        keys = [key for key, _ in folder.listing()] if self._found else []
+        keys = [key for key, _ in folder.listing()] if self._leftovers else []
         return at_once(lambda key: (folder / key).get().decode(errors="replace"), keys)
 
     def _commit(self) -> None:

@@ -32,7 +32,7 @@ class DiskStaging(Staging):
             raise self._in_the_way()
         super()._check_target()
 
-    def _is_taken(self) -> bool:
+    def _would_replace(self) -> bool:
         target = self._target
         if target.exists() and not target.is_file():
             self._never_overwrite(foreign_content(target, target.entries()))

@@ -144,7 +144,9 @@ class StoredArray:
 
     def _part(self, region: Region) -> NDArray[Any]:
         values = np.asarray(self._library[tuple(region[axis] for axis in self._axes)], self.dtype)
-        return values[None][region[0]] if self._axes in ([], [1]) else values.transpose(self._axes)
+        if self._axes in ([], [1]):  # xarray has dropped the axis of the traces, so put it back
+            return values[None][region[0]]
+        return values.transpose(self._axes)
 
     def _require(self, region: Region) -> None:
         """Refuse a store that lacks a chunk of the region."""

@@ -79,8 +79,8 @@ def swaps_as_segy(envelope: Envelope) -> bool:
     return envelope.kind != "su" and envelope.trace_header_size <= h.TRACE_HEADER
 
 
-def swaps_other_words(entries: Sequence[Entry]) -> bool:
-    """Whether some headers change their byte order in other words than SEG-Y's standard fields."""
+def needs_version_4(entries: Sequence[Entry]) -> bool:
+    """Whether files of both byte orders have SU or extended headers, which version 3 scrambles."""
     orders = {entry.envelope.byte_order for entry in entries}
     return len(orders) > 1 and not swaps_as_segy(entries[0].envelope)
 

@@ -54,6 +54,7 @@ class StoreHeader:
     """The facts of a store's series.
 
     `batch` is the shape of the traces before they were laid in rows, with the terms at `axis`.
+    The other fields are as on a `Plan`.
     """
 
     eta: float

@@ -4,7 +4,7 @@ import errno
 import json
 import warnings
 from collections.abc import Hashable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import numpy as np
@@ -66,17 +66,20 @@ def label_objects(labels: Labels) -> dict[str, Any]:
     return objects
 
 
+def _is_visible(place: Named) -> bool:
+    """Whether a place exists. To those who may not list it, a bucket denies a missing object."""
+    with suppress(DeniedError):
+        return place.exists()
+    return False
+
+
 def read_labels(store: Named, values: Any) -> Labels:
     """The values with their labels, or as they are if the store has none."""
     on_web = isinstance(store, Remote) and store.on_web
-    try:
-        # A web server shows no folder, and so is asked for a file.
-        if not ((store / LABELS / "traces" / ROOT) if on_web else store / LABELS).exists():
-            return values, None
-    except DeniedError:  # as a bucket calls a missing object, to those who may not list it
-        return values, None
-    if on_web:
-        warn(f"{store}: a web server cannot list its labels, so they are left out")
+    if on_web or not _is_visible(store / LABELS):
+        # xarray must list the folder. A server may refuse that, and yet give the files in it.
+        if _is_visible(store / LABELS / "traces" / ROOT):
+            warn(f"{store}: its server does not list its labels, so they are left out")
         return values, None
     try:
         import xarray

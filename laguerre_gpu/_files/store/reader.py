@@ -54,8 +54,8 @@ def _attributes(path: Named) -> dict[str, Any]:
     try:
         return form.read_attributes(path)
     except LaguerreError:
-        is_server = isinstance(path, Remote) and path.is_server
-        if not is_server and (path.partial / form.MARKER).exists():
+        is_bucket_or_host = isinstance(path, Remote) and path.is_bucket_or_host
+        if not is_bucket_or_host and (path.partial / form.MARKER).exists():
             result = path.partial / form.RESULT
             advice = "its run did not finish; complete it with --resume"
             if (result / form.ROOT).is_file():
@@ -71,8 +71,10 @@ def _header_of(attributes: dict[str, Any], terms: StoredArray) -> StoreHeader:
     n_traces, n_terms = terms.shape
     batch = tuple(map(int, attributes["batch_shape"]))
     axis = int(attributes["term_axis"])
+    # Another tool may have selected traces, and xarray may have joined some, with the attributes
+    # kept. More traces in a store that we wrote last are damage.
     if n_traces < math.prod(batch) or (terms.saved_again and n_traces > math.prod(batch)):
-        batch = (n_traces,)  # traces were selected, and the attributes were kept
+        batch = (n_traces,)
         axis = 1
     header = StoreHeader(
         eta=float(attributes["eta"]),
@@ -106,6 +108,8 @@ class StoreReader:
         with naming(self.path):
             self.attributes = _attributes(path)
             self._revision = self._revision_now()
+            if self._revision is None:
+                raise self._changed()
             version = self.attributes.get("format_version")
             if version not in range(1, form.VERSION + 1):
                 raise LaguerreError(
@@ -127,25 +131,31 @@ class StoreReader:
 
     @contextmanager
     def unchanged(self) -> Iterator[None]:
-        """Refuse what is read within, if the store has been replaced or removed by its end.
+        """On leaving, raise if the store has been replaced or removed since it was opened.
 
-        That is then also the cause of any fault in the reading, and takes its place.
+        That error takes the place of any other, such as a chunk that seems to be damaged.
         """
         try:
             yield
         finally:
             if self._revision is not None and self._revision != self._revision_now():
-                raise LaguerreError(
-                    f"{self.path}: it changed while it was being read; open it, or run this, again"
-                )
+                raise self._changed()
+
+    def _changed(self) -> LaguerreError:
+        return LaguerreError(
+            f"{self.path}: it changed while it was being read; open it, or run this, again"
+        )
 
     def __getstate__(self) -> dict[str, Any]:
-        """On a disk, pickle just the path. At a URL, each block would pay to open it again."""
-        return {"path": self.path} if isinstance(self.path, Path) else vars(self)
+        """On a disk, pickle just which store it is. At a URL, opening again would cost requests."""
+        if isinstance(self.path, Path):
+            return {"path": self.path, "_revision": self._revision}
+        return vars(self)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        if state.keys() == {"path"}:
+        if state.keys() <= {"path", "_revision"}:
             StoreReader.__init__(self, named(state["path"]))
+            self._revision = state.get("_revision", self._revision)
         else:
             vars(self).update(state)
 
@@ -171,7 +181,7 @@ class StoreReader:
                 self._arrays[name].read(slice(None)).tobytes() if name in self._arrays else b""
                 for name in (form.FILE_HEADER, form.FILE_TRAILER)
             )
-            # The headers of padded traces give other counts, so a writer must set them all.
+            # The headers of padded traces give other counts. A count of 0 has a writer set them.
             n_samples = 0 if source.get("padded") else self.recorded_samples
             self.source = envelope_of(source, n_samples, header.dt, prelude, trailer)
 
@@ -188,14 +198,14 @@ class StoreReader:
         return "recorded_samples" in self.attributes
 
     @property
-    def lists_files(self) -> bool:
+    def has_file_table(self) -> bool:
         """Whether the store has a table of several files that still matches its traces."""
         return "n_files" in self.attributes and not self.saved_again
 
     @property
-    def names_files(self) -> bool:
+    def knows_file_names(self) -> bool:
         """Whether the store says which file each trace came from."""
-        return self.lists_files or "name" in (self.attributes.get("source") or ())
+        return self.has_file_table or "name" in (self.attributes.get("source") or ())
 
     def entries(self) -> list[Entry]:
         """The files that the store was made from. Without a table, it counts as one."""
@@ -259,7 +269,7 @@ class StoreReader:
 
         Those versions swapped SEG-Y's standard fields alone, even in SU and beside an extension.
         """
-        if self.attributes["format_version"] >= 4 or not self.lists_files or not self.source:
+        if self.attributes["format_version"] >= 4 or not self.has_file_table or not self.source:
             return []
         if swaps_as_segy(self.source):  # as nearly all do, and then the table need not be read
             return []

@@ -16,7 +16,7 @@ from ..layout import Envelope
 from ..places import Named
 from ..segy.samples import Bytes
 from . import format as form
-from .files import Entry, described, packed, swaps_other_words
+from .files import Entry, described, needs_version_4, packed
 from .format import StoreHeader
 from .labels import Labels, label_objects
 
@@ -114,8 +114,8 @@ class StoreWriter:
         write_object(form.ROOT)
 
     def _version(self, metadata: Metadata) -> int:
-        """The oldest version whose readers would not misread the store."""
-        if metadata.files and swaps_other_words(metadata.files):
+        """The oldest version whose readers would not misread the store. See docs/files.md."""
+        if metadata.files and needs_version_4(metadata.files):
             return 4
         if metadata.padded or metadata.delays is not None or metadata.recorded_samples:
             return 3
