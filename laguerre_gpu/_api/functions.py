@@ -526,7 +526,8 @@ def correlate(
     Notes
     -----
     A series goes on past its last sample, as predicted from the samples there. To match a sum over
-    samples, taper a pilot and let 30 zeros follow it.
+    samples, taper a pilot and let 30 zeros follow it. Above 0.9 of the Nyquist frequency the result
+    is weaker than that sum, down to half.
 
     The lag ``-t`` is the lag ``t`` of ``correlate(b, a)``. A complex `b` is not conjugated, as it
     is by `numpy.correlate`. With `alpha` above 0 the result must start from rest. Otherwise it is

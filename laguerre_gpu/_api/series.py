@@ -59,6 +59,14 @@ def _holds_arithmetic(terms: AnyArray) -> bool:
     return bool(dtype.itemsize == terms.dtype.itemsize)
 
 
+def _require_in_range(number: complex, divides: bool, precision: np.dtype[Any]) -> None:
+    """Refuse a number that rounds to infinity in this precision, or a divisor that rounds to 0."""
+    with np.errstate(over="ignore", under="ignore"):
+        rounded = np.array([number.real, number.imag]).astype(precision)
+    if np.isinf(rounded).any() or (divides and not rounded.any()):
+        raise LaguerreError(f"{number:g} is outside the range of {precision}; use float64 terms")
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Series(Generic[Kind]):
     """Laguerre series of traces: ``f(t) = η Σ a_m l_m(ηt)``, with the terms along `axis`.
@@ -886,8 +894,10 @@ class Series(Generic[Kind]):
         if not cmath.isfinite(number):
             raise LaguerreError(f"a series can be scaled only by a finite number, not {number}")
         terms: Any = self.coefficients
-        if value_type(terms).kind in "fc" and not _holds_arithmetic(terms):
-            terms = self._applied(operations.Resize(self.n_terms))  # only for its change of type
+        if value_type(terms).kind in "fc":
+            _require_in_range(number, divides, checks.precision_for(value_type(terms)))
+            if not _holds_arithmetic(terms):
+                terms = self._applied(operations.Resize(self.n_terms))  # for its change of type
         with selecting(terms):
             return self._with_terms(terms / number if divides else terms * number)
 

@@ -194,3 +194,14 @@ def test_lazy_and_labelled_factors():
     assert found.x.values.tolist() == [5, 7]
     expected = pulses_correlated(TIMES, np.array([[0.2], [0.0]]))
     assert error(direct_sum(found.values.T, ETA, TIMES), expected) < 1e-10
+
+
+@pytest.mark.parametrize(
+    ("share_of_nyquist", "gain", "tolerance"), [(0.9, 1, 1e-6), (1, 0.5, 0.05)]
+)
+def test_a_correlation_is_the_plain_sum_up_to_near_nyquist(share_of_nyquist, gain, tolerance):
+    samples = np.arange(600)
+    packet = np.exp(-(((samples - 300) / 50) ** 2)) * np.cos(np.pi * share_of_nyquist * samples)
+    series = lg.transform(packet, 0.002)
+    at_lag_zero = series.correlate(series).inverse()[0]
+    assert at_lag_zero / (0.002 * packet @ packet) == pytest.approx(gain, abs=tolerance)

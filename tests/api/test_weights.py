@@ -90,6 +90,8 @@ def test_lazy_and_labelled_arrays(rng):
         ([1, 0, 1], "weight 1 .* is 0"),
         (0, "divided by zero"),
         (np.inf, "finite number"),
+        (1e39, "outside the range of float32"),
+        (1e-46j, "outside the range of float32"),
         (["a", "b", "c"], "numbers"),
         (np.ma.masked_equal([1, 2, 3], 2), "masked"),
         (np.array([1, 2, 3], "m8[s]"), "pure number"),
