@@ -126,13 +126,8 @@ class Store:
             If it is out of range, or has more axes than the traces.
         """
         self._follow_replacement()
-        return self._series(selected_traces(index_on_host(traces), (self.n_traces,)))
-
-    def _series(self, numbers: NDArray[np.intp], file: Entry | None = None) -> Series[NDArray[Any]]:
-        """Read the traces with the given numbers. `file` is where they all came from, if known."""
-        rows = self._rows(numbers.ravel(), slice(0, self.n_terms)).reshape(*numbers.shape, -1)
-        recording = self._recording.take(numbers).as_in_file(file)
-        return series_of(Series, self._reader.header, rows, -1, recording)
+        numbers = selected_traces(index_on_host(traces), (self.n_traces,))
+        return _read_series(self._reader, self._recording, numbers)
 
     def _recording_at_hand(self) -> Recording:
         """The recording, which is read once and kept if it is not too large."""
@@ -212,17 +207,13 @@ class Store:
         [240]
         """
         self._follow_replacement()
-        with naming(self._reader.path):
+        reader = self._reader  # the loop keeps it, and so refuses a store that replaces this one
+        with naming(reader.path):
             files = self._files(needed=asks_for_files(field, self.n_traces))
-            gathers = gathers_of(self._recording_at_hand(), field, files)
-        reader = self._reader
-
-        def read(numbers: NDArray[np.intp], file: Entry | None) -> Series[NDArray[Any]]:
-            with reader.unchanged():  # the grouping would not hold for a store that replaced it
-                return self._series(numbers, file)
-
+            recording = self._recording_at_hand()
+            gathers = gathers_of(recording, field, files)
         return (
-            (key, read(gathers[key], file))
+            (key, _read_series(reader, recording, gathers[key], file))
             for key, file in zip(gathers, files_of(gathers, files), strict=True)
         )
 
@@ -268,12 +259,14 @@ class Store:
             import xarray
         except ImportError as error:
             raise LaguerreError(f"to_xarray needs xarray and dask; install {error.name}") from None
-        per_trace = dict(self.positions)
-        for name, values in self.headers.items():  # most are the same on all traces
+        self._follow_replacement()
+        recording = self._recording_at_hand()
+        per_trace = dict(recording.positions)
+        for name, values in recording.headers.items():  # most are the same on all traces
             is_constant = (values == values[0]).all()
             per_trace[name] = np.broadcast_to(values[0], len(values)) if is_constant else values
         coords: dict[str, object] = {name: ("trace", values) for name, values in per_trace.items()}
-        coords["delay"] = "trace", self._recording.delay, {"units": "s"}
+        coords["delay"] = "trace", recording.delay, {"units": "s"}
 
         chunks = dask.array.core.normalize_chunks(
             (self._reader.chunks[0], -1), (self.n_traces, self.n_terms)
@@ -337,21 +330,31 @@ class Store:
         start = m - m % width
         stop = min(start + width, self.n_terms)
         self._cache = None  # so that two groups are never held at once
-        values = self._rows(np.array(selected, int), slice(start, stop))
+        values = _read_rows(self._reader, np.array(selected, int), slice(start, stop))
         group = _CachedTerms(range(start, stop), selected, values)
         self._cache = group
         return group
 
-    def _rows(self, numbers: NDArray[np.intp], terms: slice) -> NDArray[Any]:
-        """Read a slice of the terms of the traces with the given numbers, one trace in each row."""
-        shape = len(numbers), terms.stop - terms.start
-        size = shape[0] * shape[1] * self.dtype.itemsize
-        require_memory(size, f"reading {len(numbers):,} traces", "read fewer at a time")
-        out = np.empty(shape, self.dtype)
-        reader = self._reader  # another thread may open a replacement meanwhile
-        for start, stop, places in spans(numbers, reader.chunks[0]):
-            out[places] = reader.read(start, stop, terms)[numbers[places] - start]
-        return out
+
+def _read_rows(reader: StoreReader, numbers: NDArray[np.intp], terms: slice) -> NDArray[Any]:
+    """Read a slice of the terms of the traces with the given numbers, one trace in each row."""
+    dtype = np.dtype(reader.header.dtype)
+    shape = len(numbers), terms.stop - terms.start
+    size = shape[0] * shape[1] * dtype.itemsize
+    require_memory(size, f"reading {len(numbers):,} traces", "read fewer at a time")
+    out = np.empty(shape, dtype)
+    for start, stop, places in spans(numbers, reader.chunks[0]):
+        out[places] = reader.read(start, stop, terms)[numbers[places] - start]
+    return out
+
+
+def _read_series(
+    reader: StoreReader, recording: Recording, numbers: NDArray[np.intp], file: Entry | None = None
+) -> Series[NDArray[Any]]:
+    """Read the traces with the given numbers. `file` is where they all came from, if known."""
+    header = reader.header
+    rows = _read_rows(reader, numbers.ravel(), slice(0, header.n_terms)).reshape(*numbers.shape, -1)
+    return series_of(Series, header, rows, -1, recording.take(numbers).as_in_file(file))
 
 
 class _Delays(NDArrayOperatorsMixin):
