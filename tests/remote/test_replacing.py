@@ -15,6 +15,7 @@ import laguerre_gpu as lg
 from laguerre_gpu._files.places import named
 from laguerre_gpu._files.remote import requests
 from laguerre_gpu._files.remote.objects import Remote
+from laguerre_gpu._files.store import format as form
 
 from .small_survey import OTHER, TERMS, TRACES, interrupted, names, on_disk, terms
 
@@ -143,6 +144,25 @@ def test_what_began_on_a_store_refuses_the_one_that_has_replaced_it(tmp_path):
         delays[0]
     with pytest.raises(lg.LaguerreError, match="changed while"):
         next(gathers)
+
+
+def test_a_store_that_is_replaced_while_it_opens_is_not_mixed(tmp_path, monkeypatch):
+    lg.transform(TRACES[:2], 0.004, eta=800, n_terms=300).save(tmp_path / "a.zarr")
+    new = lg.transform(TRACES[:2], 0.004, eta=900, n_terms=300)
+
+    def read_and_then_replace(path):
+        monkeypatch.setattr(form, "read_attributes", read_attributes)
+        attributes = read_attributes(path)
+        new.save(path, overwrite=True)
+        return attributes
+
+    read_attributes = form.read_attributes
+    monkeypatch.setattr(form, "read_attributes", read_and_then_replace)
+    store = lg.open_store(tmp_path / "a.zarr")
+    with pytest.warns(lg.LaguerreWarning, match="has been replaced"):
+        series = store[:]
+    assert series.eta == 900
+    assert np.array_equal(series.coefficients, new.coefficients)
 
 
 def test_a_lazy_array_that_travels_to_a_worker_refuses_a_replacement(tmp_path):

@@ -101,13 +101,19 @@ def _header_of(attributes: dict[str, Any], terms: StoredArray) -> StoreHeader:
 class StoreReader:
     """Reads any part of a store, and refuses missing or damaged chunks."""
 
-    _revision: tuple[object, ...] | None = None  # of the metadata; a released pickle has none
+    # That of the metadata. A pickle of an earlier release has none, and so notices no replacement.
+    _revision: tuple[object, ...] | None = None
 
     def __init__(self, path: Named) -> None:
         self.path = path
         with naming(self.path):
+            # The revision comes first, so that a replacement during the rest is noticed by a read.
+            try:
+                self._revision = self._revision_now()
+            except OSError:
+                if not isinstance(path, Path):  # on a disk, `_attributes` names the cause
+                    raise
             self.attributes = _attributes(path)
-            self._revision = self._revision_now()
             if self._revision is None:
                 raise self._changed()
             version = self.attributes.get("format_version")
@@ -155,6 +161,7 @@ class StoreReader:
     def __setstate__(self, state: dict[str, Any]) -> None:
         if state.keys() <= {"path", "_revision"}:
             StoreReader.__init__(self, named(state["path"]))
+            # With the pickled revision, a read refuses a store that has replaced that one.
             self._revision = state.get("_revision", self._revision)
         else:
             vars(self).update(state)
@@ -181,7 +188,8 @@ class StoreReader:
                 self._arrays[name].read(slice(None)).tobytes() if name in self._arrays else b""
                 for name in (form.FILE_HEADER, form.FILE_TRAILER)
             )
-            # The headers of padded traces give other counts. A count of 0 has a writer set them.
+            # The headers of padded traces state their old lengths. A length of 0 here matches no
+            # output's, so the conversion to a file writes the length into each header anew.
             n_samples = 0 if source.get("padded") else self.recorded_samples
             self.source = envelope_of(source, n_samples, header.dt, prelude, trailer)
 
