@@ -73,8 +73,9 @@ class Series(Generic[Kind]):
 
     Indexing selects traces, and `len` counts them. Series of one `eta` can be added and subtracted,
     with the shorter one padded, or given to `sum`. They can be multiplied and divided by a number,
-    or by an array with one weight for each trace. A series of a `Gather` or a `Store` keeps the
-    traces' headers and times through all of that.
+    or by an array with one weight for each trace. Those are first rounded to the terms' precision,
+    so in float32 one below 1e-38 loses digits or becomes zero. A series of a `Gather` or a `Store`
+    keeps the traces' headers and times through all of that.
 
     Parameters
     ----------

@@ -55,7 +55,7 @@ class Store:
     -----
     LaguerreWarning
         If the store has been replaced since the last read. The new one is then opened, and the
-        attributes become its own.
+        attributes and the length become its own. At a URL, a cached `term` is not such a read.
 
     Examples
     --------
@@ -130,7 +130,7 @@ class Store:
         return _read_series(self._reader, self._recording, numbers)
 
     def _recording_at_hand(self) -> Recording:
-        """The recording, which is read once and kept if it is not too large."""
+        """The recording. Unless it is too large, the first call brings it into memory for good."""
         source = self._reader.source
         if source and 0 < source.trace_header_size * self.n_traces <= _LARGEST_CACHE_BYTES:
             self._recording = self._recording.span(0, self.n_traces)
@@ -192,8 +192,8 @@ class Store:
         Raises
         ------
         LaguerreError
-            If `field` names no header field of the store or has a wrong number of labels, or if a
-            chunk is damaged.
+            If `field` names no header field of the store or has a wrong number of labels, if a
+            chunk is damaged, or if the store is replaced during the loop.
 
         Warns
         -----
