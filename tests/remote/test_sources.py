@@ -4,6 +4,7 @@ import gzip
 import os
 import shutil
 import tarfile
+import threading
 import time
 import zipfile
 import zlib
@@ -276,9 +277,20 @@ def test_an_expired_token_is_named(s3, web, b):
     ):
         assert "token or signature has expired" in run(*command, status=2)
 
-    s3.fault = lambda method, path: expired if "/coefficients/c/3" in path else None
+    a_block_is_done = threading.Event()
+
+    def expire_at_the_last_block(method, path):
+        if "/coefficients/c/3" not in path:
+            return None
+        a_block_is_done.wait(30)  # the blocks run at once, and the last could fail first
+        return expired
+
+    def note_progress(done, total):
+        a_block_is_done.set()
+
+    s3.fault = expire_at_the_last_block
     with pytest.raises(PermissionError, match="token"):
-        lg.forward_file("in.sgy", f"{b}/a.zarr", workers=1, **TERMS)
+        lg.forward_file("in.sgy", f"{b}/a.zarr", workers=1, progress=note_progress, **TERMS)
     s3.reset()
     for source, store in (("in.sgy", f"{b}/a.zarr"), (f"{b}/in.sgy", "a.zarr")):
         assert lg.forward_file(source, store, resume=True, **TERMS).n_resumed
