@@ -67,7 +67,8 @@ def load(series_class: type[SeriesType], path: Named) -> SeriesType:
     size = header.n_traces * header.n_terms * np.dtype(header.dtype).itemsize
     require_memory(size, f"loading {store.path}", "read parts of it with open_store")
     terms = store.read(0, header.n_traces).reshape(*header.batch, header.n_terms)
-    labelled, times = read_labels(store.path, np.moveaxis(terms, -1, header.axis))
+    with store.unchanged():
+        labelled, times = read_labels(store.path, np.moveaxis(terms, -1, header.axis))
     recording = Recording.of_store(store).span(0, header.n_traces).shaped(header.batch)
     series = series_of(series_class, header, labelled, header.axis, recording)
     object.__setattr__(series, "_times", times)

@@ -12,12 +12,14 @@ import numpy as np
 import pytest
 
 import laguerre_gpu as lg
+from laguerre_gpu._api import saving
 from laguerre_gpu._files.places import named
 from laguerre_gpu._files.remote import requests
 from laguerre_gpu._files.remote.objects import Remote
 from laguerre_gpu._files.store import format as form
+from laguerre_gpu._files.store import reader
 
-from .small_survey import OTHER, TERMS, TRACES, interrupted, names, on_disk, terms
+from .small_survey import OTHER, SEGY, TERMS, TRACES, interrupted, names, on_disk, terms
 
 pytestmark = pytest.mark.xdist_group("cloud")
 
@@ -149,6 +151,7 @@ def test_what_began_on_a_store_refuses_the_one_that_has_replaced_it(tmp_path):
 def test_a_store_that_is_replaced_while_it_opens_is_not_mixed(tmp_path, monkeypatch):
     lg.transform(TRACES[:2], 0.004, eta=800, n_terms=300).save(tmp_path / "a.zarr")
     new = lg.transform(TRACES[:2], 0.004, eta=900, n_terms=300)
+    read_attributes = form.read_attributes
 
     def read_and_then_replace(path):
         monkeypatch.setattr(form, "read_attributes", read_attributes)
@@ -156,13 +159,63 @@ def test_a_store_that_is_replaced_while_it_opens_is_not_mixed(tmp_path, monkeypa
         new.save(path, overwrite=True)
         return attributes
 
-    read_attributes = form.read_attributes
     monkeypatch.setattr(form, "read_attributes", read_and_then_replace)
     store = lg.open_store(tmp_path / "a.zarr")
     with pytest.warns(lg.LaguerreWarning, match="has been replaced"):
         series = store[:]
     assert series.eta == 900
     assert np.array_equal(series.coefficients, new.coefficients)
+
+
+def replace_before(monkeypatch, owner, name, new, path):
+    """Save the series `new` over `path` just before the next call of `owner`'s function `name`."""
+    function = getattr(owner, name)
+
+    def replace_and_then_call(*arguments):
+        monkeypatch.setattr(owner, name, function)
+        new.save(path, overwrite=True)
+        return function(*arguments)
+
+    monkeypatch.setattr(owner, name, replace_and_then_call)
+
+
+def test_a_store_that_is_replaced_while_it_opens_is_not_called_damaged(tmp_path, monkeypatch):
+    save_survey(tmp_path / "a.zarr", version=1)
+    without_headers = lg.transform(TRACES[:2], 0.004, **TERMS)
+    replace_before(monkeypatch, reader, "StoredArray", without_headers, tmp_path / "a.zarr")
+    with pytest.raises(lg.LaguerreError, match="changed while it was being read"):
+        lg.open_store(tmp_path / "a.zarr")
+
+
+def test_a_replaced_table_of_files_is_not_called_damaged(tmp_path, monkeypatch):
+    files = [tmp_path / "1.sgy", tmp_path / "2.sgy"]
+    for file in files:
+        file.write_bytes(SEGY)
+    lg.forward_file(files, tmp_path / "a.zarr", **TERMS)
+    store = lg.open_store(tmp_path / "a.zarr")
+    replace_before(monkeypatch, reader, "StoredArray", store[:2], tmp_path / "a.zarr")
+    with pytest.raises(lg.LaguerreError, match="changed while it was being read"):
+        store.gathers("file")
+
+
+def test_replaced_chunks_are_not_called_damaged(tmp_path, monkeypatch):
+    save_survey(tmp_path / "a.zarr", version=1)
+    without_headers = lg.transform(TRACES[:2], 0.004, **TERMS)
+    replace_before(
+        monkeypatch, reader.StoredArray, "check_complete", without_headers, tmp_path / "a.zarr"
+    )
+    with pytest.raises(lg.LaguerreError, match="changed while it was being read"):
+        lg.inverse_file(tmp_path / "a.zarr", tmp_path / "out.npy")
+
+
+def test_replaced_labels_are_not_called_damaged(tmp_path, monkeypatch):
+    xarray = pytest.importorskip("xarray")
+    traces = xarray.DataArray(TRACES[:3], {"shot": [1, 2, 3]}, ("shot", "time"))
+    lg.transform(traces[:2], 0.004, **TERMS).save(tmp_path / "a.zarr")
+    new = lg.transform(traces, 0.004, **TERMS)
+    replace_before(monkeypatch, saving, "read_labels", new, tmp_path / "a.zarr")
+    with pytest.raises(lg.LaguerreError, match="changed while it was being read"):
+        lg.Series.load(tmp_path / "a.zarr")
 
 
 def test_a_lazy_array_that_travels_to_a_worker_refuses_a_replacement(tmp_path):

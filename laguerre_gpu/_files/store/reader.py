@@ -101,7 +101,7 @@ def _header_of(attributes: dict[str, Any], terms: StoredArray) -> StoreHeader:
 class StoreReader:
     """Reads any part of a store, and refuses missing or damaged chunks."""
 
-    # That of the metadata. A pickle of an earlier release has none, and so notices no replacement.
+    # The revision of the metadata. Only a reader that an earlier release pickled whole has none.
     _revision: tuple[object, ...] | None = None
 
     def __init__(self, path: Named) -> None:
@@ -113,17 +113,25 @@ class StoreReader:
             except OSError:
                 if not isinstance(path, Path):  # on a disk, `_attributes` names the cause
                     raise
-            self.attributes = _attributes(path)
-            if self._revision is None:
-                raise self._changed()
-            version = self.attributes.get("format_version")
-            if version not in range(1, form.VERSION + 1):
-                raise LaguerreError(
-                    f"its format_version is {version!r}, and this release reads up to "
-                    f"{form.VERSION}; upgrade laguerre_gpu"
-                )
-        with _damage_named(self.path):
-            self._open()
+            try:
+                self._read_attributes()
+                with _damage_named(self.path):
+                    self._open()
+            except (LaguerreError, FileNotFoundError):
+                self._require_unchanged()  # a replacement can make a store seem damaged or absent
+                raise
+
+    def _read_attributes(self) -> None:
+        """Read the attributes, and refuse a format that is newer than this release."""
+        self.attributes = _attributes(self.path)
+        if self._revision is None:  # the store has appeared since its revision was asked for
+            raise self._changed()
+        version = self.attributes.get("format_version")
+        if version not in range(1, form.VERSION + 1):
+            raise LaguerreError(
+                f"its format_version is {version!r}, and this release reads up to "
+                f"{form.VERSION}; upgrade laguerre_gpu"
+            )
 
     def _revision_now(self) -> tuple[object, ...] | None:
         for name in (form.ROOT, form.OLD_ROOT):
@@ -144,8 +152,11 @@ class StoreReader:
         try:
             yield
         finally:
-            if self._revision is not None and self._revision != self._revision_now():
-                raise self._changed()
+            self._require_unchanged()
+
+    def _require_unchanged(self) -> None:
+        if self._revision is not None and self._revision != self._revision_now():
+            raise self._changed()
 
     def _changed(self) -> LaguerreError:
         return LaguerreError(
@@ -225,7 +236,7 @@ class StoreReader:
         if "n_files" not in self.attributes:
             name = self.attributes["source"].get("name", f"{self.path.stem}.{self.source.kind}")
             return [Entry(str(name), self.n_traces, self.source)]
-        with _damage_named(self.path):
+        with self.unchanged(), _damage_named(self.path):
             table = StoredArray(self.path, form.FILE_TABLE).read(slice(None)).tobytes()
             around = b""  # each file's header and trailer
             if self.source.kind == "segy":
@@ -290,5 +301,6 @@ class StoreReader:
         ]
 
     def check_complete(self) -> None:
-        for array in self._arrays.values():
-            array.check_complete()
+        with self.unchanged():
+            for array in self._arrays.values():
+                array.check_complete()
