@@ -55,7 +55,7 @@ class Store:
     -----
     LaguerreWarning
         If the store has been replaced since the last read. The new one is then opened, and the
-        attributes and the length become its own. At a URL, a cached `term` is not such a read.
+        attributes and the length become its own. At a URL, a cached `term` gives the old values.
 
     Examples
     --------
@@ -130,7 +130,7 @@ class Store:
         return _read_series(self._reader, self._recording, numbers)
 
     def _recording_at_hand(self) -> Recording:
-        """The recording. Unless it is too large, the first call brings it into memory for good."""
+        """The recording. Trace headers that fit in the cache are read once, and then kept."""
         source = self._reader.source
         if source and 0 < source.trace_header_size * self.n_traces <= _LARGEST_CACHE_BYTES:
             self._recording = self._recording.span(0, self.n_traces)

@@ -282,7 +282,7 @@ def test_an_expired_token_is_named(s3, web, b):
     def expire_at_the_last_block(method, path):
         if "/coefficients/c/3" not in path:
             return None
-        a_block_is_done.wait(30)  # the blocks run at once, and the last could fail first
+        a_block_is_done.wait(30)  # blocks overlap even with one worker, so the last could be first
         return expired
 
     def note_progress(done, total):
