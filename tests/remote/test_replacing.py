@@ -16,7 +16,6 @@ from laguerre_gpu._api import saving
 from laguerre_gpu._files.places import named
 from laguerre_gpu._files.remote import requests
 from laguerre_gpu._files.remote.objects import Remote
-from laguerre_gpu._files.store import format as form
 from laguerre_gpu._files.store import reader
 
 from .small_survey import OTHER, SEGY, TERMS, TRACES, interrupted, names, on_disk, terms
@@ -148,25 +147,6 @@ def test_what_began_on_a_store_refuses_the_one_that_has_replaced_it(tmp_path):
         next(gathers)
 
 
-def test_a_store_that_is_replaced_while_it_opens_is_not_mixed(tmp_path, monkeypatch):
-    lg.transform(TRACES[:2], 0.004, eta=800, n_terms=300).save(tmp_path / "a.zarr")
-    new = lg.transform(TRACES[:2], 0.004, eta=900, n_terms=300)
-    read_attributes = form.read_attributes
-
-    def read_and_then_replace(path):
-        monkeypatch.setattr(form, "read_attributes", read_attributes)
-        attributes = read_attributes(path)
-        new.save(path, overwrite=True)
-        return attributes
-
-    monkeypatch.setattr(form, "read_attributes", read_and_then_replace)
-    store = lg.open_store(tmp_path / "a.zarr")
-    with pytest.warns(lg.LaguerreWarning, match="has been replaced"):
-        series = store[:]
-    assert series.eta == 900
-    assert np.array_equal(series.coefficients, new.coefficients)
-
-
 def replace_before(monkeypatch, owner, name, new, path):
     """Save the series `new` over `path` just before the next call of `owner`'s function `name`."""
     function = getattr(owner, name)
@@ -177,6 +157,17 @@ def replace_before(monkeypatch, owner, name, new, path):
         return function(*arguments)
 
     monkeypatch.setattr(owner, name, replace_and_then_call)
+
+
+def test_a_store_that_is_replaced_while_it_opens_is_not_mixed(tmp_path, monkeypatch):
+    lg.transform(TRACES[:2], 0.004, eta=800, n_terms=300).save(tmp_path / "a.zarr")
+    new = lg.transform(TRACES[:2], 0.004, eta=900, n_terms=300)
+    replace_before(monkeypatch, reader, "StoredArray", new, tmp_path / "a.zarr")
+    store = lg.open_store(tmp_path / "a.zarr")
+    with pytest.warns(lg.LaguerreWarning, match="has been replaced"):
+        series = store[:]
+    assert series.eta == 900
+    assert np.array_equal(series.coefficients, new.coefficients)
 
 
 def test_a_store_that_is_replaced_while_it_opens_is_not_called_damaged(tmp_path, monkeypatch):
