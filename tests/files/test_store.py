@@ -91,6 +91,37 @@ def test_damage_is_refused_by_name(store, part, damage, message):
     assert sorted(path.name for path in store.parent.iterdir()) == ["a.zarr", "in.sgy"]
 
 
+@pytest.fixture
+def labelled_store(tmp_path):
+    xarray = pytest.importorskip("xarray")
+    labels = {"shot": [10, 20, 30], "line": 0, "time": 0.004 * np.arange(100)}
+    lg.transform(xarray.DataArray(TRACES[:3], labels, ("shot", "time"))).save(tmp_path / "a.zarr")
+    return tmp_path / "a.zarr"
+
+
+@pytest.mark.parametrize("chunk", ["traces/shot/c/0", "traces/line/c", "times/time/c/0"])
+def test_damaged_labels_are_refused(labelled_store, chunk):
+    path = labelled_store / "labels" / chunk
+    content = path.read_bytes()
+    flipped = [content[:at] + bytes([content[at] ^ 1]) + content[at + 1 :] for at in range(20)]
+    for damaged in (*flipped, content[:-1], b"", None):
+        path.unlink()
+        if damaged is not None:
+            path.write_bytes(damaged)
+        with pytest.raises(lg.LaguerreError, match="damaged: its labels"):
+            lg.Series.load(labelled_store)
+
+
+def test_labels_without_a_checksum_may_leave_out_a_chunk_of_zeros(labelled_store):
+    """Earlier releases wrote labels with the defaults of xarray."""
+    xarray = pytest.importorskip("xarray")
+    group = labelled_store / "labels" / "traces"
+    labels = xarray.load_dataset(group, engine="zarr", consolidated=False)
+    labels.drop_encoding().to_zarr(group, mode="w", consolidated=False)
+    assert not (group / "line" / "c").exists()
+    assert lg.Series.load(labelled_store).coefficients.line == 0
+
+
 def test_a_store_of_version_1_still_opens(tmp_path):
     """Made once by `forward` from the file below. Never write it again."""
     fixture = ROOT / "tests" / "fixtures" / "version1.zarr"

@@ -2,6 +2,7 @@
 
 import errno
 import json
+import math
 import warnings
 from collections.abc import Hashable, Iterator
 from contextlib import contextmanager, suppress
@@ -38,6 +39,7 @@ def label_objects(labels: Labels) -> dict[str, Any]:
     """The files that hold the labels, by their paths within the store."""
     import xarray
     import zarr
+    from zarr.codecs import Crc32cCodec, ZstdCodec
 
     array, times = labels
     stacked = {
@@ -50,13 +52,18 @@ def label_objects(labels: Labels) -> dict[str, Any]:
     facts["time"] = times[0] if times else None
     traces.attrs = {"series": json.dumps(facts, default=_plain)}
     groups = {"traces": traces, "times": xarray.Dataset(coords=times[1] if times else {})}
+    codecs = ZstdCodec(), Crc32cCodec()
     objects: dict[str, Any] = {}
     try:
         for name, group in groups.items():
             written: dict[str, Any] = {}
             with _quietly():
                 group.drop_encoding().to_zarr(
-                    zarr.storage.MemoryStore(written), zarr_format=3, consolidated=False
+                    zarr.storage.MemoryStore(written),
+                    encoding={label: {"compressors": codecs} for label in group.variables},
+                    write_empty_chunks=True,  # so that a missing chunk can only be damage
+                    zarr_format=3,
+                    consolidated=False,
                 )
             objects |= {f"{LABELS}/{name}/{key}": value for key, value in written.items()}
     except (TypeError, ValueError) as error:
@@ -71,6 +78,21 @@ def _is_visible(place: Named) -> bool:
     with suppress(DeniedError):
         return place.exists()
     return False
+
+
+def _chunk_keys(groups: dict[str, Any]) -> Iterator[str]:
+    """The key of each chunk that these datasets must have in their store.
+
+    An array with no checksum is of an earlier release, which left out chunks of the fill value.
+    """
+    from zarr.codecs import Crc32cCodec
+
+    for name, group in groups.items():
+        for label, array in group.variables.items():
+            if Crc32cCodec() in array.encoding.get("compressors", ()):
+                sizes = zip(array.shape, array.encoding["chunks"], strict=True)
+                for place in np.ndindex(*(math.ceil(size / chunk) for size, chunk in sizes)):
+                    yield "/".join([LABELS, name, label, "c", *map(str, place)])
 
 
 def read_labels(store: Named, values: Any) -> Labels:
@@ -94,13 +116,15 @@ def read_labels(store: Named, values: Any) -> Labels:
                 )
                 for name in ("traces", "times")
             )
+        if missing := store.first_missing(LABELS, _chunk_keys({"traces": traces, "times": times})):
+            raise ValueError(f"the chunk {missing} is missing")  # Zarr has read it as a fill value
         facts = json.loads(traces.attrs["series"])
         array = xarray.DataArray(
             values, traces.variables, facts["dims"], facts["name"], facts["attrs"]
         )
         time_labels = (facts["time"], dict(times.variables)) if facts["time"] else None
         return array.set_index(facts["stacked"]), time_labels
-    except (KeyError, OSError, ValueError) as error:
+    except (KeyError, OSError, RuntimeError, ValueError) as error:
         if isinstance(error, OSError) and error.errno == errno.EIO:
             raise
         raise LaguerreError(
