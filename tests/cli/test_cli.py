@@ -210,3 +210,12 @@ def test_bench_reports_every_method_and_peer(device, monkeypatch, tmp_path):
             assert row["error"] is not None, row
         assert row["error"] is None or row["error"] < 1e-5 or "rectangle" in row["name"]
     assert (tmp_path / "b.png").stat().st_size > 10000
+
+
+@pytest.mark.parametrize("array", ["file_table", "file_bytes"])
+def test_info_refuses_a_damaged_table_of_files(tmp_path, array):
+    (tmp_path / "more.sgy").write_bytes(segy_bytes(TRACES))
+    lg.forward_file(["in.sgy", "more.sgy"], "a.zarr")
+    run("info", "a.zarr")
+    os.remove(f"a.zarr/{array}/c/0")
+    assert f"{array}/c/0" in run("info", "a.zarr", status=2).output

@@ -93,6 +93,8 @@ def _file_facts(path: Named, reading: Reading) -> dict[str, object]:
 def _store_facts(path: Named) -> dict[str, object]:
     store = StoreReader(path)
     store.check_complete()
+    if store.has_file_table:
+        store.entries()  # which refuses a damaged table
     header = store.header
     source = store.source
     recording = Recording.of_store(store)
