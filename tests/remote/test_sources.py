@@ -294,3 +294,14 @@ def test_an_expired_token_is_named(s3, web, b):
     s3.reset()
     for source, store in (("in.sgy", f"{b}/a.zarr"), (f"{b}/in.sgy", "a.zarr")):
         assert lg.forward_file(source, store, resume=True, **TERMS).n_resumed
+
+
+def test_a_variable_that_another_thread_removes_does_not_break_a_read(b, monkeypatch):
+    path = f"memory://{b[5:]}/a.zarr"
+    series = lg.transform(TRACES[:2], 0.004, **TERMS)
+    series.save(path)
+    names = [*os.environ, "ALREADY_REMOVED"]
+    with monkeypatch.context() as patch:
+        patch.setattr(type(os.environ), "__iter__", lambda _: iter(names))
+        loaded = lg.Series.load(path)
+    assert np.array_equal(loaded.coefficients, series.coefficients)

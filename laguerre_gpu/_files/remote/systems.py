@@ -103,7 +103,9 @@ def shared_connection(url: Url, options: Mapping[str, Any]) -> Connection:
     # fsspec makes another file system for a URL that names a version: by "?versionId=" on S3, and
     # by "#" or "?generation=" on Google's storage.
     version_marks = [] if url.protocol in WEB else re.findall(r"[?&]\w+=|#", url.whole)
-    credentials = [item for item in os.environ.items() if item[0].startswith(("AWS_", "FSSPEC_"))]
+    # Not `os.environ.items()`, which fails if another thread removes any variable meanwhile.
+    names = [name for name in os.environ if name.startswith(("AWS_", "FSSPEC_"))]
+    credentials = [(name, os.environ.get(name)) for name in names]
     key = *server, *version_marks, repr(options), *credentials
     with _lock:
         if key not in _connections:
