@@ -81,6 +81,7 @@ def flip(path):
         ("zarr.json", lambda p: p.unlink(), "not a coefficient store"),
         ("zarr.json", lambda p: edit(p, format_version=5), "format_version is 5.*upgrade"),
         ("zarr.json", lambda p: edit(p, eta=-1), "damaged"),
+        ("zarr.json", lambda p: edit(p, n_samples=np.inf), "damaged"),
         ("zarr.json", lambda p: edit(p, batch_shape=[3]), "damaged"),
     ],
 )

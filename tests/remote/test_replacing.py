@@ -209,6 +209,28 @@ def test_replaced_labels_are_not_called_damaged(tmp_path, monkeypatch):
         lg.Series.load(tmp_path / "a.zarr")
 
 
+def test_a_labelled_store_is_replaced_by_one_without_labels(b):
+    xarray = pytest.importorskip("xarray")
+    traces = xarray.DataArray(TRACES[:3], {"shot": [0, 0, 0]}, ("shot", "time"))
+    plain = lg.transform(TRACES[:3], 0.004, **TERMS)
+    for path in (f"{b}/a.zarr", f"memory://{b[5:]}/a.zarr", "a.zarr"):
+        lg.transform(traces, 0.004, **TERMS).save(path)
+        assert lg.Series.load(path).coefficients.shot.values.tolist() == [0, 0, 0]
+        plain.save(path, overwrite=True)
+        assert np.array_equal(lg.Series.load(path).coefficients, plain.coefficients)
+
+
+def test_an_interrupt_is_not_taken_for_a_replacement(tmp_path, monkeypatch):
+    def interrupt(*arguments):
+        raise KeyboardInterrupt
+
+    series = save_survey(tmp_path / "a.zarr", version=1)
+    monkeypatch.setattr(saving, "read_labels", interrupt)
+    replace_before(monkeypatch, saving, "read_labels", series, tmp_path / "a.zarr")
+    with pytest.raises(KeyboardInterrupt):
+        lg.Series.load(tmp_path / "a.zarr")
+
+
 def test_a_lazy_array_that_travels_to_a_worker_refuses_a_replacement(tmp_path):
     old = save_survey(tmp_path / "a.zarr", version=1)
     sent = pickle.dumps(lg.open_store(tmp_path / "a.zarr").to_xarray())

@@ -39,6 +39,7 @@ def _damage_named(path: Named) -> Iterator[None]:
         except (
             AttributeError,
             KeyError,
+            OverflowError,
             TypeError,
             ValueError,
             FileNotFoundError,
@@ -57,7 +58,7 @@ def _attributes(path: Named) -> dict[str, Any]:
         is_bucket_or_host = isinstance(path, Remote) and path.is_bucket_or_host
         if not is_bucket_or_host and (path.partial / form.MARKER).exists():
             result = path.partial / form.RESULT
-            advice = "its run did not finish; complete it with --resume"
+            advice = "unless its run is still going, it did not finish; complete it with --resume"
             if (result / form.ROOT).is_file():
                 advice += f", or open the new store where it lies whole, in {result}"
             if not (path / form.ROOT).exists():
@@ -99,9 +100,13 @@ def _header_of(attributes: dict[str, Any], terms: StoredArray) -> StoreHeader:
 
 
 class StoreReader:
-    """Reads any part of a store, and refuses missing or damaged chunks."""
+    """Reads any part of a store, and refuses missing or damaged chunks.
 
-    # The revision of the metadata. Only a reader that an earlier release pickled whole has none.
+    Each read refuses a store that has been replaced, except `trace_headers` and `separate_delays`.
+    Those are read together, so their caller puts both within one `unchanged`.
+    """
+
+    # The revision of the metadata. An open reader lacks it only if an earlier release pickled it.
     _revision: tuple[object, ...] | None = None
 
     def __init__(self, path: Named) -> None:
@@ -140,7 +145,7 @@ class StoreReader:
         return None
 
     def is_replaced(self) -> bool:
-        """Whether another store now lies where this one was opened."""
+        """Whether another store now lies where this one was opened. A removal leaves none."""
         return self._revision is not None and self._revision_now() not in (None, self._revision)
 
     @contextmanager
@@ -151,8 +156,10 @@ class StoreReader:
         """
         try:
             yield
-        finally:
+        except Exception:  # but not an interrupt
             self._require_unchanged()
+            raise
+        self._require_unchanged()
 
     def _require_unchanged(self) -> None:
         if self._revision is not None and self._revision != self._revision_now():
