@@ -17,7 +17,7 @@ from ..._errors import LaguerreError
 from ..checksum import checksum
 from ..places import Named, for_zarr
 from ..segy.samples import Empty
-from .format import COEFFICIENTS, DTYPES, TRACE_HEADERS, read_metadata
+from .format import COEFFICIENTS, DTYPES, TRACE_HEADERS, chunk_key, read_metadata
 
 Region = tuple[slice, ...]
 
@@ -165,7 +165,7 @@ class StoredArray:
             spans.append(range(start // size, -(-stop // size)))
         for place in product(*spans):
             if self._library is None:
-                key = "/".join([self._name, "c", *map(str, place)])
+                key = chunk_key(self._name, place)
             else:
                 saved_place = tuple(place[axis] for axis in self._axes)
                 key = f"{self._name}/{self._library.metadata.encode_chunk_key(saved_place)}"

@@ -39,6 +39,11 @@ _MOST_COLUMNS = 32  # chunks in a row
 _LEAST_WIDTH = 256  # terms in a chunk, roughly
 
 
+def chunk_key(array: str, place: Iterable[int]) -> str:
+    """The path within a store of the chunk at this place in an array's grid of chunks."""
+    return "/".join([array, "c", *map(str, place)])
+
+
 def block_height(n_traces: int, row_bytes: int) -> int:
     """Traces in one block of a job, and so in one chunk. Blocks come out nearly equal."""
     most = max(1, min(_BLOCK_BYTES // row_bytes, _MOST_TRACES))

@@ -14,7 +14,7 @@ from ..._errors import LaguerreError, warn
 from ..places import Named, for_zarr
 from ..remote.objects import Remote
 from ..remote.requests import DeniedError
-from .format import LABELS, ROOT
+from .format import LABELS, ROOT, chunk_key
 
 # The coefficients as a `DataArray`, and the name and the coordinates of its time dimension.
 Labels = tuple[Any, tuple[Hashable, dict[Hashable, object]] | None]
@@ -92,7 +92,7 @@ def _chunk_keys(groups: dict[str, Any]) -> Iterator[str]:
             if Crc32cCodec() in array.encoding.get("compressors", ()):
                 sizes = zip(array.shape, array.encoding["chunks"], strict=True)
                 for place in np.ndindex(*(math.ceil(size / chunk) for size, chunk in sizes)):
-                    yield "/".join([LABELS, name, label, "c", *map(str, place)])
+                    yield chunk_key(f"{LABELS}/{name}/{label}", place)
 
 
 def read_labels(store: Named, values: Any) -> Labels:
