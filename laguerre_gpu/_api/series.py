@@ -963,7 +963,7 @@ class Series(Generic[Kind]):
         Warns
         -----
         LaguerreWarning
-            If an xarray's attribute can be saved only as text.
+            If an xarray's attribute can be saved only as text, or a label will not load as it is.
 
         Examples
         --------

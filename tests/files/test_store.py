@@ -177,3 +177,49 @@ def test_dimensions_that_xarray_renamed(store, tmp_path):
         changed.to_zarr(tmp_path / "b.zarr", mode="w")
         with pytest.raises(lg.LaguerreError, match="needs a term axis"):
             lg.open_store(tmp_path / "b.zarr")
+
+
+def series_labelled(name, label):
+    xarray = pytest.importorskip("xarray")
+    traces = xarray.DataArray(TRACES[:3], {name: ("shot", *label)}, ("shot", "time"))
+    return lg.transform(traces, 0.004)
+
+
+@pytest.mark.parametrize(
+    ("name", "label", "message"),
+    [
+        ("v_(m/s)", ([1, 2, 3],), "will be missing"),
+        ("well", (["a", None, "c"],), "'well' will have other values"),
+        ("depth", ([0, 1, 2], {"scale_factor": 0.1}), "'depth' will have other values"),
+        ("depth", ([0, 1, 2], {"_FillValue": 0}), "'depth' will have other values"),
+        ("day", ([0, 1, 2], {"units": "days since 2000-01-01"}), "'day' will have other values"),
+        ("onset", ([0, 1, 2], {"units": "seconds since shot"}), "Series.load will fail"),
+    ],
+)
+def test_a_label_that_will_not_load_as_it_is_gets_a_warning(tmp_path, name, label, message):
+    series = series_labelled(name, label)
+    with pytest.warns(lg.LaguerreWarning, match=message):
+        series.save(tmp_path / "a.zarr")
+
+
+@pytest.mark.filterwarnings("error::laguerre_gpu.LaguerreWarning")
+@pytest.mark.parametrize(
+    "label",
+    [
+        (["a", "", "c"],),
+        ([0.5, np.nan, 2], {"units": "m", "range": (0, 2), "datum": np.float32(0.1)}),
+        ([0.5, 1, 2], {"units": "seconds"}),
+        (np.array(["2020-01-01", "NaT", "2021-01-01"], "M8[s]"),),
+    ],
+)
+def test_a_label_that_loads_as_it_is_gets_no_warning(tmp_path, label):
+    series = series_labelled("label", label)
+    series.save(tmp_path / "a.zarr")
+    assert lg.Series.load(tmp_path / "a.zarr").coefficients.identical(series.coefficients)
+
+
+def test_lazy_labels_in_uneven_chunks_are_saved(tmp_path):
+    dask_array = pytest.importorskip("dask.array")
+    offsets = dask_array.from_array(np.array([10, 20, 30]), chunks=((1, 2),))
+    series_labelled("offset", (offsets,)).save(tmp_path / "a.zarr")
+    assert lg.Series.load(tmp_path / "a.zarr").coefficients.offset.values.tolist() == [10, 20, 30]

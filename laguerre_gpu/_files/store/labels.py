@@ -35,6 +35,33 @@ def _plain(value: object) -> object:
     return str(value)
 
 
+def _load_group(place: Any) -> Any:
+    """One group of labels, as a `Dataset` in memory."""
+    import xarray
+
+    with _quietly():
+        return xarray.load_dataset(place, engine="zarr", consolidated=False)
+
+
+def _warn_unless_kept(group: Any, written: Any) -> None:
+    """Warn of each label that does not read back as it is from the Zarr store `written`.
+
+    xarray applies attributes such as `scale_factor` as it reads, and Zarr has no missing string.
+    """
+    try:
+        loaded = _load_group(written).variables
+    except Exception as error:  # xarray's decoders raise errors of many types
+        warn(f"Series.load will fail on these labels ({error}); drop that one, and save again")
+        return
+    for name, label in group.variables.items():
+        # A missing string returns as an empty one, and `identical` calls those equal.
+        has_missing_strings = label.dtype == object and label.isnull().any()
+        if name not in loaded:
+            warn(f"the label {name!r} will be missing after loading; rename it, and save again")
+        elif has_missing_strings or not label.identical(loaded[name]):
+            warn(f"the label {name!r} will have other values or attributes after loading")
+
+
 def label_objects(labels: Labels) -> dict[str, Any]:
     """The files that hold the labels, by their paths within the store."""
     import xarray
@@ -47,7 +74,7 @@ def label_objects(labels: Labels) -> dict[str, Any]:
         for dimension, index in array.indexes.items()
         if dimension in array.dims and index.nlevels > 1
     }
-    traces = array.reset_index(list(stacked)).coords.to_dataset()
+    traces = array.reset_index(list(stacked)).coords.to_dataset().compute()
     facts = {"dims": array.dims, "name": array.name, "attrs": array.attrs, "stacked": stacked}
     facts["time"] = times[0] if times else None
     traces.attrs = {"series": json.dumps(facts, default=_plain)}
@@ -57,14 +84,16 @@ def label_objects(labels: Labels) -> dict[str, Any]:
     try:
         for name, group in groups.items():
             written: dict[str, Any] = {}
+            in_memory = zarr.storage.MemoryStore(written)
             with _quietly():
                 group.drop_encoding().to_zarr(
-                    zarr.storage.MemoryStore(written),
+                    in_memory,
                     encoding={label: {"compressors": codecs} for label in group.variables},
                     write_empty_chunks=True,  # so that a missing chunk can only be damage
                     zarr_format=3,
                     consolidated=False,
                 )
+            _warn_unless_kept(group, in_memory)
             objects |= {f"{LABELS}/{name}/{key}": value for key, value in written.items()}
     except (TypeError, ValueError) as error:
         raise LaguerreError(
@@ -109,13 +138,8 @@ def read_labels(store: Named, values: Any) -> Labels:
         warn(f"{store}: its labels need xarray, which is not installed, so they are left out")
         return values, None
     try:
-        with _quietly():
-            traces, times = (
-                xarray.load_dataset(
-                    for_zarr(store / LABELS / name), engine="zarr", consolidated=False
-                )
-                for name in ("traces", "times")
-            )
+        traces = _load_group(for_zarr(store / LABELS / "traces"))
+        times = _load_group(for_zarr(store / LABELS / "times"))
         if missing := store.first_missing(LABELS, _chunk_keys({"traces": traces, "times": times})):
             raise ValueError(f"the chunk {missing} is missing")  # Zarr has read it as a fill value
         facts = json.loads(traces.attrs["series"])
@@ -124,7 +148,7 @@ def read_labels(store: Named, values: Any) -> Labels:
         )
         time_labels = (facts["time"], dict(times.variables)) if facts["time"] else None
         return array.set_index(facts["stacked"]), time_labels
-    except (KeyError, OSError, RuntimeError, ValueError) as error:
+    except (KeyError, OSError, RuntimeError, ValueError) as error:  # Zstandard raises RuntimeError
         if isinstance(error, OSError) and error.errno == errno.EIO:
             raise
         raise LaguerreError(
