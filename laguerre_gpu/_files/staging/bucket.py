@@ -154,7 +154,7 @@ class BucketStaging(Staging):
         old.check_claim()
         (old / ROOT).unlink()
         _empty(old)
-        _prune(old)  # an empty folder of labels would read as damage
+        _prune(old)  # the old store's empty folder of labels would read as damage in the new one
         _for_each_object(new, lambda key: _copy(new / key, old / key), spared={ROOT})
         # Some file systems leave out, with no error, a folder that they fail to list.
         _require_whole(old, arrays)

@@ -129,7 +129,7 @@ class StoreReader:
     def _read_attributes(self) -> None:
         """Read the attributes, and refuse a format that is newer than this release."""
         self.attributes = _attributes(self.path)
-        if self._revision is None:  # the store has appeared since its revision was asked for
+        if self._revision is None:  # it was absent or unreadable a moment ago
             raise self._changed()
         version = self.attributes.get("format_version")
         if version not in range(1, form.VERSION + 1):
@@ -145,7 +145,7 @@ class StoreReader:
         return None
 
     def is_replaced(self) -> bool:
-        """Whether another store now lies where this one was opened. A removal leaves none."""
+        """Whether another store now lies where this one was opened. False if none does."""
         return self._revision is not None and self._revision_now() not in (None, self._revision)
 
     @contextmanager
