@@ -187,13 +187,14 @@ class _SerialBlas:
     def __init__(self) -> None:
         self._lock = Lock()
         self._users = 0
-        self._limit: Any = None
+        self._found: list[int] = []  # each library's threads before the first call
 
     @contextmanager
     def __call__(self) -> Iterator[None]:
         with self._lock:
             if not self._users:
-                self._limit = _blas().limit(limits=1)
+                self._found = [library.num_threads for library in _blas().lib_controllers]
+                _set_blas_threads([1] * len(self._found))
             self._users += 1
         try:
             yield
@@ -201,12 +202,27 @@ class _SerialBlas:
             with self._lock:
                 self._users -= 1
                 if not self._users:
-                    self._limit.restore_original_limits()
+                    _set_blas_threads(self._found)
 
 
 @cache
 def _blas() -> ThreadpoolController:
     return ThreadpoolController().select(user_api="blas")
+
+
+def _set_blas_threads(counts: list[int]) -> None:
+    """Set the threads of each BLAS library, from whichever thread this is.
+
+    From 3.8 on, threadpoolctl gives OpenBLAS to the thread that sets it first, and ignores all
+    others. But the last of our calls to end need not be on the thread of the first to start.
+    """
+    for library, count in zip(_blas().lib_controllers, counts, strict=True):
+        is_owned = hasattr(library, "clear_controlling_thread")
+        if is_owned:
+            library.clear_controlling_thread(force=True)
+        library.set_num_threads(count)
+        if is_owned:
+            library.clear_controlling_thread()
 
 
 serial_blas = _SerialBlas()

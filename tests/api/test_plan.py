@@ -189,6 +189,26 @@ def test_threads_share_a_plan_and_blas_is_left_as_found(device, rng):
     assert max(map(error, backs, batches)) < ROUND_TRIP["float32"]
 
 
+def test_blas_is_held_and_restored_by_calls_that_overlap_on_two_threads():
+    """The first call starts on one thread, and the last ends on another."""
+
+    def openblas_threads():
+        return {
+            pool["num_threads"] for pool in threads._blas().select(internal_api="openblas").info()
+        }
+
+    if not openblas_threads():
+        pytest.skip("NumPy has another BLAS")
+    first, last = threads.serial_blas(), threads.serial_blas()
+    with threadpool_limits(3, "blas"), ThreadPoolExecutor(1) as one, ThreadPoolExecutor(1) as other:
+        one.submit(first.__enter__).result()
+        other.submit(last.__enter__).result()
+        one.submit(first.__exit__, None, None, None).result()
+        assert openblas_threads() == {1}
+        other.submit(last.__exit__, None, None, None).result()
+        assert openblas_threads() == {3}
+
+
 @pytest.mark.parametrize("workers", [1, 3])
 def test_workers_bounds_the_threads(monkeypatch, workers):
     monkeypatch.setenv("LAGUERRE_GPU_KERNEL", "numpy")
