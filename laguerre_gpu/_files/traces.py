@@ -261,8 +261,9 @@ class TraceFile:
                 )
 
     def create(self) -> None:
-        """Create the file at its full size, with all but its traces."""
-        with self.path.open("wb") as file:
+        """Give the file its full size, its header and its trailer. Any traces in it stay."""
+        would_be_emptied = isinstance(self.path, Path) and self.path.exists()
+        with self.path.open("r+b" if would_be_emptied else "wb") as file:
             file.write(self.envelope.prelude)
             file.truncate(self._offset(self.n_traces))
             file.seek(self._offset(self.n_traces))

@@ -85,7 +85,7 @@ class Sink(Protocol):
     """The output of a job: a store, or one or more files. Each kind has a `write` of its own."""
 
     def create(self) -> None:
-        """Start the output, without any of its blocks."""
+        """Start the output, or repair all of it but its blocks. Written blocks stay."""
 
     def checksum(self, start: int, stop: int) -> int:
         """Read a block back, and return what `write` returned if the block is still intact."""

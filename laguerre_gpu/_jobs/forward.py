@@ -41,6 +41,7 @@ from .running import (
     Task,
     folder_for_copies,
     header_for,
+    mix_of_formats,
     with_device_and_cores,
 )
 
@@ -248,6 +249,7 @@ class _ForwardTask(Task):
             "method": options.method,
             "far end": options.far_end,
             "sample format": self.traces.file.envelope.sample_format,
+            "the mix of formats": mix_of_formats(file.envelope for file in self.traces.file.files),
             "samples": self.reading.n_samples,
             "byte order": self.reading.byte_order,
             "from_shot": options.from_shot or None,

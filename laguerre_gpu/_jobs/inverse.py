@@ -28,7 +28,7 @@ from .blocks import Inverse
 from .journal import Source
 from .outputs import Outputs
 from .runners import Runner, Scheduler
-from .running import PathLike, Progress, Report, RunOptions, Task, folder_for_copies
+from .running import PathLike, Progress, Report, RunOptions, Task, folder_for_copies, mix_of_formats
 from .terms import InverseOptions, Terms
 
 _SUFFIXES = {"segy": ".sgy", "su": ".su", "npy": ".npy", "binary": ".bin"}
@@ -224,6 +224,7 @@ class _InverseTask(Task):
             "sampling": (recording.n_samples, recording.dt, header.eta, header.n_terms),
             "format": first_envelope.kind,
             "sample format": first_envelope.sample_format,
+            "the mix of formats": mix_of_formats(file.conversion.target for file in self.files),
             "folder": self.in_folder or None,
             "alpha": header.alpha or None,
             "term-major": options.term_major or None,

@@ -147,6 +147,7 @@ class Journal:
 
     def add(self, record: BlockRecord) -> None:
         self._staging.log(self._number, record.index, json.dumps(asdict(record)))
+        self._staging.has_new_blocks = True
 
     def intact(self, job: Job) -> Iterator[BlockRecord]:
         """The finished blocks whose output is still as it was written."""

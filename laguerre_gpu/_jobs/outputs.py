@@ -26,7 +26,7 @@ class Outputs:
 
     def create(self) -> None:
         if self.folder is not None:
-            self.folder.mkdir()
+            self.folder.mkdir(exist_ok=True)
         for output in self.spans.files:
             output.file.create()
 

@@ -12,6 +12,7 @@ from typing import Any
 from .._backends import resolve_device
 from .._choice.parameters import Settings
 from .._errors import warn
+from .._files.layout import Envelope
 from .._files.remote.objects import Remote
 from .._files.segy.samples import value_type
 from .._files.staging.base import Staging
@@ -84,6 +85,15 @@ def header_for(settings: Settings, file: TraceFile) -> StoreHeader:
         max_frequency=settings.max_frequency,
         far_end=settings.far_end,
     )
+
+
+def mix_of_formats(envelopes: Iterable[Envelope]) -> list[str] | None:
+    """The formats of a job's files, for its journal, or None if all files share one.
+
+    An option that gives all files one format shows here, even if the first file has it already.
+    """
+    formats = sorted({f"{envelope.kind} in {envelope.sample_format}" for envelope in envelopes})
+    return formats if len(formats) > 1 else None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -191,6 +201,7 @@ class Task(ABC):
             if earlier:
                 job = self.job_for(_resumed_settings(earlier["settings"], self.asked))
                 verified = earlier.get("verified")
+                job.sink.create()  # no block's checksum covers a file's header or trailer
             else:
                 settings, verified = self.choose(runner)
                 job = with_device_and_cores(self.job_for(settings), self.asked)

@@ -249,3 +249,9 @@ def test_mutated_and_cut_files_are_read_right_or_refused(read, su, order, in_fil
     assert len(content) >= start + 420 * len(gather.traces)
     assert not any(content[start + 420 * len(gather.traces) :])  # zeros are padding
     assert np.array_equal(gather.traces, TRACES[: len(gather.traces)])
+
+
+def test_a_length_that_agrees_with_the_headers_does_not_stop_a_relabelling():
+    mislabelled = segy_bytes(TRACES, code=1)
+    gather = lg.read_gather(mislabelled, n_samples=45, sample_format="float32")
+    assert np.array_equal(gather.traces, TRACES)

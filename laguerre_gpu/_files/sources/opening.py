@@ -45,7 +45,8 @@ class Reading:
     allow_truncated: bool = False
     folder: Path | None = None  # for a temporary copy
     shared: bool = False  # whether other machines must see that copy
-    named: bool = False  # whether copies keep their names, as too many may come to hold them open
+    # Whether copies are closed and kept by name, so that a long list does not hold too many open.
+    named: bool = False
     scattered: bool = False  # whether the bytes of one block of traces lie all over the file
     storage_options: StorageOptions = field(default=None, repr=False)
 
@@ -99,7 +100,7 @@ def _open_if_alike(path: Place, known: TraceFile, reading: Reading) -> TraceFile
     start = len(envelope.prelude)
     has_only_usual_parts = start in (0, h.FILE_HEADER) and not (envelope.ragged or envelope.trailer)
     can_be_a_model = known.proven and has_only_usual_parts and not known.copy
-    if not (can_be_a_model and path.is_file() and _seeks(path)):
+    if not (can_be_a_model and path.is_file()) or _needs_copy(path, reading):
         return None
     n_traces, spare_bytes = divmod(path.size() - start, envelope.trace_size)
     header_counts_traces = any(envelope.prelude[h.span_of(h.TRACE_COUNT)])
@@ -123,8 +124,12 @@ def _open_if_alike(path: Place, known: TraceFile, reading: Reading) -> TraceFile
     return alike
 
 
-def _seeks(path: Place) -> bool:
-    return not is_stream(path) if isinstance(path, Path) else path.seeks()
+def _needs_copy(path: Place, reading: Reading) -> bool:
+    """Whether a file cannot be read at random where it is, by all who will read it."""
+    if isinstance(path, Path):
+        return is_stream(path)
+    is_hidden_from_workers = reading.shared and isinstance(path, Handle)
+    return is_hidden_from_workers or reading.scattered or not path.seeks()
 
 
 def _open(path: Place, reading: Reading) -> TraceFile:
@@ -156,11 +161,7 @@ def _made_readable(path: Place, reading: Reading) -> tuple[Copy | None, bytes]:
 
     Return the copy, if one is needed, and the first bytes of the content.
     """
-    is_hidden_from_workers = reading.shared and isinstance(path, Handle)
-    is_scattered_and_not_local = reading.scattered and not isinstance(path, Path)
-    copy = None
-    if is_hidden_from_workers or not _seeks(path) or is_scattered_and_not_local:
-        copy = _copy_of(path, reading)
+    copy = _copy_of(path, reading) if _needs_copy(path, reading) else None
     data = place(copy or path)
     head = _head(data)
     compression = signatures.compression(head)
@@ -199,10 +200,9 @@ def _open_by_content(
 
     if reading.n_samples:
         # Even so it may be SEG-Y or SU, whose headers must not be taken for samples.
-        with suppress(LaguerreError):
-            probed = probe(file, None)
-            if probed.proven or probed.envelope.text:
-                return _open_probed(path, probed)
+        if _has_headers(file):
+            label = reading.sample_format if reading.sample_format in samples.SEGY_CODES else None
+            return _open_probed(path, probe(file, label))
         if other_format is None or other_format in signatures.WEAK:
             return _open_bare_samples(path, file, size, reading.n_samples, reading)
 
@@ -223,6 +223,14 @@ def _open_by_content(
     if other_format not in OBSPY_FORMATS:
         raise signatures.refusal(other_format, head)
     return Opened(open_seismograms(path, data, other_format, reading.new_copy()), shortfall=None)
+
+
+def _has_headers(file: BinaryIO) -> bool:
+    """Whether several trace headers, or a text header, show a file to be SEG-Y or SU."""
+    with suppress(LaguerreError):
+        probed = probe(file, None)
+        return bool(probed.proven or probed.envelope.text)
+    return False
 
 
 def _open_bare_samples(

@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, suppress
 
-from ..._errors import LaguerreError, warn
+from ..._errors import DeviceError, LaguerreError, TooLargeError, warn
 from ..places import Named, Place, named
 from ..remote.objects import Remote
 from ..remote.ranges import Handle
@@ -34,7 +34,9 @@ class Staging(ABC):
         self._target = name.resolved()
         self.folder: Named = self._target.partial  # for the unfinished work
         self.result = self.folder / RESULT
-        self.spares_work = False  # whether a failure must leave the folder as it is
+        # Whether a failure must leave the folder as it is, because it holds an earlier run's work.
+        self.spares_work = False
+        self.has_new_blocks = False  # whether this run has finished any
         for source in sources:
             if source is not None and not isinstance(source, Handle):
                 self._check_apart(source.resolved())
@@ -70,10 +72,10 @@ class Staging(ABC):
             names = self._names if self._target.exists() else ()
             replaced = list(filter(None, self._target.each(self._file_in_the_way, names)))
         if replaced and not self._overwrite:
-            raise LaguerreError(
-                f"{replaced[0]} already exists; replace it with --overwrite, or overwrite=True in "
-                "Python"
-            )
+            advice = "replace it with --overwrite, or overwrite=True in Python"
+            if JOB in self._leftovers:
+                advice += f". To keep the unfinished work in {self.folder}, give --resume as well"
+            raise LaguerreError(f"{replaced[0]} already exists; {advice}")
 
     def _file_in_the_way(self, name: str) -> Named | None:
         """The file of this name in the output's folder, if there is one."""
@@ -95,9 +97,9 @@ class Staging(ABC):
     def held(self, resumable: bool = False) -> Iterator[None]:
         """Work on the result, then put it in place.
 
-        Work that is `resumable` must begin with `take_over` or `clear`. It is kept after a failure,
-        unless that is a `LaguerreError`, which a resumed run would meet again. Other work starts in
-        an empty folder, and any failure removes it. While `spares_work` is set, nothing is removed.
+        Work that is `resumable` must begin with `take_over` or `clear`. It is kept after a failure
+        that a resumed run might not meet again. Other work starts in an empty folder, and any
+        failure removes it. While `spares_work` is set, nothing is removed.
         """
         with self._locked(resumable):
             try:
@@ -105,7 +107,7 @@ class Staging(ABC):
                     self.clear()
                 yield
             except BaseException as error:
-                if not self.spares_work and (not resumable or isinstance(error, LaguerreError)):
+                if not (self.spares_work or (resumable and self._is_worth_resuming(error))):
                     with suppress(OSError, LaguerreError):  # the first error says more
                         self._abandon()
                 raise
@@ -114,6 +116,12 @@ class Staging(ABC):
                 self._remove()
             except OSError:  # an error would have the user repeat what is done
                 warn(f"{self.name} is complete, but {self.folder} could not be removed; remove it")
+
+    def _is_worth_resuming(self, error: BaseException) -> bool:
+        """Whether to keep the work after this error. A refused input would be refused again."""
+        if isinstance(error, DeviceError | TooLargeError):  # these depend on the machine's state
+            return self.has_new_blocks
+        return not isinstance(error, LaguerreError)
 
     def confirm(self, blocks_are_intact: Iterable[bool]) -> None:
         """Look at each block again, if a run that was displaced may have written over it."""

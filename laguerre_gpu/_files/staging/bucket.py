@@ -82,7 +82,7 @@ class BucketStaging(Staging):
     def _locked(self, resumable: bool) -> Iterator[None]:
         """Lock nothing, as a bucket has no lock.
 
-        Until `take_over` writes our token, the work there may be another run's, and must be spared.
+        The work there may be another run's, so a failure must spare it until `clear` removes it.
         """
         self.spares_work = True
         yield
@@ -172,7 +172,11 @@ class BucketStaging(Staging):
         self._remove()
 
     def _empty_folder(self, spared: Set[str]) -> None:
-        """Remove the unfinished work. The two objects that vouch for the rest go first."""
+        """Remove the unfinished work.
+
+        `job.json` and the result's `zarr.json` go first, so that work which is half removed is
+        never resumed or copied.
+        """
         self.folder.check_claim()
         self.folder.each(Remote.unlink, [self.folder / JOB, self.folder / RESULT / ROOT])
         _empty(self.folder, spared)

@@ -102,6 +102,8 @@ def _header_of(attributes: dict[str, Any], terms: StoredArray) -> StoreHeader:
 class StoreReader:
     """Reads any part of a store, and refuses missing or damaged chunks.
 
+    An array that xarray saved again with a fill value of 0 may lack chunks, which read as zeros.
+
     Each read refuses a store that has been replaced, except `trace_headers` and `separate_delays`.
     Those are read together, so their caller puts both within one `unchanged`.
     """

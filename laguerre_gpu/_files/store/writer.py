@@ -56,19 +56,19 @@ class StoreWriter:
         if self.header.n_traces > _LONG_RUN * self.chunks[0]:
             with suppress(RuntimeError):  # at the limit on threads
                 threading.Thread(target=importlib.import_module, args=["zarr"]).start()
-        (self.path / form.COEFFICIENTS / "c").mkdir(parents=True)
+        (self.path / form.COEFFICIENTS / "c").mkdir(parents=True, exist_ok=True)
         if self.source and self.source.trace_header_size:
-            (self.path / form.TRACE_HEADERS / "c").mkdir(parents=True)
+            (self.path / form.TRACE_HEADERS / "c").mkdir(parents=True, exist_ok=True)
 
     def _chunk_paths(self, start: int) -> list[Named]:
         """The chunks of a block: those of its terms, and then that of any trace headers."""
         height, width = self.chunks
-        row = f"c/{start // height}"
+        row = start // height
         columns = range(-(-self.header.n_terms // width))
-        paths = [self.path / form.COEFFICIENTS / row / str(column) for column in columns]
+        keys = [form.chunk_key(form.COEFFICIENTS, (row, column)) for column in columns]
         if self.source and self.source.trace_header_size:
-            paths.append(self.path / form.TRACE_HEADERS / row / "0")
-        return paths
+            keys.append(form.chunk_key(form.TRACE_HEADERS, (row, 0)))
+        return [self.path / key for key in keys]
 
     def write(self, start: int, series: NDArray[Any], headers: Bytes | None = None) -> int:
         """Write one block of traces, and return a checksum of its chunks."""
