@@ -85,7 +85,10 @@ def _file_names(options: Mapping[str, object]) -> list[str]:
             files += value
         elif value:
             files.append(value)
-    return [str(named(file)) for file in files]
+    try:
+        return [str(named(file)) for file in files]
+    except LaguerreError:  # a URL is what has been refused, and its text may hold a secret
+        return []
 
 
 def _refusal_message(error: LaguerreError, options: Mapping[str, object]) -> str:

@@ -20,6 +20,7 @@ from references import ROOT, error
 from servers import SECRET
 
 import laguerre_gpu as lg
+from laguerre_gpu._files.places import named
 from laguerre_gpu._files.remote import s3 as s3_calls
 from laguerre_gpu._files.remote.ranges import Handle
 
@@ -322,6 +323,27 @@ def test_secrets_stay_secret(web, fs, b):
         with pytest.raises((OSError, lg.LaguerreError)) as caught:
             store[0]
         assert SECRET not in "".join(traceback.format_exception(caught.value))
+
+
+@pytest.mark.parametrize("mark", "/?#")
+def test_a_password_that_would_pass_for_a_path_is_refused_and_not_shown(web, mark):
+    host = web.url.replace("//", f"//me:{SECRET}{mark}{SECRET}@")
+    assert "password" in run("info", f"{host}/in.sgy", status=2)
+
+
+def test_two_containers_of_one_account_are_different_places():
+    raw, results = (named(f"abfs://{name}@account/a.sgy") for name in ("raw", "results"))
+    assert not raw.is_same(results)
+    assert SECRET not in str(named(f"abfs://me:{SECRET}@account/a.sgy"))
+
+
+def test_options_hold_for_a_protocol_under_its_other_name(s3, b, monkeypatch):
+    """The environment names a folder of the same server, where there is no bucket."""
+    for name in ("AWS_ENDPOINT_URL", "AWS_ENDPOINT_URL_S3"):
+        monkeypatch.setenv(name, f"{s3.url}/elsewhere")
+    options = {"s3": {"endpoint_url": s3.url}}
+    gather = lg.read_gather(b.replace("s3:", "s3a:") + "/in.sgy", storage_options=options)
+    assert np.array_equal(gather.traces, TRACES)
 
 
 def test_a_name_in_a_store_is_never_a_url(web, fs, b):

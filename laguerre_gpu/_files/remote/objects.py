@@ -17,7 +17,7 @@ from . import s3, web
 from .ranges import Ranged, Stat, changed
 from .requests import AT_ONCE, CutShortError, DeniedError, FileSystem, at_once, attempt
 from .systems import Connection, shared_connection
-from .url import ARCHIVES, AZURE, BUCKETS, GOOGLE, S3, WEB, Url, redacted
+from .url import ARCHIVES, BUCKETS, S3, WEB, Url, redacted, usual_name
 
 T = TypeVar("T")
 
@@ -25,10 +25,6 @@ T = TypeVar("T")
 _TAGS = "ETag", "etag", "Last-Modified", "LastModified", "mtime", "created", "modify"
 _BATCH = 4 * AT_ONCE  # keys that are looked for at once
 _STREAMED = 8 << 20  # bytes of a download that are in memory at once
-
-
-class DisplacedError(LaguerreError):
-    """Another run has taken the output over, so this one must not even tidy up."""
 
 
 class Remote(Ranged):
@@ -61,10 +57,7 @@ class Remote(Ranged):
     @property
     def parts(self) -> tuple[str, ...]:
         protocol, _, path = redacted(self.url.base).rstrip("/").partition("://")
-        for aliases in (S3, GOOGLE, AZURE):
-            if protocol in aliases:
-                protocol = aliases[0]
-        return protocol, *path.split("/")
+        return usual_name(protocol), *path.split("/")
 
     @property
     def on_web(self) -> bool:
@@ -260,13 +253,14 @@ class Remote(Ranged):
         """Raise if another run has taken this output over.
 
         A bucket has no lock. So each run writes its token to the marker, and the last one wins.
+        Tidying up checks the claim too, so the loser removes nothing.
         """
         if self.claim:
             marker, token = self.claim
             with suppress(FileNotFoundError):
                 if marker.get() == token:
                     return
-            raise DisplacedError(f"{self}: another run has taken it over, so this one stops")
+            raise LaguerreError(f"{self}: another run has taken it over, so this one stops")
 
     def mkdir(self, parents: bool = False, exist_ok: bool = False) -> None:
         """Do nothing: a bucket has no folders, and elsewhere `put` makes those that it needs."""

@@ -12,7 +12,7 @@ from ..._errors import LaguerreError
 from ..._threads import Lock
 from . import s3, web
 from .requests import FileSystem
-from .url import ARCHIVES, S3, WEB, Url, as_sent
+from .url import ARCHIVES, S3, WEB, Url, as_sent, usual_name
 
 T = TypeVar("T")
 
@@ -60,7 +60,11 @@ class Connection:
             fsspec = _require_fsspec(url, protocol)
         if not is_by_protocol(url, options):
             options = {url.protocols[0]: options}
-        tuned = {name: _tuned(name, options.get(name, {})) for name in url.protocols}
+        by_usual_name = {usual_name(name): options[name] for name in options}
+        tuned = {
+            name: _tuned(name, options.get(name, by_usual_name.get(usual_name(name), {})))
+            for name in url.protocols
+        }
         if url.is_chained:
             system = fsspec.url_to_fs(as_sent(url.whole), **{**options, **tuned})[0]
         elif url.protocol in WEB:
@@ -72,7 +76,7 @@ class Connection:
             while system.tar.fileobj.read(1 << 20):
                 pass
         if url.protocols[0] in S3:
-            system.retries = 1
+            system.retries = 1  # one try: `attempt` makes the others
             system.connect()  # or each of many threads would
         return system
 

@@ -19,14 +19,23 @@ AZURE = "az", "abfs", "abfss"
 BUCKETS = *S3, *GOOGLE, *AZURE
 ARCHIVES = "zip", "tar", "libarchive"
 
+# A password with a /, ? or # in it. What follows such a mark would pass for a path, and be shown.
+_BROKEN_LOGIN = re.compile(r"\b(https?|s?ftp|ssh|smb)://[^/?#@:\[]*:(?!\d*[/?#])[^@]*[/?#][^@]*@")
 _CACHES = re.compile(r"(\w+::)*")
 _RESERVED = "%/:?#[]@!$&'()*+,;="  # with letters, digits and -._~, all that a URL may hold
+
+
+def usual_name(protocol: str) -> str:
+    """The one name for a protocol that has several, such as "s3" for "s3a"."""
+    return next((names[0] for names in (S3, GOOGLE, AZURE) if protocol in names), protocol)
 
 
 def redacted(url: str) -> str:
     """The URL without its user, password, query and fragment, which may hold secrets."""
     end = "[?#]" if url.startswith(WEB) else "[?]"
-    return re.sub("://[^/]*@", "://", re.split(end, url)[0])
+    # On Azure, a name with no password before the "@" is the container.
+    login = "://[^/]*:[^/]*@" if url.startswith(AZURE) else "://[^/]*@"
+    return re.sub(login, "://", re.split(end, url)[0])
 
 
 def as_sent(url: str) -> str:
@@ -49,6 +58,8 @@ class Url:
 
     @classmethod
     def parse(cls, text: str) -> Self:
+        if _BROKEN_LOGIN.search(text):
+            raise LaguerreError("a password in a URL must hold no /, ? or #; use storage options")
         rest = _CACHES.sub("", text, count=1)
         caches = text.removesuffix(rest)
         protocol = rest.partition(":")[0]
