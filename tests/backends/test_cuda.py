@@ -182,6 +182,19 @@ def test_exhaustion_halves_the_block(cupy, pool, resident, rng):
     assert error(plan.forward(given, out=out), on_cpu(traces)) < 3e-6
 
 
+def test_blocks_grow_again_when_memory_returns(cupy, monkeypatch):
+    from laguerre_gpu._backends.cuda.card import Card
+
+    card, wanted = Card(0), 1 << 40
+    answers = [0, wanted, 0]
+    monkeypatch.setattr(cupy.cuda.runtime, "memGetInfo", lambda: (answers.pop(0), wanted))
+    assert card.free_bytes(wanted) < wanted
+    assert card.free_bytes(wanted) == wanted
+    assert card.free_bytes(wanted) == wanted  # with enough, the driver is not asked
+    card.forget_free_memory()
+    assert card.free_bytes(wanted) < wanted
+
+
 def test_no_memory_at_all_is_a_clear_error(cupy, pool):
     plan = lg.Plan(200_000, DT, method="fast")
     pool.set_limit(size=pool.total_bytes() + 512)

@@ -105,10 +105,10 @@ class CudaBackend(Backend):
 
     def map_rows(self, step: Step, rows: Array, out: Array) -> None:
         moved_bytes = out.itemsize * (rows.shape[1] + out.shape[1])  # for one row
-        budget = min(self.card.free_bytes // 2, _LARGEST_BLOCK_BYTES)
-        # cuFFT's work areas are about as large again as the scratch arrays.
-        most_rows = budget // (2 * step.row_bytes + 2 * moved_bytes)
         with self.selected():
+            budget = self.card.free_bytes(wanted=2 * _LARGEST_BLOCK_BYTES) // 2
+            # cuFFT's work areas are about as large again as the scratch arrays.
+            most_rows = budget // (2 * step.row_bytes + 2 * moved_bytes)
             if isinstance(rows, cupy.ndarray):
                 if step.fused and rows.flags.c_contiguous and rows.dtype == out.dtype:
                     # It needs no memory. Twice the rows, rounded down, still make one block.
@@ -147,7 +147,7 @@ class CudaBackend(Backend):
                         ) from None
                     height //= 2
                     self.forget_fft_plans()
-                    self.card.measure_free_memory()
+                    self.card.forget_free_memory()
 
     def forget_fft_plans(self) -> None:
         with self._lock:

@@ -45,12 +45,21 @@ class Card:
         self.lock = threading.Lock()  # one pipeline at a time already fills the device
         # The check of each fused convolution, by its points and its dtype.
         self.verdicts: dict[tuple[int, object], Verdict] = {}
-        self.measure_free_memory()
+        self._free_bytes = 0  # at the last look
 
-    def measure_free_memory(self) -> None:
-        """Set `free_bytes`. The driver is slow to answer, so call again only if memory runs out."""
-        free_in_driver, _ = runtime.memGetInfo()
-        self.free_bytes = free_in_driver + cupy.get_default_memory_pool().free_bytes()
+    def free_bytes(self, wanted: int) -> int:
+        """The free memory, up to `wanted` bytes. This GPU must be current.
+
+        The driver is slow to answer, so it is asked again only if there was less than that.
+        """
+        if self._free_bytes < wanted:
+            free_in_driver, _ = runtime.memGetInfo()
+            self._free_bytes = free_in_driver + cupy.get_default_memory_pool().free_bytes()
+        return min(self._free_bytes, wanted)
+
+    def forget_free_memory(self) -> None:
+        """Have the driver asked again, since memory has run out."""
+        self._free_bytes = 0
 
 
 _started_in: set[int] = set()  # the ids of processes that started CUDA. A fork inherits them
