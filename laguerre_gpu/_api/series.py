@@ -666,7 +666,8 @@ class Series(Generic[Kind]):
     def fade(self, *, check: bool = True) -> "Series[Kind]":
         """The series with its last terms faded out. See `laguerre_gpu.fade`.
 
-        Unless the terms are enough for any data, `check` takes three inverses, and waits for a GPU.
+        `check` tests whether fading changes the record. That costs three inverses, and waits for a
+        GPU. It is skipped if the series has enough terms for any data in its band.
 
         Returns
         -------
@@ -703,8 +704,8 @@ class Series(Generic[Kind]):
     def convolve(self, other: "Series[Kind]", n_terms: int | None = None) -> "Series[Kind]":
         """The convolution in time, sampled as this series is. See `laguerre_gpu.convolve`.
 
-        The delays of two series that count from their first samples add. If the series that gives
-        the traces counts from the shot, so does the result, and what falls before that is dropped.
+        The delays of two series that count from their first samples add. If the factor with more
+        traces counts from the shot, so does the result, and what falls before that is dropped.
 
         Returns
         -------
@@ -742,10 +743,10 @@ class Series(Generic[Kind]):
     def correlate(self, other: "Series[Kind]", n_terms: int | None = None) -> "Series[Kind]":
         """The correlation with `other`, sampled as this series is. See `laguerre_gpu.correlate`.
 
-        The result starts at this series' delay less that of `other`. If the series that gives the
+        The result starts at this series' delay less that of `other`. If the factor with more
         traces counts from the shot, `inverse` starts at lag zero whatever the delays are, and
-        `to_gather` cuts the lags to each trace's recorded times. If that delays the terms, there
-        are by default as many more as it takes.
+        `to_gather` cuts the lags to each trace's recorded times. Where this series must be delayed
+        to align the two, the default `n_terms` grows to hold that delay.
 
         Returns
         -------
@@ -850,9 +851,10 @@ class Series(Generic[Kind]):
                 f"the two series label their traces differently, so xarray made {total._batch} of "
                 f"{self._batch} and {other._batch}; align them first"
             )
+        wider_band = None  # no limit is known, unless both series have one
         if self._max_frequency and other._max_frequency:
             wider_band = max(self._max_frequency, other._max_frequency)
-            object.__setattr__(total, "_max_frequency", wider_band)
+        object.__setattr__(total, "_max_frequency", wider_band)
         return total
 
     def _summand(self, n_terms: int, axis: int) -> Any:

@@ -65,6 +65,7 @@ class Operation(ABC):
     per_trace = False  # whether it holds a parameter for each trace
     waits = True  # whether the first use may wait for a GPU, to check a fused kernel
     inspects = True  # whether it refuses input that is not finite, where it can see that
+    keeps_unit = True  # whether the result's signal is in the unit of the input's
     gain = 1.0  # a bound on how it scales amplitudes, apart from sums along a row
 
     @property

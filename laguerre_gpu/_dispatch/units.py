@@ -69,6 +69,11 @@ def stated_unit(attributes: Mapping[Any, object]) -> object | None:
     return next((attributes[key] for key in attributes if str(key).lower() in _UNIT_KEYS), None)
 
 
+def other_than_unit(attributes: Mapping[Any, object]) -> dict[Any, object]:
+    """A labelled array's attributes, less any that gives its unit."""
+    return {key: value for key, value in attributes.items() if str(key).lower() not in _UNIT_KEYS}
+
+
 def has_unit(value: object) -> bool:
     """Whether a value carries a unit, and so is no pure number."""
     try:

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from .._backends.base import Array
 from .._dispatch.arrays import apply, operand_for, zeroed
 from .._dispatch.base import Adapter, AnyArray, Operation, TimeLabels
-from .._dispatch.units import scale_of, stated_unit, without_unit
+from .._dispatch.units import other_than_unit, scale_of, stated_unit, without_unit
 from .._errors import LaguerreError, warn
 
 DataArray: TypeAlias = Any  # xarray has no types here
@@ -112,7 +112,8 @@ class XarrayAdapter(Adapter):
         labels = operation.coordinate()
         if labels is not None:
             coordinates[target] = labels
-        return type(data)(values, coordinates, dims, data.name, data.attrs)
+        attributes = data.attrs if operation.keeps_unit else other_than_unit(data.attrs)
+        return type(data)(values, coordinates, dims, data.name, attributes)
 
 
 class _TimeStep(NamedTuple):

@@ -64,6 +64,21 @@ def test_a_sum_has_the_wider_band(rng):
     low, high = (lg.transform(noise, 0.004, eta=500, max_frequency=top) for top in (20, 40))
     (low + high).save("memory://sum.zarr", overwrite=True)
     assert lg.open_store("memory://sum.zarr").max_frequency == 40
+    (low + lg.transform(noise, 0.004, eta=500)).save("memory://sum.zarr", overwrite=True)
+    assert lg.open_store("memory://sum.zarr").max_frequency is None
+
+
+def test_a_labelled_result_has_the_unit_of_its_traces_only_where_that_holds(rng):
+    attributes = {"units": "m/s", "site": "north"}
+    traces = pytest.importorskip("xarray").DataArray(
+        rng.standard_normal((3, 50)), dims=("trace", "time"), attrs=attributes
+    )
+    series = lg.transform(traces, 0.004)
+    assert series.fade().inverse().attrs == attributes
+    for changed in (series.derivative(), series.integral(), series.convolve(series[0])):
+        assert changed.inverse().attrs == {"site": "north"}
+    assert series.spectrum([10.0]).attrs == {"site": "north"}
+    assert np.allclose((series / np.sqrt(series.energy())).energy(), 1)
 
 
 def test_lazy_and_labelled_arrays(rng):

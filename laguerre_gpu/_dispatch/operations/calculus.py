@@ -26,6 +26,7 @@ class Derivative(Operation):
     eta: float
     initial: NDArray[Any] | None  # f(0), for all traces or each. None takes it from the terms
     alpha: float = 0.0
+    keeps_unit = False
 
     def __post_init__(self) -> None:
         self.gain = self.eta
@@ -89,6 +90,7 @@ class Integral(Operation):
     eta: float
     fade: int  # how many terms are added, to fade out the integral's limit
     alpha: float = 0.0
+    keeps_unit = False
 
     def __post_init__(self) -> None:
         self.gain = 1 / self.eta
@@ -132,6 +134,7 @@ class Product(Operation):
     form: Form
     other: Array
     n_terms: int
+    keeps_unit = False
 
     def __post_init__(self) -> None:
         self.per_trace = math.prod(self.other.shape[:-1]) != 1

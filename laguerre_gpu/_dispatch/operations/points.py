@@ -67,6 +67,7 @@ class Spectrum(Operation):
     eta: float
     alpha: float = 0.0
     target = "frequency"
+    keeps_unit = False
 
     def n_out(self, n_in: int) -> int:
         return len(self.hertz)

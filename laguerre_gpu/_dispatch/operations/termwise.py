@@ -121,6 +121,8 @@ class Energy(Operation):
     The energy is not linear, so for a tracked tensor Torch does the sum itself.
     """
 
+    keeps_unit = False
+
     def __init__(self, eta: float) -> None:
         self.eta = eta
 
