@@ -56,7 +56,8 @@ def draw(
     else:
         show_traces(panels[0], original, "Gather", "gray_r")
         worst = relative_errors(restored, original).max()
-        show_traces(panels[2], restored - original, f"Residual (worst trace {worst:.1e})", "RdBu_r")
+        name = "Residual and removed band" if series._max_frequency else "Residual"
+        show_traces(panels[2], restored - original, f"{name} (worst trace {worst:.1e})", "RdBu_r")
 
     bar_label = "|coefficient| (dB below the peak)"
     show(panels[1], _decibels(series), series.n_terms, "term m", bar_label, cmap="magma")

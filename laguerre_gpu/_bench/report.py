@@ -106,7 +106,7 @@ def _bar_name(result: Result) -> str:
 
 
 def _bar_colour(result: Result) -> str:
-    """Grey for a result that has no set-up time, as a peer's, and else a colour for the device."""
-    if result.setup_seconds is None:
+    """Grey for a peer, and else a colour for the device."""
+    if result.is_peer:
         return "0.6"
     return "C0" if result.device == "cpu" else "C2"

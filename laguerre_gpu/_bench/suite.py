@@ -55,6 +55,7 @@ class Result:
     peak_bytes: int | None = None  # tables and scratch memory, without the input and output
     error: float | None = None
     note: str = ""
+    is_peer: bool = False  # whether it is another library's call, or a bare copy
     # On a GPU: the speed over that of only moving its input and output, and over the CPU kernel's.
     share_of_device_copy: float | None = None
     share_of_bus: float | None = None
@@ -126,11 +127,12 @@ class _Bench:
         """The FFTs of other libraries, and the transform by FINUFFT."""
         series = self.inputs["inverse"]
         for library, fft in peers.rffts(series, self.workers).items():
-            yield _Entry(Result(self.size, "forward", FLOOR, "cpu", note=library), fft, len(series))
+            result = Result(self.size, "forward", FLOOR, "cpu", note=library, is_peer=True)
+            yield _Entry(result, fft, len(series))
 
         traces = self.inputs["forward"][:_PEER_TRACES]
         call = peers.finufft(self.settings.problem(), traces, self.workers)
-        result = Result(self.size, "forward", "FINUFFT", "cpu")
+        result = Result(self.size, "forward", "FINUFFT", "cpu", is_peer=True)
         if call:
             result.error = self._error("forward", call())
             yield _Entry(result, call, len(traces))
@@ -150,11 +152,12 @@ class _Bench:
 
         # Going forward, that product is the rectangle rule.
         error = self._error("forward", traces[:_CHECKED] @ table.T * (DT / problem.eta))
-        result = Result(self.size, "forward", "bare GEMM (rectangle rule)", "cpu", error=error)
+        name = "bare GEMM (rectangle rule)"
+        result = Result(self.size, "forward", name, "cpu", error=error, is_peer=True)
         yield _Entry(result, peers.gemm(traces, table.T), self.size.n_traces)
 
         error = self._error("inverse", series[:_CHECKED] @ table)
-        result = Result(self.size, "inverse", "bare GEMM", "cpu", error=error)
+        result = Result(self.size, "inverse", "bare GEMM", "cpu", error=error, is_peer=True)
         yield _Entry(result, peers.gemm(series, table), self.size.n_traces)
 
     def _operation_entries(self) -> Iterator[_Entry]:
@@ -193,10 +196,11 @@ class _Bench:
         index = gpu_index(gpu)
         for name, call in gpus.copies(data, out, index).items():
             label = _device_label(gpu, "host" if name == "bus" else "resident")
-            yield _Entry(Result(self.size, direction, name, label), call, self.size.n_traces, index)
+            result = Result(self.size, direction, name, label, is_peer=True)
+            yield _Entry(result, call, self.size.n_traces, index)
 
     def _general_inverse_entries(self) -> Iterator[_Entry]:
-        """The inverse of random terms, which cannot take the shortcut, and its transpose."""
+        """The inverse of random terms, which cannot take the short inverse, and its transpose."""
         size = self.size
         plan = self._fast_plan()
         noise = np.random.default_rng(0).standard_normal((size.n_traces, size.n_terms), np.float32)
