@@ -61,7 +61,7 @@ def remembered(call: Callable[[Floats], Floats]) -> Callable[[Floats], Floats]:
 def invert(born: LinearOperator, data: Floats, gains: Floats, count: int) -> tuple[Floats, Floats]:
     """The image after `count` iterations, and the misfit after each, as a share of the data.
 
-    LSQR solves for the image over the `gains`, which lets the deep part converge with the shallow.
+    LSQR solves for image / gains, which lets the deep part converge with the shallow.
     """
     scaled = LinearOperator(
         born.shape, lambda x: born.matvec(gains * x), lambda y: gains * born.rmatvec(y), dtype=float
@@ -100,7 +100,8 @@ def main() -> None:
     print(f"the dot test: {dot_test(born):.1e}")
 
     data = born.matvec(change.ravel())
-    gains = np.sqrt(3.0 + np.arange(len(true))).repeat(true.shape[1])
+    depths = 3.0 + np.arange(len(true))  # in rows, from a little above the top so that none is 0
+    gains = np.sqrt(depths).repeat(true.shape[1])
     plain = born.rmatvec(data)
     image, misfits = invert(born, data, gains, given.iterations)
     print(f"the misfit after {given.iterations} iterations: {misfits[-1]:.3f} of the data")

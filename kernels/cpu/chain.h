@@ -116,14 +116,14 @@ class Group {
   LAGUERRE_STAGE void load_period(const Band<T>& band, Rows<const T> traces) {
     const uint32_t* slots = band.period.slots;
     const Scattered values = {&period_->re, slots};
-    const size_t n = chain_.n_samples, lead = 2 * band.period.points - chain_.before.count;
+    const size_t n = chain_.n_samples, before_at = 2 * band.period.points - chain_.before.count;
     if (const T* scales = chain_.sample_scales)
       load_columns<V>(traces, [=](size_t i, V sample) { values[i] = sample * scales[i]; });
     else
       load_columns<V>(traces, [=](size_t i, V sample) { values[i] = sample; });
-    for (size_t i = n + chain_.after.count; i < lead; ++i) values[i] = V{};
+    for (size_t i = n + chain_.after.count; i < before_at; ++i) values[i] = V{};
     predict(chain_.after, slots + n - chain_.after.history, slots + n);
-    predict(chain_.before, slots, slots + lead);
+    predict(chain_.before, slots, slots + before_at);
   }
 
   void predict(const End<T>& end, const uint32_t* known, const uint32_t* slots) {
@@ -154,9 +154,9 @@ class Group {
 
   void fold_ends(const Band<T>& band) {
     const uint32_t* slots = band.period.slots;
-    const size_t n = band.n_samples, lead = 2 * band.period.points - chain_.before.count;
+    const size_t n = band.n_samples, before_at = 2 * band.period.points - chain_.before.count;
     fold(chain_.after, slots + n - chain_.after.history, slots + n);
-    fold(chain_.before, slots, slots + lead);
+    fold(chain_.before, slots, slots + before_at);
   }
 
   // The transpose of predict.
@@ -229,7 +229,7 @@ class Group {
   }
 
   // Keeps a product out of a fused multiply-add. Rounding cancels between neighbouring terms only
-  // if both take the same rounded sum.
+  // if both take the same rounded sum. Emulated AVX-512 has no register as wide as a value.
   static V rounded(V value) {
 #if defined(__x86_64__) && (VECTOR_BYTES == 16 || defined(__AVX512F__) || VECTOR_BYTES == 32)
     __asm__("" : "+x"(value));

@@ -29,19 +29,28 @@ _DEVICE_BLOCK_VALUES = 1 << 24
 _WIDEST_BLOCK = 8192  # times in one such block, as far as scratch memory is reckoned
 _FAR_TAIL = 1e-14  # below which a Laguerre function counts as zero in float32
 
-# Up to n·x = _EARLIEST the polynomials' power series loses two digits, and needs so many powers.
+# The earliest times, up to this n·x, come from the polynomials' power series. It loses two digits
+# there, and needs `_POWERS` powers.
 _EARLIEST = 16.0
 _POWERS = 23
 _POINTS_AT_ONCE = 1 << 16
 _ENDLESS = 2**62  # samples, so that no octave is cut off at the end of a trace
 _MOST_CACHED_TERMS = 70_000  # tables of about 50 MB
 
-# Rounding in the octaves piles up at early times: those with x below the terms over this divisor.
-# So float32 does only if at most one time in so many is early.
+# After those, a time is early while x < n/`_EARLY_DIVISOR`, and rounding in the octaves piles up at
+# it. So they are summed in float64 if more than one time in `_TIMES_PER_EARLY_TIME` is early.
 _EARLY_DIVISOR = 4096
 _TIMES_PER_EARLY_TIME = 100
 
 _DIRECT_BLOCK_ROWS = 2048  # that the cost model takes to share one table of the functions
+# Rough costs, which need only tell the two ways apart where one is far quicker. In nanoseconds:
+_DOUBLING_COST = 450  # of one Laguerre function at one time
+_FIXED_SETUP_COST = 2e7  # of the octaves' tables,
+_SETUP_COST_PER_TERM = 5000  # and for each term
+# In values moved by the back end, in float64:
+_SETUP_MOVES_PER_TIME = 1500
+_MOVES_PER_TERM = 250  # of each row
+_MOVES_PER_TIME = 60  # of each row
 
 
 def flushed(values: Floats, gain: float, dtype: np.dtype[Any]) -> NDArray[Any]:
@@ -269,15 +278,17 @@ def evaluator(
     rates = backend.rates
 
     # Without α, the functions at a few times come by doubling, which has no loop over the terms.
-    step = rates.recurrence_step if alpha else min(rates.recurrence_step, 450 * n_points)
+    step = rates.recurrence_step if alpha else min(rates.recurrence_step, _DOUBLING_COST * n_points)
     table = n_terms * (step + rates.recurrence_value * n_points)
     slowdown = rates.double_gemm if dtype.itemsize == 8 else 1
     gemm_per_row = n_terms * n_points * rates.multiply_add * slowdown
     direct = table * math.ceil(n_rows / _DIRECT_BLOCK_ROWS) + n_rows * gemm_per_row
 
     fused_move = rates.move * rates.fused
-    setup = 2e7 + 5000 * n_terms + fused_move * 1500 * n_points
-    octaves_per_row = fused_move * (250 * n_terms + 60 * n_points) * dtype.itemsize / 8
+    setup = _FIXED_SETUP_COST + _SETUP_COST_PER_TERM * n_terms
+    setup += fused_move * _SETUP_MOVES_PER_TIME * n_points
+    moves_per_row = _MOVES_PER_TERM * n_terms + _MOVES_PER_TIME * n_points
+    octaves_per_row = fused_move * moves_per_row * dtype.itemsize / 8
     fast = setup + n_rows * octaves_per_row
 
     if direct <= fast:

@@ -180,8 +180,8 @@ _HIGHEST_BAND = 1.7  # times Nyquist, past which the nodes would leave the grid'
 # The largest of the terms this far apart stands for a series' peak. One wavelet of low frequency
 # fills only some 40 terms, and must not slip between them.
 _PROBE_STEP = 32
-# The shortcut is tried only if so many last terms are below so many times ε of that peak. The limit
-# is well above their rounding.
+# The shortcut is tried only if the last `_LAST_TERMS` terms are below `_LAST_TERMS_LIMIT`·ε times
+# that peak. The limit is well above their rounding.
 _LAST_TERMS = 8
 _LAST_TERMS_LIMIT = 40
 _WORTH_TRYING = 0.75  # of the general inverse's operations
@@ -204,7 +204,8 @@ def shortcut(problem: Problem, general_operations: float) -> Shortcut | None:
     middle = _angle(nyquist, eta)
     edge = _angle(sampling.k_max, eta)
     top = middle + math.hypot(edge - middle, 4 * head.sigmas**2 / head.n_terms)
-    # What the check lets through can pile up in the second sample, by this factor.
+    # What the check lets through can pile up in the second sample, by this factor. That follows
+    # from Cauchy–Schwarz, since Σ l_m(x)² over n terms is about √(n/x)/π. The 10 stands for π².
     pile_up = (n_terms * eta * sampling.dt / 10) ** 0.25
     epsilon = head.epsilon * min(1, _MOST_PILE_UP / pile_up)
     if top > _angle(_HIGHEST_BAND * nyquist, eta) or epsilon < head.epsilon / 2:

@@ -16,9 +16,9 @@ class OnePeriod:
 
         a = v − S{v_τ; τ}
 
-    τ is where the trace's function ends, and v_τ is the series of the periodic function advanced
-    by τ. Both series hold every repeat within the reach, and those cancel. So the work is done in
-    float64, whatever the precision of the traces.
+    τ is where the trace's function ends, v_τ is the series of the periodic function advanced by τ,
+    and S delays that by τ again. Both series hold every repeat within the reach, and those cancel.
+    So the work is done in float64, whatever the precision of the traces.
     """
 
     def __init__(self, problem: Problem, backend: Backend) -> None:

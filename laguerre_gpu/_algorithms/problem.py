@@ -1,4 +1,4 @@
-"""What every method is given: the sampling and the series."""
+"""What every method is given: the sampling and the series, and the maps that follow from them."""
 
 import math
 from dataclasses import KW_ONLY, dataclass, replace

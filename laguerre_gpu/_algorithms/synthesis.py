@@ -23,6 +23,10 @@ _SHORT_TRACE = 200
 _SMALL_TABLE = 1 << 19
 # Where the octaves' periods are too long, a table of fewer values than this is summed directly.
 _MODERATE_TABLE = 1 << 21
+# They count as too long if their sum passes `_LONGEST_PERIODS` times the samples and the terms,
+# plus a margin. The limit is rough. It keeps the cost in proportion to the trace at any η.
+_LONGEST_PERIODS = 24
+_PERIODS_MARGIN = 4096
 
 
 class Synthesis(Protocol):
@@ -56,7 +60,7 @@ def function_table(problem: Problem) -> NDArray[Any]:
 
 
 def _first_gain(problem: Problem) -> float:
-    """The first sample over the sum of the terms."""
+    """The factor g in f(0) = g·Σa_m."""
     return 0.0 if problem.alpha else problem.eta
 
 
@@ -181,8 +185,8 @@ def fast_synthesis(problem: Problem, backend: Backend) -> Synthesis:
     if n_samples <= _SHORT_TRACE and table_values < _SMALL_TABLE:
         return DirectSum(problem, backend)
     total_period = sum(octave.period for octave in _octaves_of(problem))
-    longest_worthwhile = 24 * (n_samples + n_terms) + 4096
-    if 0 < total_period < longest_worthwhile:
+    longest_worthwhile = _LONGEST_PERIODS * (n_samples + n_terms) + _PERIODS_MARGIN
+    if 0 < total_period < longest_worthwhile:  # it is 0 if no octave reaches the second sample
         return OctaveSum(problem, backend)
     if table_values < _MODERATE_TABLE:
         return DirectSum(problem, backend)

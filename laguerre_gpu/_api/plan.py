@@ -22,8 +22,9 @@ if TYPE_CHECKING:
 class Plan:
     """The Laguerre transform of traces of one length, with its tables kept for reuse.
 
-    A plan is linear, immutable, picklable, safe to share between threads, and takes batches of any
-    shape. It never tests a round trip on the data, so it does not warn of too few terms.
+    A plan is immutable, picklable, safe to share between threads, and takes batches of any shape.
+    It is linear, except with `energy_cut`. It never tests a round trip on the data, so it does not
+    warn of too few terms.
 
     Parameters
     ----------

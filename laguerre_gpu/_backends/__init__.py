@@ -87,7 +87,8 @@ def create_backend(
 ) -> Backend:
     """A new back end on a resolved device. Its tables and scratch memory go with it.
 
-    `fused` is the outcome of a GPU's choice, if that is known. It overrides LAGUERRE_GPU_FUSED.
+    `fused` is the outcome of a GPU's choice, if that is known. For chains, but not for
+    convolutions, it overrides LAGUERRE_GPU_FUSED.
     """
     if device == "cpu":
         return cpu_backend(chosen_kernel(), workers)

@@ -1,4 +1,7 @@
-"""The primitives that every algorithm is written against."""
+"""The primitives that every algorithm is written against.
+
+"Words of the kernels" in docs/architecture.md defines a grid, a node, a stencil and the like.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
@@ -25,7 +28,10 @@ FORMS: tuple[Form, ...] = get_args(Form)
 
 @dataclass(frozen=True)
 class Band:
-    """The first `n_samples` of a trace in a period, whose FFT a stencil links to the terms' FFT."""
+    """One range of frequencies, which reaches the first `n_samples` of a trace.
+
+    An FFT of length `period` holds it, and the stencil links that FFT to the one over the terms.
+    """
 
     stencil: Stencil
     period: int

@@ -84,7 +84,7 @@ class Worst:
 
 
 def warn_if_lossy(settings: Settings, error: float, trace: int) -> None:
-    """Warn, with a remedy, if the worst trace's error is more than a lossless plan would leave."""
+    """Warn, with a remedy, if the worst trace's error is past float32's bound, or the filter's."""
     if error <= (FILTERED_BOUND if settings.max_frequency else BOUNDS["float32"]):
         return
     if settings.alpha and settings.holds_any_data:

@@ -196,7 +196,8 @@ class Expansion:
     def _tapered(self, t: Floats) -> Values:
         """The function, times a step down that is complete to a hundredth of the tolerance."""
         sigmas = math.sqrt(math.log(100 / self.tol))
-        across_taper = 8 * t / self.duration - 9  # from −1 at the duration to 1 at the taper's end
+        # From −1 at the duration to 1 at the taper's end.
+        across_taper = 2 * (t / self.duration - 1) / (_TAPER_END - 1) - 1
         values = self.function(np.minimum(t, _TAPER_END * self.duration))
         return values * erfc(sigmas * across_taper) / 2
 
@@ -245,6 +246,7 @@ class Expansion:
             eta = self.eta or 2 * k_max / 2 ** (step / 2)
             # The landing rule, for a little more than the taper's end and the band.
             n_terms = max(terms_to_hold(1.3 * self.duration, 1.05 * k_max, eta), self.n_terms or 1)
+            # Such a series could not beat the best so far, and is dear to compute.
             far_too_long = best is not None and n_terms > 4 * best.n_needed + 8000
             if misses == _PATIENCE or far_too_long:
                 break

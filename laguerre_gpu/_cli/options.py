@@ -17,7 +17,7 @@ Tol = Annotated[
 ]
 FarEnd = Annotated[
     str | None,
-    Option(metavar="NAME", help="auto lets --tol choose how traces go on, for fewer terms."),
+    Option(metavar="NAME", help="auto: with --tol, predict past the end so as to save terms."),
 ]
 Eta = Annotated[float | None, Option(metavar="X", help="The scale η, in 1/s.")]
 Terms = Annotated[int | None, Option(metavar="N", help="The number of terms.")]

@@ -64,8 +64,7 @@ class Direction(Operation):
     def linear_part(self) -> Operation:
         if self.direction in ("forward", "adjoint") and self._problem.padding is not None:
             raise LaguerreError(
-                "a plan with padding= has no adjoint: its energy cut is not linear; "
-                "leave padding out"
+                "a plan with padding= has no adjoint, and passes no gradients; leave padding out"
             )
         return self
 

@@ -65,7 +65,8 @@ class Engine:
             return self._built_once(DirectSum if self._method == "matrix" else fast_synthesis)
         method = self._built_once(METHODS[self._method])
         if direction == "adjoint" and not hasattr(method, "prepare_transpose"):
-            return self._built_once(METHODS["fast"])  # one linear map, so one transpose
+            # All methods compute the same map, so the fast method's transpose serves this one too.
+            return self._built_once(METHODS["fast"])
         return method
 
     def _built_once(self, build: Callable[[Problem, Backend], object]) -> object:

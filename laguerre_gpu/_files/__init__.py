@@ -6,4 +6,5 @@
   are the files whose traces differ in length, or lie across the rows.
 - `conversion.py` makes the envelope and the headers of an output from those of its source.
 - `store/` reads and writes our stores, and `staging/` makes any output appear whole.
+- `checksum.py` and `flushing.py` guard what is written against damage and power cuts.
 """

@@ -22,6 +22,7 @@ def from_obspy(data: Any, dt_given: bool) -> tuple[ArrayInput, list[float]]:
         return data, []
     traces = list(data)
     lengths = {len(trace) for trace in traces}
+    # With a dt and one length, the stream counts as a plain array, whose traces may repeat an id.
     if not dt_given or len(lengths) > 1:
         common_dt(traces)  # refuses steps that differ
         refuse_gaps(traces)

@@ -65,8 +65,8 @@ class Harmonics:
     def restricted(self, tau: np.longdouble, kernel: Floats) -> Complexes:
         """M̌, the coefficients of each harmonic cut to [0, τ], given the shift kernel of τ.
 
-        M̌ = M − exp(ikτ)·S{M; τ}. M is geometric in m, so its convolution with the kernel is
-        M times a running sum.
+        M̌ = M − exp(ikτ)·S{M; τ}, where S delays a series by τ. M is geometric in m, so its
+        convolution with the kernel is M times a running sum.
         """
         powers = self.powers(len(kernel))
         table: Complexes = np.cumsum(powers.conj() * kernel, axis=1)

@@ -1,4 +1,4 @@
-"""Where a signal lands among the terms.
+"""The landing rule: where a signal lands among the terms.
 
 Energy at time t and angular frequency k lands near term m = t·(η/4 + k²/η).
 """

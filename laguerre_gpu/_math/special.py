@@ -1,6 +1,6 @@
 """The two special functions of the fast method's tables.
 
-SciPy has both, but importing it takes as long as transforming 20,000 traces.
+SciPy has both, but importing `scipy.special` takes as long as transforming 20,000 traces.
 """
 
 import math

@@ -4,6 +4,7 @@
 `direct` and `split`, and `fast` is ours. Each sums, over an FFT of the trace, the series of single
 harmonics. That gives the series of a periodic function, and they differ in how they remove its
 repeats. M̌ is the paper's matrix from the FFT to the terms, with the repeats removed beforehand.
+`main_sum.py` has that sum for the paper's methods, and `energy_cut.py` the last step of `padded`.
 """
 
 from .base import Builder, scaling

@@ -49,6 +49,7 @@ def at_even_angles(problem: Problem) -> Form:
 
 def at_even_frequencies(problem: Problem) -> Form:
     """The form that pads past the reach, unless it is cheaper to remove the periodicity."""
+    # Removing it takes two sums and a shift in float64. The right side is a rough cost of those.
     pads = problem.long_period <= 3 * problem.short_period + 8 * problem.n_terms
     period = problem.long_period if pads else problem.short_period
     grid = Grid(problem.n_terms, problem.dtype)

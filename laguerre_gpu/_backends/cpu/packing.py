@@ -18,7 +18,7 @@ from ..base import ENDINGS, FORMS, Array, Band, Chain, Convolution, Shortcut
 Indices = NDArray[np.uint32]
 # Both are as in tables.h.
 _MOST_TAPS = 16  # of the window that interpolates between samples
-_HEAD_RUN = 8  # terms of a shortcut's head that are summed at once
+_TERMS_IN_RUN = 8  # terms of a shortcut's head that are summed at once
 
 
 @dataclass(frozen=True)
@@ -218,7 +218,7 @@ def packed_shortcut(shortcut: Shortcut) -> PackedChain:
     tables = PackedShortcut(
         head=np.ascontiguousarray(shortcut.head),
         n_early=shortcut.head.shape[1],
-        reaches=shortcut.reaches(_HEAD_RUN).astype(np.uint32),
+        reaches=shortcut.reaches(_TERMS_IN_RUN).astype(np.uint32),
         bound=2 * shortcut.bound,  # the kernel's FFT leaves twice the spectrum
         probe_step=shortcut.probe_step,
         n_last=shortcut.n_last,

@@ -33,7 +33,9 @@ _ORDINARY_SHARE = 0.98  # integers of which more would be ordinary floats are ta
 _LEAST_UNNORMALISED = 3
 _UNNORMALISED_SHARES = 0.01, 0.4  # between these, the words are taken for IEEE floats
 
-_ENOUGH_VALUES = 120  # distinct ones: so many IEEE floats all miss a digit once in 40,000 times
+# Distinct ones. Of IEEE floats that spread over some octaves, about one in 12 has a first digit of
+# zero as IBM, so these many all lack one only once in 40,000 times.
+_ENOUGH_VALUES = 120
 _ENOUGH_DIGITS = 12  # of the 16
 
 # Floats look swapped if their exponent's mean jump from one sample to the next is more than

@@ -140,8 +140,8 @@ def warn_of_starts(traces: list[Trace], prefix: str = "") -> None:
     stats = traces[0].stats
     if starts.max() > stats.delta / 2 and stats.get("_format") not in _SHOT_FORMATS:
         warn(
-            f"{prefix}trace {starts.argmax()} starts {starts.max():g} s after the earliest; time "
-            "zero of each series is its own first sample"
+            f"{prefix}trace {starts.argmax()} starts {starts.max():g} s after the earliest; by "
+            "default, time zero of each series is its own first sample"
         )
 
 
