@@ -67,6 +67,17 @@ def _require_in_range(number: complex, divides: bool, precision: np.dtype[Any]) 
         raise LaguerreError(f"{number:g} is outside the range of {precision}; use float64 terms")
 
 
+def _relabelled(terms: Any, before: Recording, after: Recording) -> Any:
+    """Update the coordinates of an xarray that gave the delays or the headers of `before`."""
+    unrelated = before.differing_labels(terms.coords)
+    updated = {
+        name: terms[name].variable.copy(data=values)
+        for name, values in after.differing_labels(terms.coords).items()
+        if name not in unrelated
+    }
+    return terms.assign_coords(updated) if updated else terms
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Series(Generic[Kind]):
     """Laguerre series of traces: ``f(t) = η Σ a_m l_m(ηt)``, with the terms along `axis`.
@@ -249,8 +260,9 @@ class Series(Generic[Kind]):
             )
         recording = self._recording.with_float_samples().shaped(batch)
         if not recording.is_blank:
-            name = recording.differing_label(getattr(terms, "coords", {}))
-            if name:
+            differing = recording.differing_labels(getattr(terms, "coords", {}))
+            if differing:
+                name = next(iter(differing))
                 warn(
                     f"the coordinate {name!r} of the coefficients differs from the series' own; if "
                     "they are other traces, or in another order, index the series in the same way"
@@ -719,6 +731,11 @@ class Series(Generic[Kind]):
             If `other` is not a `Series` with the same `eta`, `alpha` and axis of terms. Also as for
             `laguerre_gpu.convolve`.
 
+        Warns
+        -----
+        LaguerreWarning
+            If `alpha` is above 0, and the result does not start from rest at the shot.
+
         Examples
         --------
         >>> series = lg.Series([0.5], eta=2, dt=0.5, n_samples=3)  # exp(−t)
@@ -735,7 +752,7 @@ class Series(Generic[Kind]):
         )
         if has_lag:
             n_kept = self._product_terms(other, n_terms)
-            shift = operations.Timed.shift(result.lag, self.eta, n_kept, self.alpha)
+            shift = operations.ShiftFromRest.shift(result.lag, self.eta, n_kept, self.alpha)
             terms = apply_along(shift, terms, axis % terms.ndim)
         return self._combined(other, terms, axis, result)
 
@@ -802,6 +819,8 @@ class Series(Generic[Kind]):
     ) -> "Series[Kind]":
         """Wrap the terms of a sum or a product. The operand that gives the times gives the band."""
         leader = other if result.second_leads else self
+        if hasattr(terms, "coords"):
+            terms = _relabelled(terms, leader._recording, result.recording)
         return self._with_terms(
             terms,
             axis=axis,
@@ -855,6 +874,8 @@ class Series(Generic[Kind]):
         if self._max_frequency and other._max_frequency:
             wider_band = max(self._max_frequency, other._max_frequency)
         object.__setattr__(total, "_max_frequency", wider_band)
+        if wider_band != self._max_frequency:  # this series' plan would filter the sum
+            object.__setattr__(total, "_plan", other._plan)
         return total
 
     def _summand(self, n_terms: int, axis: int) -> Any:
@@ -883,7 +904,8 @@ class Series(Generic[Kind]):
     @untraced
     def _scaled(self, factor: ArrayLike, divides: bool) -> Any:
         """The series times or over a number or weights, or NotImplemented for anything else."""
-        if isinstance(factor, numbers.Complex):
+        # NumPy counts a duration among the integers. As a weight, it is refused for its unit.
+        if isinstance(factor, numbers.Complex) and not isinstance(factor, np.timedelta64):
             number = float(factor) if isinstance(factor, numbers.Real) else complex(factor)
             return self._scaled_by_number(number, divides)
         if isinstance(factor, list | tuple) or hasattr(factor, "shape"):

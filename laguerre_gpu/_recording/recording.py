@@ -248,18 +248,19 @@ class Recording:
         block = block.with_fields(fields, self.batch)
         return replace(self, table=Rows(block.raw, block.delays))
 
-    def differing_label(self, labels: Mapping[Any, ArrayLike]) -> str | None:
-        """The name of the first label (an xarray coordinate) that contradicts the recording.
+    def differing_labels(self, labels: Mapping[Any, ArrayLike]) -> dict[Any, NDArray[Any]]:
+        """The recording's values for each label (an xarray coordinate) that contradicts it.
 
         A label counts only if it names "delay" or a header field, and has a value for each trace.
         """
         headers = self.headers
+        differing = {}
         for name, values in labels.items():
             if np.shape(values) == self.batch and (name == "delay" or name in headers):
                 recorded = self.delay if name == "delay" else headers[name]
                 if not np.array_equal(values, recorded):
-                    return str(name)
-        return None
+                    differing[name] = recorded
+        return differing
 
     def with_headers_of(self, other: "Recording") -> "Recording":
         """The recording with the headers of `other`, which has as many traces. The times stay."""

@@ -205,3 +205,33 @@ def test_a_correlation_is_the_plain_sum_up_to_near_nyquist(share_of_nyquist, gai
     series = lg.transform(packet, 0.002)
     at_lag_zero = series.correlate(series).inverse()[0]
     assert at_lag_zero / (0.002 * packet @ packet) == pytest.approx(gain, abs=tolerance)
+
+
+def bump(times):
+    return np.exp(-((times / 0.03) ** 2))
+
+
+@pytest.mark.parametrize(
+    ("product", "delays"), [("convolve", [-0.1, 0]), ("correlate", [0.3, 0.4])]
+)
+def test_the_delays_among_an_xarrays_coordinates_follow_a_product(tmp_path, product, delays):
+    pytest.importorskip("xarray")
+    lg.transform(lg.Gather(np.tile(bump(TIMES - 0.6), (2, 1)), DT, [0.1, 0.2])).save(tmp_path / "a")
+    store = lg.open_store(tmp_path / "a")
+    series = store[:].with_coefficients(store.to_xarray())
+    zero_phase = lg.transform(lg.Gather(bump(TIMES - 0.2), DT, -0.2))
+    result = getattr(series, product)(zero_phase)
+    traces = result.inverse().compute()
+    assert traces.delay.values == pytest.approx(delays)
+    assert traces.delay.attrs == {"units": "s"}
+    assert (traces.delay + traces.idxmax("time")).values == pytest.approx([0.7, 0.8])
+    result.with_coefficients(result.coefficients)  # which warns of any label that differs
+
+
+@pytest.mark.parametrize(("delay", "crosses_the_shot"), [(-0.38, True), (-0.1, False)])
+def test_a_convolution_with_alpha_must_start_from_rest_at_the_shot(delay, crosses_the_shot):
+    series = lg.transform(lg.Gather(bump(TIMES - 0.2)[None], DT), from_shot=True, alpha=2)
+    early = lg.transform(lg.Gather(bump(TIMES - 0.2), DT, delay), alpha=2)
+    warns = pytest.warns(lg.LaguerreWarning, match="convolution of trace 0 does not start from")
+    with warns if crosses_the_shot else nullcontext():
+        series.convolve(early)

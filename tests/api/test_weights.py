@@ -66,6 +66,13 @@ def test_a_sum_has_the_wider_band(rng):
     assert lg.open_store("memory://sum.zarr").max_frequency == 40
     (low + lg.transform(noise, 0.004, eta=500)).save("memory://sum.zarr", overwrite=True)
     assert lg.open_store("memory://sum.zarr").max_frequency is None
+    assert (low + high).plan.max_frequency == 40
+    assert (high + low).plan.max_frequency == 40
+
+
+def test_a_duration_is_no_weight():
+    with pytest.raises(lg.LaguerreError, match="pure number"):
+        series_of(np.ones((3, 1))) * np.timedelta64(4, "ms")
 
 
 def test_a_labelled_result_has_the_unit_of_its_traces_only_where_that_holds(rng):

@@ -3,7 +3,7 @@
 from .calculus import Derivative, Integral, Product
 from .points import Evaluate, Spectrum
 from .termwise import AlphaScales, Energy, Fade, Resize, energies, warn_unless_at_rest
-from .timed import Timed
+from .timed import ShiftFromRest, Timed
 
 __all__ = [
     "AlphaScales",
@@ -14,6 +14,7 @@ __all__ = [
     "Integral",
     "Product",
     "Resize",
+    "ShiftFromRest",
     "Spectrum",
     "Timed",
     "energies",

@@ -110,8 +110,7 @@ class Timed(Operation):
             return
         before, after = self._energies(rows), self._energies(results)
         if self.kind is not Shift:
-            signed_tau = -to_host(self.tau) if self.kind is Advance else to_host(self.tau)
-            tau = for_each_trace("tau", signed_tau[..., None], batch)[:, 0]
+            tau = self._signed_tau(batch)
             is_advanced = tau < 0
             if self.alpha:
                 warn_unless_at_rest("the advance", self._unscaled(results), is_advanced)
@@ -129,6 +128,11 @@ class Timed(Operation):
                 f"last of {results.shape[1]} terms; pass a larger n_terms to keep it"
             )
 
+    def _signed_tau(self, batch: tuple[int, ...]) -> NDArray[np.float64]:
+        """The τ of a shift, for all traces or for each, on the host. An advance's is negative."""
+        tau = -to_host(self.tau) if self.kind is Advance else to_host(self.tau)
+        return for_each_trace("tau", tau[..., None], batch)[:, 0]
+
     def _energies(self, series: Array) -> NDArray[np.float64]:
         """The sum of each row's squared terms, without α's scales, on the host."""
         return to_host(energies(self._unscaled(series)))
@@ -139,3 +143,12 @@ class Timed(Operation):
             return series
         scales = term_scales(series.shape[1], self.alpha)
         return series / shared_backend(device_of(series)).xp.asarray(scales)
+
+
+class ShiftFromRest(Timed):
+    """The shift that ends a convolution. With α, it warns unless the result starts from rest."""
+
+    def review(self, rows: Array, results: Array, batch: tuple[int, ...]) -> None:
+        if self.alpha:
+            is_advanced = self._signed_tau(batch) < 0
+            warn_unless_at_rest("the convolution", self._unscaled(results), is_advanced)
