@@ -8,7 +8,7 @@ from numpy.typing import DTypeLike
 
 from .._backends import device_of, selecting, to_host
 from .._backends.base import Array
-from .._choice.accuracy import Reviewed
+from .._choice.accuracy import Reviewed, warn_if_tail_blows_up
 from .._choice.parameters import Settings
 from .._choice.tolerance import search_settings
 from .._dispatch import checks
@@ -271,8 +271,10 @@ def _settings_for(source: _Traces, options: ForwardOptions, dtype: DTypeLike | N
     with selecting(array):
         if inspects and device_of(array) != "cpu":  # on the CPU, the forward map itself looks
             _inspect_on_gpu(as_rows(array, axis), settings)
+        if inspects and settings.far_end != "bounded":
+            warn_if_tail_blows_up(settings, as_rows(array, axis))
         may_choose = inspects and options.continuation == "auto" and precision == np.float64
-        is_smooth = may_choose and _starts_smoothly(array, axis)
+        is_smooth = may_choose and _starts_smoothly(array, axis, settings)
         search = options.search(settings)
         if search:
             settings = search_settings(search, as_rows(array, axis), is_smooth)
@@ -290,12 +292,14 @@ def _inspect_on_gpu(rows: Array, settings: Settings) -> None:
         warn(warning)
 
 
-def _starts_smoothly(array: Array, axis: int) -> bool:
+def _starts_smoothly(array: Array, axis: int, settings: Settings) -> bool:
     """Whether the first samples of all traces show that the smooth continuation is safe."""
     if array.shape[axis] < HEAD_SAMPLES:
         return False
     heads = to_host(as_rows(array[(slice(None),) * axis + (slice(HEAD_SAMPLES),)], axis))
-    return bool(np.isfinite(heads).all() and best_continuation(real_rows(heads)) == "smooth")
+    if not np.isfinite(heads).all():
+        return False
+    return best_continuation(real_rows(heads), filtered=bool(settings.max_frequency)) == "smooth"
 
 
 def _series_of(source: _Traces, settings: Settings, options: ForwardOptions) -> Series[Any]:

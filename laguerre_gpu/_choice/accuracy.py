@@ -18,6 +18,7 @@ from .parameters import Settings
 BOUNDS = {"float32": 1e-5, "float64": 1e-10}  # the round trip of a lossless plan
 FILTERED_BOUND = 2e-4  # and of one with `max_frequency`
 _BLOCK_VALUES = 1 << 23  # in one block of a round trip, which bounds its memory
+_LARGEST_TAIL = 3  # times a trace's peak: a predicted sample past that is amplified noise
 _WORST_TRACES = 8  # that a `Worst` keeps
 
 # To see whether traces start from rest, so many of their first samples make a round trip, and the
@@ -99,6 +100,31 @@ def warn_if_lossy(settings: Settings, error: float, trace: int) -> None:
     )
 
 
+def warn_if_tail_blows_up(settings: Settings, rows: Array) -> None:
+    """Warn if the far end predicts samples that dwarf their trace.
+
+    No round trip shows that: the samples still come back, or a filter spoils its target too.
+    """
+    after = settings.problem().sampling.after()
+    with np.errstate(all="ignore"):
+        tails = abs(to_host(rows[:, rows.shape[1] - len(after) :]) @ after).max(axis=1)
+        gains = np.nan_to_num(tails / to_host(abs(rows).max(axis=1)))
+    if gains.max() > _LARGEST_TAIL:
+        warn(
+            f"the far end {settings.far_end!r} suits only smooth data: it continues trace "
+            f"{gains.argmax()} at {gains.max():.2g} times its peak. Leave it out"
+        )
+
+
+def end_remedy(settings: Settings) -> str:
+    """A sentence on the option for the end of the traces that may spoil them, or else ""."""
+    if settings.padding is not None:
+        return "Leave padding out, so that the periods cannot mix"
+    if settings.far_end != "bounded":
+        return f"The far end {settings.far_end!r} suits only smooth data; leave it out"
+    return ""
+
+
 def _remedies(settings: Settings) -> list[str]:
     """Sentences that say how to change settings which cannot hold the data."""
     default_eta = settings.default_eta
@@ -107,12 +133,9 @@ def _remedies(settings: Settings) -> list[str]:
         f"{settings.enough_terms(default_eta)} terms at eta={default_eta:.6g}; "
         "a tolerance (tol) finds the fewest terms for this data"
     )
-    remedies = []
-    if settings.padding is not None:
-        remedies.append("Leave padding out, so that the periods cannot mix")
-    elif settings.far_end != "bounded":
-        remedies.append(f"The far end {settings.far_end!r} suits only smooth data; leave it out")
-    if settings.padding is None or not replace(settings, padding=None).holds_any_data:
+    remedy = end_remedy(settings)
+    remedies = [remedy] if remedy else []
+    if not remedy or settings.n_terms < settings.enough_terms(settings.eta):
         remedies.append(more_terms)
     if settings.alpha:
         remedies.append("With alpha, traces must also start from rest")

@@ -24,7 +24,7 @@ from .._dispatch.operations import energies
 from .._dispatch.wrappers import real_rows
 from .._errors import LaguerreError, warn
 from .._math.landing import terms_to_hold
-from .accuracy import Worst, block_height
+from .accuracy import Worst, block_height, end_remedy
 from .candidates import Trial, far_ends
 from .parameters import Settings
 
@@ -58,6 +58,7 @@ _HARD_KEPT = 56  # the latest of the hard traces, which those that fail then joi
 
 # The search is repeated until its answer holds for all traces.
 _ATTEMPTS = 64
+_PADDED_ATTEMPTS = 4  # at any η, with `padding`
 _OVERSHOOT = 0.01  # the share by which a late attempt must add terms, which further passes double
 
 
@@ -153,6 +154,9 @@ class Search:
                 return chosen, float(worst.errors[0])
             if candidate is None:
                 break
+            # The trials leave padding out, so they cannot learn which η suits it. The highest does.
+            if self.settings.padding and not self.fixed_eta and attempt == _PADDED_ATTEMPTS:
+                return replace(self, fixed_eta=True)._run(sample, n_traces, check_all)
 
             # 3. Add the traces that failed to the hard ones.
             hard = np.concatenate([hard[-_HARD_KEPT:], worst.traces[worst.errors > allowed]])
@@ -178,6 +182,10 @@ class Search:
 
     def _failure(self, last: Settings, error: float) -> LaguerreError:
         """The error to raise, given the last settings tried and what they left."""
+        if not self.fixed_terms and (remedy := end_remedy(last)):
+            return LaguerreError(
+                f"tol={self.tol:g} cannot be reached: an error of {error:.1e} is left. {remedy}"
+            )
         if last.alpha and not self.fixed_terms:
             return LaguerreError(
                 f"tol={self.tol:g} cannot be reached with alpha={last.alpha:g}: an error of "

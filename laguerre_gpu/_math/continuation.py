@@ -80,9 +80,10 @@ _HISTORY = CONTINUATIONS["smooth"].history
 _TESTED_SAMPLES = 8  # a trace's first ones, each predicted from those after it
 HEAD_SAMPLES = _HISTORY + _TESTED_SAMPLES  # samples that `best_continuation` looks at
 _LARGEST_PREDICTION = 100  # times the peak of a trace's head, past which it counts as blown up
+_LARGEST_FILTERED_PREDICTION = 2  # the same with a filter, which carries it into the first samples
 
 
-def best_continuation(heads: Floats) -> str:
+def best_continuation(heads: Floats, *, filtered: bool) -> str:
     """Choose the continuation from the first samples of every trace, `HEAD_SAMPLES` in a row.
 
     "smooth" must predict each trace's own first samples better than "bounded" does, and
@@ -94,5 +95,6 @@ def best_continuation(heads: Floats) -> str:
     miss = {name: np.abs(windows @ maps[name][:, 0] - known).max(axis=1) for name in maps}
     continued = np.abs(heads[:, :_HISTORY] @ maps["smooth"]).max(axis=1)
     peaks = np.abs(heads).max(axis=1)
-    safe = (miss["smooth"] <= miss["bounded"]) & (continued <= _LARGEST_PREDICTION * peaks)
+    largest = _LARGEST_FILTERED_PREDICTION if filtered else _LARGEST_PREDICTION
+    safe = (miss["smooth"] <= miss["bounded"]) & (continued <= largest * peaks)
     return "smooth" if safe.all() and heads.any() else "bounded"

@@ -146,3 +146,39 @@ def test_a_resumed_run_repeats_the_far_end(tmp_path, monkeypatch):
     assert report.n_terms <= 1250
     assert error(lg.Series.load(paths[1]).inverse(), np.tile(TONES, (8, 1))) <= 1e-4
     assert '"far_end": "band' in (paths[1] / "zarr.json").read_text()
+
+
+SINE = np.sin(2 * np.pi * 7 * 0.002 * np.arange(500) + 0.4)
+SHARP = "band 0.1, sharp"
+
+
+@pytest.mark.parametrize(("noise", "bound"), [(0, 0.02), (1e-5, 0.25), (1e-4, 0.25)])
+def test_a_filter_does_not_carry_amplified_noise_into_the_first_samples(rng, noise, bound):
+    """The bounded continuation leaves 0.06 here, and the smooth one up to 9 with noise."""
+    for _ in range(20):
+        trace = SINE + noise * rng.standard_normal(500)
+        back = lg.transform(trace, 0.002, max_frequency=30).inverse()
+        assert abs(back - SINE)[:100].max() < bound
+
+
+@pytest.mark.parametrize("options", [{}, {"max_frequency": 30, "tol": 1e-3}])
+def test_a_named_far_end_that_blows_up_is_warned_of(rng, options):
+    lg.transform(SINE, 0.002, far_end=SHARP, **options)
+    with pytest.warns(lg.LaguerreWarning, match="continues trace 1 at .* times its peak"):
+        traces = np.stack([SINE, SINE + 1e-2 * rng.standard_normal(500)])
+        lg.transform(traces, 0.002, far_end=SHARP, **options)
+
+
+@pytest.mark.filterwarnings("ignore:the far end")
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [({"padding": 1, "method": "padded"}, "Leave padding out"), ({"far_end": SHARP}, "far end")],
+)
+def test_a_tolerance_that_an_option_defeats_names_that_option(rng, options, cause):
+    with pytest.raises(lg.LaguerreError, match=cause):
+        lg.transform(rng.standard_normal(500, np.float32), 0.002, tol=1e-5, **options)
+
+
+def test_a_search_with_padding_ends():
+    series = lg.transform(SINE, 0.002, tol=1e-2, padding=1, method="padded")
+    assert error(series.inverse(), SINE) <= 1e-2
