@@ -13,8 +13,10 @@ from .._dispatch import checks
 from .._dispatch.arrays import as_rows, bare, located
 from .._errors import LaguerreError, warn
 from .._files.conversion import Conversion, output_kind
+from .._files.local import Local
 from .._files.places import StorageOptions, named
 from .._files.remote.objects import Remote
+from .._files.remote.ranges import changed
 from .._files.segy.samples import holding_precision, value_type
 from .._files.sources.opening import Reading, open_traces
 from .._files.staging import staging_for
@@ -173,11 +175,23 @@ def read_gathers(
     )
     source, precision = open_source(path, reading, dtype)
     source.required_dt()  # refuses a file without a step now, and not at the first gather
+    # `read_traces` confirms a file at a URL. One on a disk may change between two gathers too.
+    revisions = {
+        part.data: part.data.revision() for part in source.files if isinstance(part.data, Local)
+    }
     with naming(source.path):
         files = entries_of(source)
         gathers = gathers_of(Recording.of_file(source), field, files)
+
+    def read(numbers: NDArray[np.intp], file: Entry | None) -> Gather:
+        gather = read_traces(source, numbers, precision, file)
+        for part in source.narrowed(numbers[0], numbers[-1] + 1).files:
+            if isinstance(part.data, Local) and part.data.revision() != revisions[part.data]:
+                raise changed(part.path)
+        return gather
+
     return (
-        (key, read_traces(source, gathers[key], precision, file))
+        (key, read(gathers[key], file))
         for key, file in zip(gathers, files_of(gathers, files), strict=True)
     )
 

@@ -12,6 +12,7 @@ from .._api.gather_files import Source as UserSource
 from .._choice.accuracy import BOUNDS
 from .._choice.parameters import Settings, enough_terms, resampled
 from .._errors import LaguerreError
+from .._files.checksum import checksum
 from .._files.conversion import Conversion, in_floats, output_kind
 from .._files.layout import Envelope
 from .._files.local import Local
@@ -230,6 +231,7 @@ class _InverseTask(Task):
             "term-major": options.term_major or None,
             "from_shot": options.from_shot,
             "fade": options.fade or None,
+            "the checksum of the delays": _checksums_of_delays(self.sources),
         }
 
     def choose(self, runner: Runner) -> tuple[Settings, None]:
@@ -276,6 +278,17 @@ class _InverseTask(Task):
             outputs.append(output)
             first_trace += output.n_traces
         return Outputs(Spans.of(outputs), result if self.in_folder else None)
+
+
+def _checksums_of_delays(sources: Sequence[Source]) -> list[int] | None:
+    """A checksum for each store that keeps delays apart, where no block's checksum covers them."""
+    checksums = []
+    for store in sources:
+        if isinstance(store, StoreReader):
+            delays = store.separate_delays(0, store.n_traces)
+            if delays is not None:
+                checksums.append(checksum(delays))
+    return checksums or None
 
 
 def _is_folder(target: PathLike, path: Named, terms: Terms) -> bool:

@@ -1,5 +1,6 @@
 """Files as they really come."""
 
+import os
 import re
 import struct
 import tracemalloc
@@ -255,3 +256,15 @@ def test_a_length_that_agrees_with_the_headers_does_not_stop_a_relabelling():
     mislabelled = segy_bytes(TRACES, code=1)
     gather = lg.read_gather(mislabelled, n_samples=45, sample_format="float32")
     assert np.array_equal(gather.traces, TRACES)
+
+
+def test_a_loop_over_gathers_refuses_a_file_that_is_replaced(tmp_path):
+    path = tmp_path / "a.sgy"
+    shots = [(8, "i", lambda number: number // 3)]
+    path.write_bytes(segy_bytes(TRACES, trace=shots))
+    os.utime(path, (0, 0))
+    gathers = lg.read_gathers(path)
+    next(gathers)
+    path.write_bytes(segy_bytes(2 * TRACES, trace=shots))
+    with pytest.raises(lg.LaguerreError, match="changed while it was being read"):
+        next(gathers)

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import zarr
 from references import segy_bytes
 
 import laguerre_gpu as lg
@@ -79,7 +80,7 @@ def test_a_folder_resumes_after_some_of_its_files_have_appeared(monkeypatch):
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         patch.setattr(Local, "replace", move_only_the_first)
         lg.inverse_file("a.zarr", "out/")
-    with pytest.raises(lg.LaguerreError, match="give --resume as well"):
+    with pytest.raises(lg.LaguerreError, match="with --resume as well"):
         lg.inverse_file("a.zarr", "out/", resume=True)
     report = lg.inverse_file("a.zarr", "out/", resume=True, overwrite=True)
     assert 0 < report.n_resumed <= len(TRACES)  # the blocks that lie in the second file
@@ -113,3 +114,11 @@ def test_workers_get_a_copy_of_an_open_file_that_follows_one_like_it():
         on_worker = pickle.loads(pickle.dumps(survey))
         found = on_worker.read(len(TRACES), 2 * len(TRACES), "float32")[0]
     assert np.array_equal(found, 2 * TRACES)
+
+
+def test_an_inverse_does_not_resume_with_other_delays():
+    lg.transform(lg.Gather(TRACES, 0.004, 0.008)).save("a.zarr")
+    interrupted(lg.inverse_file, "a.zarr", "back.sgy")
+    zarr.open_array("a.zarr/delays", mode="r+")[:] = 0.02
+    with pytest.raises(lg.LaguerreError, match="cannot resume, because the checksum of the delays"):
+        lg.inverse_file("a.zarr", "back.sgy", resume=True)

@@ -268,6 +268,23 @@ def test_labels_that_may_not_be_listed_are_left_out_with_a_warning(b, s3):
         assert isinstance(lg.Series.load(f"{b}/a.zarr").coefficients, np.ndarray)
 
 
+def test_a_label_that_may_not_be_read_is_not_called_damaged(b, s3):
+    import xarray
+
+    traces = xarray.DataArray(TRACES[:2], {"receiver": [5, 7]}, ("receiver", "time"))
+    lg.transform(traces, 0.004).save(f"{b}/a.zarr")
+    s3.fault = lambda method, path: 403 if path.endswith("receiver/c/0") else None
+    with pytest.raises(PermissionError, match="denied"):
+        lg.Series.load(f"{b}/a.zarr")
+
+
+def test_the_last_note_of_a_displaced_run_is_not_in_the_way(fs, b):
+    fs.pipe_file(f"{b}/a.zarr.partial/blocks-123/0", b"{}")
+    lg.forward_file("in.sgy", f"{b}/a.zarr", **TERMS)
+    assert np.array_equal(terms(f"{b}/a.zarr"), on_disk())
+    assert names(fs, b) == ["a.zarr", "in.sgy"]
+
+
 @pytest.mark.parametrize("hidden", ["coefficients/c/", "labels/"])
 def test_a_listing_that_leaves_objects_out_loses_nothing(b, monkeypatch, hidden):
     import xarray

@@ -1,5 +1,6 @@
 """What an output may replace, and what becomes of its work after a failure, in any place."""
 
+import re
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, suppress
@@ -11,6 +12,7 @@ from ..remote.ranges import Handle
 from ..store.format import MARKER, RESULT
 
 JOB = "job.json"  # what an unfinished run was asked to do
+LOGS = "blocks-"  # and a job's number: in a bucket, the folder that notes its finished blocks
 
 
 class Staging(ABC):
@@ -43,7 +45,9 @@ class Staging(ABC):
             if isinstance(source, Remote) and source.url.archive:
                 self._check_apart(named(source.url.archive.rpartition("::")[2]).resolved())
         self._leftovers = self.folder.entries()  # what earlier runs have left
-        if self._leftovers and MARKER not in self._leftovers:
+        # A run that another has displaced may log a last block after that one has tidied up.
+        only_logs = all(re.fullmatch(rf"{LOGS}\d+", name) for name in self._leftovers)
+        if MARKER not in self._leftovers and not only_logs:
             raise self._in_the_way()
         self._check_target()
 
@@ -74,7 +78,7 @@ class Staging(ABC):
         if replaced and not self._overwrite:
             advice = "replace it with --overwrite, or overwrite=True in Python"
             if JOB in self._leftovers:
-                advice += f". To keep the unfinished work in {self.folder}, give --resume as well"
+                advice += f". To finish the run in {self.folder}, repeat it with --resume as well"
             raise LaguerreError(f"{replaced[0]} already exists; {advice}")
 
     def _file_in_the_way(self, name: str) -> Named | None:

@@ -26,7 +26,7 @@ from ..remote.requests import FileSystem, at_once
 from ..remote.url import BUCKETS, GOOGLE, S3
 from ..store.arrays import StoredArray
 from ..store.format import MARKER, RESULT, ROOT, foreign_content, foreign_entry, read_metadata
-from .base import JOB, Staging
+from .base import JOB, LOGS, Staging
 
 _REPLACING = "replacing"  # an empty object: the unfinished run was allowed to replace a store
 _BATCH = 1000  # objects that are copied or removed between two looks at the claim
@@ -126,10 +126,10 @@ class BucketStaging(Staging):
         return True  # each block is checked anyway
 
     def log(self, job: int, index: int, line: str) -> None:
-        (self.folder / f"blocks-{job}/{index}").put(line.encode())
+        (self.folder / f"{LOGS}{job}/{index}").put(line.encode())
 
     def logged(self, job: int) -> list[str]:
-        folder = self.folder / f"blocks-{job}"
+        folder = self.folder / f"{LOGS}{job}"
         keys = [key for key, _ in folder.listing()] if self._leftovers else []
         return at_once(lambda key: (folder / key).get().decode(errors="replace"), keys)
 

@@ -149,7 +149,7 @@ def read_labels(store: Named, values: Any) -> Labels:
         time_labels = (facts["time"], dict(times.variables)) if facts["time"] else None
         return array.set_index(facts["stacked"]), time_labels
     except (KeyError, OSError, RuntimeError, ValueError) as error:  # Zstandard raises RuntimeError
-        if isinstance(error, OSError) and error.errno == errno.EIO:
+        if isinstance(error, OSError) and error.errno in (errno.EIO, errno.EACCES):  # no damage
             raise
         raise LaguerreError(
             f"{store}: the store is damaged: its labels cannot be read ({error}); restore them, or "
