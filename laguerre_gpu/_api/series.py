@@ -69,10 +69,11 @@ def _require_in_range(number: complex, divides: bool, precision: np.dtype[Any]) 
 
 def _relabelled(terms: Any, before: Recording, after: Recording) -> Any:
     """Update the coordinates of an xarray that gave the delays or the headers of `before`."""
-    unrelated = before.differing_labels(terms.coords)
+    differing = after.differing_labels(terms.coords)
+    unrelated = before.differing_labels({name: terms[name] for name in differing})
     updated = {
         name: terms[name].variable.copy(data=values)
-        for name, values in after.differing_labels(terms.coords).items()
+        for name, values in differing.items()
         if name not in unrelated
     }
     return terms.assign_coords(updated) if updated else terms

@@ -284,10 +284,11 @@ def _checksums_of_delays(sources: Sequence[Source]) -> list[int] | None:
     """A checksum for each store that keeps delays apart, where no block's checksum covers them."""
     checksums = []
     for store in sources:
-        if isinstance(store, StoreReader):
-            delays = store.separate_delays(0, store.n_traces)
-            if delays is not None:
-                checksums.append(checksum(delays))
+        if isinstance(store, StoreReader) and store.has_separate_delays:
+            with store.unchanged():
+                delays = store.separate_delays(0, store.n_traces)
+            assert delays is not None
+            checksums.append(checksum(delays))
     return checksums or None
 
 

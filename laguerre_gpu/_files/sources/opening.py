@@ -200,9 +200,10 @@ def _open_by_content(
 
     if reading.n_samples:
         # Even so it may be SEG-Y or SU, whose headers must not be taken for samples.
-        if _has_headers(file):
-            label = reading.sample_format if reading.sample_format in samples.SEGY_CODES else None
-            return _open_probed(path, probe(file, label))
+        if probed := _probe_if_it_has_headers(file):
+            if reading.sample_format in samples.SEGY_CODES:
+                probed = probe(file, reading.sample_format)
+            return _open_probed(path, probed)
         if other_format is None or other_format in signatures.WEAK:
             return _open_bare_samples(path, file, size, reading.n_samples, reading)
 
@@ -225,12 +226,13 @@ def _open_by_content(
     return Opened(open_seismograms(path, data, other_format, reading.new_copy()), shortfall=None)
 
 
-def _has_headers(file: BinaryIO) -> bool:
-    """Whether several trace headers, or a text header, show a file to be SEG-Y or SU."""
+def _probe_if_it_has_headers(file: BinaryIO) -> Probe | None:
+    """A file's probe, if several trace headers or a text header show it to be SEG-Y or SU."""
     with suppress(LaguerreError):
         probed = probe(file, None)
-        return bool(probed.proven or probed.envelope.text)
-    return False
+        if probed.proven or probed.envelope.text:
+            return probed
+    return None
 
 
 def _open_bare_samples(
