@@ -93,7 +93,8 @@ def picture(results: list[Result]) -> Figure:
             log=True,
         )
         panel.bar_label(bars, fmt="%.0f", padding=2, fontsize=8)
-        panel.set(xlabel="µs a trace (peers in grey)", title=str(group[0].size), xmargin=0.16)
+        panel.set(xlabel="µs a trace (peers in grey)", xmargin=0.16)
+        panel.set_title(str(group[0].size), fontsize=9)  # a larger one runs off the figure
         panel.invert_yaxis()
         panel.minorticks_off()
         panel.tick_params(labelsize=8)
